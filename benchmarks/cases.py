@@ -1,0 +1,101 @@
+"""The benchmark's problems, and the ways to solve them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+import fsr_torch as fsr
+
+MU = 1e-2
+Step = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Case:
+    shape: tuple[int, int, int, int]
+    scale: int
+    taps: int
+    kernels: tuple[int, int] | None = None
+    """How many non-separable kernels there are along batch and channel. None is one Gaussian."""
+
+    def data(self) -> tuple[Tensor, Tensor, Tensor]:
+        """y, the prior and the kernel."""
+        torch.manual_seed(0)
+        kernel = fsr.kernels.gaussian(self.taps, self.taps / 3)[None, None]
+        if self.kernels:
+            kernel = torch.rand(*self.kernels, self.taps, self.taps)
+            kernel /= kernel.sum((2, 3), keepdim=True)
+        batch, channels, height, width = self.shape
+        y = torch.rand(batch, channels, height // self.scale, width // self.scale)
+        return y, torch.rand(self.shape), kernel
+
+    def resized(self, height: int, width: int) -> "Case":
+        return replace(self, shape=(*self.shape[:2], height, width))
+
+
+CASES = {
+    "paper": Case((1, 1, 512, 512), 4, 9),
+    "photo": Case((1, 3, 1024, 1024), 2, 9),
+    "large": Case((1, 3, 2048, 2048), 4, 9),
+    "motion": Case((1, 3, 1024, 1024), 4, 25, (1, 1)),
+    "odd scale": Case((1, 3, 1020, 1020), 3, 25, (1, 1)),
+    "training": Case((16, 3, 96, 96), 4, 25, (16, 1)),
+    "features": Case((4, 64, 128, 128), 2, 3, (1, 64)),
+}
+NEARBY = {
+    "paper": Case((1, 1, 480, 584), 4, 11),
+    "photo": Case((1, 3, 1080, 1438), 2, 7),
+    "large": Case((1, 3, 1800, 2200), 4, 13),
+    "motion": Case((1, 3, 900, 1204), 4, 21, (1, 1)),
+    "odd scale": Case((1, 3, 999, 1101), 3, 19, (1, 1)),
+    "training": Case((12, 3, 128, 112), 4, 21, (12, 1)),
+    "features": Case((6, 48, 112, 144), 2, 5, (1, 48)),
+}
+
+
+def ours(case: Case, y: Tensor, kernel: Tensor) -> Step:
+    return fsr.DataConsistency(fsr.BlurDownsample(kernel, case.scale), MU)
+
+
+def printed(case: Case, y: Tensor, kernel: Tensor) -> Step:
+    """Theorem 1 as printed. The kernel's spectrum, its aliased power and the data term are precomputed."""
+    s, (height, width) = case.scale, case.shape[2:]
+
+    def alias(spectrum: Tensor) -> Tensor:
+        # Two sums are much faster than one mean over both axes.
+        return spectrum.view(*spectrum.shape[:2], s, height // s, s, width // s).sum(2).sum(3) / s**2
+
+    placed = torch.nn.functional.pad(kernel, (0, width - case.taps, 0, height - case.taps))
+    blur = torch.fft.fft2(placed.roll((-(case.taps // 2),) * 2, (2, 3)))
+    back = blur.conj().resolve_conj()
+    denominator = alias((blur * back).real.contiguous()) + MU
+    data = back * torch.fft.fft2(y.detach()).repeat(1, 1, s, s)
+
+    def step(_: Tensor, prior: Tensor) -> Tensor:
+        right = data + torch.fft.fft2(MU * prior)
+        low = alias(blur * right) / denominator
+        return torch.fft.ifft2(right - back * low.repeat(1, 1, s, s)).real / MU
+
+    return step
+
+
+def deepinv(case: Case, y: Tensor, kernel: Tensor) -> Step:
+    from deepinv.physics import Downsampling  # a slow import, which the other ways need not pay
+
+    physics = Downsampling(img_size=case.shape[1:], filter=kernel, factor=case.scale, padding="circular")
+    return lambda y, prior: physics.prox_l2(prior, y, gamma=1 / MU)
+
+
+def floor(case: Case, y: Tensor, kernel: Tensor) -> Step:
+    """No solver: one pass over the prior and one low-resolution FFT pair."""
+
+    def step(y: Tensor, prior: Tensor) -> Tensor:
+        torch.fft.irfft2(torch.fft.rfft2(y.detach()))
+        return prior * 2
+
+    return step
+
+
+WAYS = {"ours": ours, "printed": printed, "deepinv": deepinv}

@@ -1,0 +1,108 @@
+"""Argument checks. Each error names the value and the remedy."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from numbers import Real
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def check_float(name: str, value: object) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}; use torch.as_tensor({name})")
+    if not value.is_floating_point():
+        raise TypeError(
+            f"{name} must be a real floating-point tensor, got {value.dtype}; "
+            "convert it with .float() (and divide 8-bit pictures by 255)"
+        )
+
+
+def check_images(name: str, value: Tensor) -> None:
+    check_float(name, value)
+    if value.ndim not in (4, 5) or value.numel() == 0:
+        raise ValueError(
+            f"{name} must have shape (B, C, H, W) or (B, C, D, H, W) with no empty axis, "
+            f"got {tuple(value.shape)}; add missing axes with {name}[None]"
+        )
+
+
+def check_device(name: str, value: Tensor, other_name: str, other: Tensor) -> None:
+    if value.device != other.device:
+        raise ValueError(
+            f"{name} is on {value.device} but {other_name} is on {other.device}; "
+            f"expected one device, so move one of them with .to('{other.device}')"
+        )
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def real(name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf) -> float:
+    """Return `value` as a finite float within its bound."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if not (math.isfinite(number) and number > above and number >= least):
+        bound = "positive and " if above == 0 else f"at least {least:g} and " if least > -math.inf else ""
+        raise ValueError(f"{name} must be {bound}finite, got {value}")
+    return number
+
+
+def whole(name: str, value: Any, least: int = 1, hint: str = "") -> int:
+    """Return `value` as an int, without rounding it."""
+    number = real(name, value, least=least)
+    if not number.is_integer():
+        raise ValueError(f"{name} must be a whole number, got {value}{hint}")
+    return int(number)
+
+
+def each(value: Any, check: Callable[[Any], T]) -> T | tuple[T, ...]:
+    """Check one number, or every number of a sequence."""
+    several = isinstance(value, Sequence) and not isinstance(value, str)
+    return tuple(map(check, value)) if several else check(value)
+
+
+def check_size(size: Sequence[int], axes: int) -> tuple[int, ...]:
+    if not isinstance(size, Sequence) or len(size) != axes:
+        raise ValueError(
+            f"size must give the {axes} axes after batch and channel, as x.shape[2:]; got {size}"
+        )
+    return tuple(whole("size", n) for n in size)
+
+
+def per_axis(name: str, value: Any, axes: int) -> tuple[Any, ...]:
+    """Repeat one value for every axis, or check that there is one each."""
+    if not isinstance(value, Sequence) or isinstance(value, str):
+        return (value,) * axes
+    if len(value) != axes:
+        raise ValueError(f"{name} must be one number or one for each of {axes} axes, got {tuple(value)}")
+    return tuple(value)
+
+
+def per_plane(name: str, value: float | Tensor, y: Tensor) -> Tensor:
+    """Turn a positive number, or a tensor that broadcasts to (B, C, 1, 1), into a tensor with y's axes."""
+    if not isinstance(value, Tensor):
+        number = real(name, value, above=0)
+        limits = torch.finfo(y.dtype)
+        if not limits.tiny <= number <= limits.max:
+            raise ValueError(
+                f"{name} must lie between {limits.tiny:.1e} and {limits.max:.1e} in {y.dtype}, got {value}"
+            )
+        return y.new_full((1,) * y.ndim, number)
+    check_float(name, value)
+    if value.ndim > 0 or not value.is_cpu:  # as in torch, a CPU scalar goes with any device
+        check_device(name, value, "y", y)
+    target = (*y.shape[:2], *(1,) * (y.ndim - 2))
+    shape = (*(1,) * (y.ndim - value.ndim), *value.shape)
+    if len(shape) != y.ndim or any(n not in (1, m) for n, m in zip(shape, target, strict=True)):
+        raise ValueError(
+            f"{name} must broadcast to {target}, got shape {tuple(value.shape)}; "
+            f"for one value per sample use {name}.view{(-1, *(1,) * (y.ndim - 1))}"
+        )
+    return value.to(y).reshape(shape)

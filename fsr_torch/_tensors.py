@@ -1,0 +1,77 @@
+"""Small tensor helpers that several layers of the package share."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+Size = tuple[int, ...]
+
+CHUNK = 1 << 20
+"""Samples that a CPU works on at once, so that temporaries stay in its cache."""
+
+
+def spatial(x: Tensor) -> Size:
+    """The axes after batch and channel."""
+    return tuple(range(2, x.ndim))
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Inner product of each plane, shaped (B, C, 1, 1)."""
+    return (a * b).sum(spatial(a), keepdim=True)
+
+
+def along(values: Tensor, dim: int) -> Tensor:
+    """Lay the last axis of `values` along the negative axis `dim`, for broadcasting."""
+    return values.reshape(*values.shape, *(1,) * (-dim - 1))
+
+
+def working(x: Tensor) -> Tensor:
+    """x in float32 at least: half precision is too coarse for a solve."""
+    return x if x.dtype in (torch.float32, torch.float64) else x.float()
+
+
+def no_autocast(x: Tensor) -> AbstractContextManager[object]:
+    kind = x.device.type
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
+
+
+def runs(start: int, stop: int, n: int) -> Iterator[tuple[int, int]]:
+    """Cut a range at the multiples of n. Yields each piece's start and length."""
+    while start < stop:
+        length = min(n - start % n, stop - start)
+        yield start, length
+        start += length
+
+
+def wrap(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
+    """Samples start to stop of x's periodic extension; a view where they do not wrap."""
+    n = x.shape[dim]
+    pieces = [x.narrow(dim, first % n, length) for first, length in runs(start, stop, n)]
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim)
+
+
+def fold(x: Tensor, size: Sequence[int], start: Sequence[int]) -> Tensor:
+    """Lay x's last axes on a periodic grid from `start`, adding what overlaps: the adjoint of `wrap`."""
+    for dim, n, first in zip(range(-len(size), 0), size, start, strict=True):
+        shape = list(x.shape)
+        shape[dim] = n
+        index = torch.arange(first, first + x.shape[dim], device=x.device) % n
+        x = x.new_zeros(shape).index_add(dim, index, x)
+    return x
+
+
+def fit(x: Tensor, size: Sequence[int]) -> Tensor:
+    """Crop x's last axes to `size`, or extend them with zeros."""
+    ends = [n - m for n, m in zip(reversed(size), reversed(x.shape), strict=False)]
+    return torch.nn.functional.pad(x, [side for end in ends for side in (0, end)]) if any(ends) else x
+
+
+def smooth_length(n: int) -> int:
+    """The first length from n on whose FFT is fast: it has no prime factor above 7."""
+    while pow(2 * 3 * 5 * 7, n.bit_length(), n):
+        n += 1
+    return n

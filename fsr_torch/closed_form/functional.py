@@ -1,0 +1,56 @@
+"""The closed form as a function."""
+
+import torch
+from torch import Tensor
+
+from fsr_torch._checks import check_device, check_images, per_plane, real, whole
+from fsr_torch._tensors import no_autocast, working
+from fsr_torch.closed_form.autograd import System
+from fsr_torch.operators.access import check_operator, interpolate, linearize
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.routes.cg import CG
+
+
+def solve(
+    y: Tensor,
+    prior: Tensor | None,
+    op: Degradation,
+    mu: float | Tensor,
+    *,
+    max_iter: int = 1000,
+    tol: float | None = None,
+) -> Tensor:
+    """Return argmin ‖y − A x‖² + μ‖x − prior‖², which is prior + Aᵀ (A Aᵀ + μ)⁻¹ (y − A prior).
+
+    Derivatives of any order reach y, the prior, μ and the operator's tensors.
+
+    Args:
+        y: The observation, (B, C, h, w) or (B, C, d, h, w).
+        prior: The estimate x̄, whose shape is the result's. None is bicubic interpolation of y.
+        op: The operator A.
+        mu: A positive number, or a tensor that broadcasts to (B, C, 1, 1). A tensor's values are not checked.
+        max_iter: Limit for conjugate gradients, where there is no closed form. Reaching it gives a
+            `ConvergenceWarning`.
+        tol: Their relative residual; by default a few roundings of the dtype.
+
+    Example:
+        >>> op = fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.6), 4)
+        >>> y = op(torch.rand(1, 3, 64, 64))
+        >>> x = fsr.solve(y, None, op, mu=1e-8)
+        >>> torch.allclose(op(x), y, atol=1e-5)
+        True
+    """
+    check_images("y", y)
+    check_operator(op)
+    cg = CG(whole("max_iter", max_iter), None if tol is None else real("tol", tol, above=0))
+    dtype = y.dtype
+    if prior is not None:
+        check_images("prior", prior)
+        check_device("prior", prior, "y", y)
+        dtype = torch.promote_types(dtype, prior.dtype)
+    y = working(y.to(dtype))
+    with no_autocast(y):
+        b = interpolate(op, y) if prior is None else prior.to(y.dtype)
+        linear = linearize(op, y, b)
+        x, _ = System(linear.route.solve, cg, linear.form)(y, b, per_plane("mu", mu, y))
+    return x.to(dtype)

@@ -1,0 +1,79 @@
+"""The closed form as a layer."""
+
+import torch
+from torch import Tensor, nn
+
+from fsr_torch._checks import check_float, real
+from fsr_torch._tensors import working
+from fsr_torch.closed_form.functional import solve
+from fsr_torch.operators.access import check_operator
+from fsr_torch.operators.base import Degradation
+
+
+class DataConsistency(nn.Module):
+    """Pull a network's estimate towards the observation: `solve` as a layer.
+
+    Args:
+        op: The operator, unless each call brings its own.
+        mu: A positive number, or a tensor that broadcasts to (B, C, 1, 1).
+        learn_mu: Learn μ, starting from `mu`. The parameter is `log_mu`, so μ stays positive.
+
+    Example:
+        >>> layer = fsr.DataConsistency(fsr.Resize(2), mu=0.05, learn_mu=True)
+        >>> layer(torch.rand(1, 3, 16, 16), torch.rand(1, 3, 32, 32)).sum().backward()
+        >>> layer.log_mu.grad.shape
+        torch.Size([])
+    """
+
+    log_mu: nn.Parameter | None
+    fixed_mu: float | Tensor
+
+    def __init__(
+        self, op: Degradation | None = None, mu: float | Tensor = 1e-2, learn_mu: bool = False
+    ) -> None:
+        super().__init__()
+        if op is not None:
+            check_operator(op)
+        self.op = op
+        mu = _checked(mu)
+        self.register_parameter("log_mu", nn.Parameter(torch.as_tensor(mu).log()) if learn_mu else None)
+        if isinstance(mu, Tensor) and not learn_mu:
+            self.register_buffer("fixed_mu", mu)
+        elif not learn_mu:
+            self.fixed_mu = mu  # a number stays one, exact in every dtype
+
+    @property
+    def mu(self) -> float | Tensor:
+        """The current μ."""
+        if self.log_mu is None:
+            return self.fixed_mu
+        log_mu = working(self.log_mu)
+        return log_mu.exp().clamp_min(torch.finfo(log_mu.dtype).tiny)
+
+    def forward(
+        self, y: Tensor, prior: Tensor | None, op: Degradation | None = None, mu: float | Tensor | None = None
+    ) -> Tensor:
+        """Solve for x. `op` and `mu` replace the layer's own for this call."""
+        op = self.op if op is None else op
+        if op is None:
+            raise ValueError("the layer has no operator; pass op= when you build it or when you call it")
+        return solve(y, prior, op, self.mu if mu is None else mu)
+
+    def extra_repr(self) -> str:
+        mu = self.mu
+        shown = mu if not isinstance(mu, Tensor) else f"tensor of shape {tuple(mu.shape)}"
+        return f"mu={shown}, learn_mu={self.log_mu is not None}"
+
+
+def _checked(mu: float | Tensor) -> float | Tensor:
+    if not isinstance(mu, Tensor):
+        return real("mu", mu, above=0)
+    check_float("mu", mu)
+    if mu.requires_grad:
+        raise ValueError(
+            "mu needs a gradient, which a layer's initial value cannot get; "
+            "pass mu.detach() with learn_mu=True, or pass mu in each call"
+        )
+    if not mu.is_meta and not (good := (mu > 0) & mu.isfinite()).all():
+        raise ValueError(f"mu must be positive and finite, got a tensor that holds {mu[~good][0].item()}")
+    return mu.clone()

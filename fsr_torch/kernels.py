@@ -1,0 +1,162 @@
+"""Blur kernels. Each sums to 1 and has its centre of mass in the middle of its array.
+
+Sizes and standard deviations are in pixels, rows first. Angles are in degrees, anticlockwise from the
+horizontal as the picture is shown.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fsr_torch._checks import per_axis, real, whole
+
+__all__ = ["anisotropic", "box", "gaussian", "motion", "random_gaussian", "random_motion"]
+
+_Device = torch.device | str | None
+
+
+def gaussian(
+    size: int | Sequence[int],
+    sigma: float | Sequence[float],
+    *,
+    dtype: torch.dtype | None = None,
+    device: _Device = None,
+) -> Tensor:
+    """A Gaussian with standard deviation `sigma`. Three sizes or deviations give a volume's kernel.
+
+    Example:
+        >>> fsr.kernels.gaussian((1, 3), 0.85)
+        tensor([[0.2501, 0.4997, 0.2501]])
+    """
+    shape = _shape(size, len(sigma) if isinstance(sigma, Sequence) else 2)
+    sigmas = [real("sigma", value, above=0) for value in per_axis("sigma", sigma, len(shape))]
+    distance = torch.stack([t / s for t, s in zip(_coordinates(shape), sigmas, strict=True)])
+    return _finish(_bell(distance), dtype, device)
+
+
+def anisotropic(
+    size: int | Sequence[int],
+    sigma: Sequence[float],
+    angle: float,
+    *,
+    dtype: torch.dtype | None = None,
+    device: _Device = None,
+) -> Tensor:
+    """A Gaussian with the standard deviations `sigma` along and across the direction `angle`."""
+    along, across = (real("sigma", value, above=0) for value in per_axis("sigma", sigma, 2))
+    down, right = _coordinates(_plane(size))
+    cos, sin = _direction(angle)
+    distance = torch.stack([(right * cos - down * sin) / along, (right * sin + down * cos) / across])
+    return _finish(_bell(distance), dtype, device)
+
+
+def box(size: int | Sequence[int], *, dtype: torch.dtype | None = None, device: _Device = None) -> Tensor:
+    """The mean over a window."""
+    return _finish(torch.ones(_shape(size, 2), dtype=torch.float64), dtype, device)
+
+
+def motion(
+    size: int | Sequence[int],
+    length: float,
+    angle: float = 0.0,
+    *,
+    dtype: torch.dtype | None = None,
+    device: _Device = None,
+) -> Tensor:
+    """A steady movement over `length` pixels.
+
+    Example:
+        >>> fsr.kernels.motion((1, 5), length=3)
+        tensor([[0.0000, 0.3333, 0.3333, 0.3333, 0.0000]])
+    """
+    shape, length = _plane(size), real("length", length, least=1)
+    cos, sin = _direction(angle)
+    steps = torch.linspace(-0.5, 0.5, math.ceil(length), dtype=torch.float64) * (length - 1)
+    path = torch.stack([-sin * steps, cos * steps], 1)
+    needed = [math.ceil(2 * reach + 1 - 1e-9) for reach in path.abs().amax(0).tolist()]
+    if any(n < least for n, least in zip(shape, needed, strict=True)):
+        raise ValueError(
+            f"a motion of length {length:g} needs a size of at least {tuple(needed)}, got {size}"
+        )
+    return _finish(_draw(path, shape), dtype, device)
+
+
+def random_gaussian(
+    size: int | Sequence[int],
+    sigma: Sequence[float] = (0.6, 3.0),
+    *,
+    isotropic: bool = False,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype | None = None,
+    device: _Device = None,
+) -> Tensor:
+    """A Gaussian with a uniform angle, and standard deviations uniform between the two ends of `sigma`."""
+    low, high = (real("sigma", value, above=0) for value in per_axis("sigma", sigma, 2))
+    first, second, turn = torch.rand(3, dtype=torch.float64, generator=generator).tolist()
+    sigmas = [low + (high - low) * t for t in (first, first if isotropic else second)]
+    return anisotropic(size, sigmas, 180 * turn, dtype=dtype, device=device)
+
+
+def random_motion(
+    size: int | Sequence[int],
+    *,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype | None = None,
+    device: _Device = None,
+) -> Tensor:
+    """Camera shake: a path whose velocity drifts at random, reaching 40% to 100% of the way to the edge."""
+    shape = _plane(size)
+    pushes = torch.randn(32, 2, dtype=torch.float64, generator=generator)
+    pushes[0] *= 2  # the camera is already moving
+    velocity = torch.nn.functional.interpolate(pushes.cumsum(0).T[None], 16 * max(shape), mode="linear")
+    path = velocity[0].T.cumsum(0)
+    path = path - path.mean(0)
+    reach = 0.4 + 0.6 * torch.rand((), dtype=torch.float64, generator=generator)
+    path = path / path.abs().max() * reach * (torch.tensor(shape) - 1) / 2
+    return _finish(_draw(path, shape), dtype, device)
+
+
+def _shape(size: int | Sequence[int], axes: int) -> tuple[int, ...]:
+    axes = len(size) if isinstance(size, Sequence) else axes
+    if axes not in (2, 3):
+        raise ValueError(f"a kernel has two axes, or three for volumes; got values for {axes}")
+    return tuple(whole("size", n) for n in per_axis("size", size, axes))
+
+
+def _plane(size: int | Sequence[int]) -> tuple[int, ...]:
+    return _shape(per_axis("size", size, 2), 2)
+
+
+def _direction(angle: float) -> tuple[float, float]:
+    radians = math.radians(real("angle", angle))
+    return math.cos(radians), math.sin(radians)
+
+
+def _offsets(n: int) -> Tensor:
+    return torch.arange(n, dtype=torch.float64) - (n - 1) / 2
+
+
+def _coordinates(shape: Sequence[int]) -> tuple[Tensor, ...]:
+    return torch.meshgrid([_offsets(n) for n in shape], indexing="ij")
+
+
+def _bell(distance: Tensor) -> Tensor:
+    exponent = distance.square().sum(0) / 2
+    return (exponent.min() - exponent).exp()  # a narrow bell between samples must not vanish
+
+
+def _draw(path: Tensor, shape: Sequence[int]) -> Tensor:
+    """Spread each point over its four neighbours, which keeps the centre of mass."""
+    rows, cols = ((1 - (path[:, i, None] - _offsets(n)).abs()).clamp_min(0) for i, n in enumerate(shape))
+    return rows.T @ cols
+
+
+def _finish(kernel: Tensor, dtype: torch.dtype | None, device: _Device) -> Tensor:
+    dtype = dtype or torch.get_default_dtype()
+    if not dtype.is_floating_point:
+        raise TypeError(f"dtype must be a floating-point type such as torch.float32, got {dtype}")
+    kernel = (kernel / kernel.sum()).to(dtype)
+    # A Gaussian's far tails are subnormal, and would make every product with them many times slower.
+    return kernel.masked_fill(kernel < torch.finfo(torch.float64).eps ** 1.5, 0).to(device)

@@ -1,0 +1,1 @@
+"""The degradations A, each with its adjoint and a way to invert A Aᵀ + μ."""

@@ -1,0 +1,151 @@
+"""Convolution followed by decimation: the paper's A = S H."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from fsr_torch._checks import check_choice, check_device, check_float, each, per_axis, whole
+from fsr_torch._forms import Form, Pairs
+from fsr_torch._tensors import Size, smooth_length, wrap
+from fsr_torch.operators.base import Routed
+from fsr_torch.operators.filters import Grid
+from fsr_torch.operators.geometry import PADDINGS, Axes, Axis, pad
+from fsr_torch.operators.linear import Linear
+from fsr_torch.operators.routes.choice import choose
+
+
+class BlurDownsample(Routed):
+    """Convolve with `kernel`, then keep samples `offset, offset + scale, …`.
+
+    Args:
+        kernel: (kh, kw) or (B|1, C|1, kh, kw), with one more axis for volumes. It is convolved about index
+            `k // 2` and used as given. An `nn.Parameter` is learned, and a predicted one gets gradients.
+        scale: A whole number, or one for each axis. 1 is deblurring.
+        padding: "circular", "reflect", "replicate" or "zeros", as in `nn.Conv2d`; or "valid", which assumes
+            nothing beyond the border, so that x is larger by the kernel's size less one.
+        offset: The first sample kept, below `scale`; one number or one for each axis.
+
+    Example:
+        >>> op = fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.6), 4)
+        >>> y = op(torch.rand(2, 3, 64, 48))
+        >>> y.shape, op.adjoint(y).shape
+        (torch.Size([2, 3, 16, 12]), torch.Size([2, 3, 64, 48]))
+    """
+
+    kernel: Tensor
+
+    def __init__(
+        self,
+        kernel: Tensor,
+        scale: int | Sequence[int],
+        padding: str = "circular",
+        offset: int | Sequence[int] = 0,
+    ) -> None:
+        super().__init__()
+        check_choice("padding", padding, PADDINGS)
+        hint = "; use fsr.Resize for a fractional scale"
+        self.scale = each(scale, lambda value: whole("scale", value, hint=hint))
+        self.offset = each(offset, lambda value: whole("offset", value, least=0))
+        self.padding = padding
+        self._steps(_batched(kernel).ndim - 2)
+        if isinstance(kernel, nn.Parameter):
+            self.kernel = kernel
+        else:
+            self.register_buffer("kernel", kernel)
+
+    def extra_repr(self) -> str:
+        shape = tuple(self.kernel.shape)
+        return f"kernel={shape}, scale={self.scale}, padding={self.padding!r}, offset={self.offset}"
+
+    def _linear(self, size: Size, like: Tensor) -> Linear:
+        source = self.kernel
+        kernel, axes = _batched(source), self._axes(size)
+        check_device("the kernel", kernel, "the picture", like)
+        if any(n not in (1, m) for n, m in zip(kernel.shape[:2], like.shape[:2], strict=True)):
+            raise ValueError(
+                f"a kernel of shape {tuple(kernel.shape)} does not fit pictures with batch and channels "
+                f"{tuple(like.shape[:2])}; expected each of its first two axes to be 1 or the same as theirs"
+            )
+        route = self._cache.get(
+            (axes, like.dtype, like.device),
+            lambda: choose(_flip(kernel.detach().to(like.dtype)), axes),
+            source,
+        )
+        low = (*like.shape[:2], *(axis.outputs for axis in axes))
+        return Linear(route, low, Form((source,), partial(_pairing, axes)))
+
+    def _size(self, y: Tensor) -> Size:
+        taps = self._taps(y.ndim - 2)
+        margins = [k - 1 if self.padding == "valid" else 0 for k in taps]
+        scales = per_axis("scale", self.scale, len(taps))
+        return tuple(m * s + margin for m, s, margin in zip(y.shape[2:], scales, margins, strict=True))
+
+    def _grids(self, size: Size) -> tuple[Grid, ...]:
+        return tuple(
+            Grid(axis.size, axis.outputs, axis.start + (axis.taps - 1) / 2, axis.scale, axis.periodic)
+            for axis in self._axes(size)
+        )
+
+    def _axes(self, size: Size) -> Axes:
+        axes, valid = [], self.padding == "valid"
+        for n, k, (scale, offset) in zip(size, self._taps(len(size)), self._steps(len(size)), strict=True):
+            least = offset + (k if valid else 1)
+            if n < least:
+                raise ValueError(
+                    f"a picture of size {size} is too small for {self.extra_repr()}; "
+                    f"expected at least {least} samples where it has {n}"
+                )
+            start = offset if valid else offset - (k - 1) // 2
+            axes.append(Axis(n, (n - least) // scale + 1, k, scale, start, self.padding))
+        return tuple(axes)
+
+    def _taps(self, axes: int) -> Size:
+        shape = tuple(self.kernel.shape)
+        if len(shape) not in (axes, axes + 2):
+            expected = (
+                "(kh, kw) or (B|1, C|1, kh, kw)" if axes == 2 else "(kd, kh, kw) or (B|1, C|1, kd, kh, kw)"
+            )
+            raise ValueError(
+                f"{'images' if axes == 2 else 'volumes'} need a kernel of shape {expected}, got {shape}"
+            )
+        return shape[-axes:]
+
+    def _steps(self, axes: int) -> list[tuple[int, int]]:
+        steps = list(
+            zip(per_axis("scale", self.scale, axes), per_axis("offset", self.offset, axes), strict=True)
+        )
+        if any(offset >= scale for scale, offset in steps):
+            raise ValueError(f"offset must be below the scale {self.scale}, got {self.offset}")
+        return steps
+
+
+def _batched(kernel: Tensor) -> Tensor:
+    check_float("kernel", kernel)
+    if not 2 <= kernel.ndim <= 5 or kernel.numel() == 0:
+        raise ValueError(
+            "kernel must have shape (kh, kw) or (B|1, C|1, kh, kw), with one more axis for volumes, "
+            f"got {tuple(kernel.shape)}"
+        )
+    return kernel[None, None] if kernel.ndim < 4 else kernel
+
+
+def _flip(kernel: Tensor) -> Tensor:
+    return kernel.flip(tuple(range(2, kernel.ndim))).contiguous()
+
+
+def _pairing(axes: Axes, pairs: Pairs, kernel: Tensor) -> Tensor:
+    """Σ ⟨w, A x⟩, as the stencil's product with the correlation of each x and its w."""
+    stencil = _flip(_batched(kernel))
+    dims = tuple(range(-len(axes), 0))
+    lengths = [smooth_length(-(-axis.span // axis.scale)) for axis in axes]
+    size = [n * axis.scale for n, axis in zip(lengths, axes, strict=True)]
+    spectra = []
+    for w, x in pairs:
+        high, low = torch.fft.rfftn(pad(x, axes), size, dims), torch.fft.fftn(w, lengths, dims)
+        for dim in dims:  # zero insertion repeats the spectrum
+            low = wrap(low, dim, 0, high.shape[dim])
+        spectra.append((high * low.conj()).sum_to_size(*stencil.shape[:2], *high.shape[2:]))
+    correlation = torch.fft.irfftn(sum(spectra[1:], spectra[0]), size, dims)
+    return (correlation[(..., *(slice(axis.taps) for axis in axes))] * stencil).sum()

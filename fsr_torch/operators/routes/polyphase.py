@@ -1,0 +1,102 @@
+"""A periodic 2-D blur as small matrix products on the scale² phases of x: the CPU route for large pictures.
+
+Split into phases, a k×k blur with stride s is a (k/s)×(k/s) blur over s² channels with stride 1. Stored as
+(row, phase, column), the rows and phases that one output row reads form a matrix in place, with no copy. One
+product then sums over all of them at once, and leaves only k/s shifted copies of the output row to add.
+"""
+
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from fsr_torch._tensors import CHUNK, runs
+from fsr_torch.operators.geometry import Axes
+from fsr_torch.operators.routes.base import Periodic
+from fsr_torch.operators.routes.grams import split_phases
+
+
+class Polyphase(Periodic):
+    def __init__(self, stencil: Tensor, axes: Axes) -> None:
+        super().__init__(stencil, axes)
+        self.rows, self.cols = axes
+        taps = split_phases(stencil, axes)
+        self._gather = taps.permute(0, 1, 4, 2, 3, 5).flatten(3).contiguous()
+        self._scatter = taps.flip(2, 4).permute(0, 1, 3, 5, 2, 4).flatten(4).flatten(2, 3).contiguous()
+
+    def apply(self, x: Tensor) -> Tensor:
+        width = self.cols.outputs
+        y = x.new_empty(*x.shape[:2], self.rows.outputs, width)
+        for top, bottom in self._bands():
+            lines = self._slide(self._gather, self._phases(x, top, bottom))[:, :, : bottom - top]
+            # Line b of each output row is due b columns to the left.
+            torch.sum(lines.unfold(-1, width, 1).diagonal(dim1=3, dim2=4), -1, out=y[:, :, top:bottom])
+        return y
+
+    def adjoint(self, w: Tensor) -> Tensor:
+        zero = w.new_zeros(()).expand(*w.shape[:2], self.rows.size, self.cols.size)
+        return self.add_adjoint(zero, w, None)
+
+    def add_adjoint(self, x: Tensor, w: Tensor, out: Tensor | None) -> Tensor:
+        out = x.new_empty(x.shape) if out is None else out
+        rows, cols = self.rows, self.cols
+        for top, bottom in self._bands():
+            band = _window(
+                w, top - rows.lags[-1], bottom - rows.lags[0], -cols.lags[-1], cols.outputs - cols.lags[0]
+            )
+            phases = self._slide(self._scatter, band.unfold(-1, cols.outputs, 1).contiguous())
+            step = _transpose(phases, cols.scale, cols.outputs).view(*x.shape[:2], -1, cols.size)
+            part = slice(top * rows.scale, bottom * rows.scale)
+            torch.add(x[:, :, part], step[:, :, : part.stop - part.start], out=out[:, :, part])
+        return out
+
+    def _bands(self) -> Iterator[tuple[int, int]]:
+        """Ranges of output rows whose work stays in cache."""
+        height = self.rows.outputs
+        most = max(CHUNK // (self.rows.scale * self.cols.size), 4 * len(self.rows.lags))
+        step = -(-height // -(-height // most))
+        return ((top, min(top + step, height)) for top in range(0, height, step))
+
+    def _phases(self, x: Tensor, top: int, bottom: int) -> Tensor:
+        """What output rows top to bottom read, as (B, C, row, phase, column)."""
+        rows, cols = self.rows, self.cols
+        width = cols.outputs + len(cols.lags) - 1
+        first = cols.lags[0] * cols.scale
+        band = _window(
+            x,
+            (top + rows.lags[0]) * rows.scale,
+            (bottom + rows.lags[-1]) * rows.scale,
+            first,
+            first + width * cols.scale,
+        )
+        return _transpose(band, width, cols.scale).view(*x.shape[:2], -1, rows.scale * cols.scale, width)
+
+    def _slide(self, weights: Tensor, stack: Tensor) -> Tensor:
+        """Multiply by the window of rows that starts at each row. A plane's last few results are junk."""
+        *lead, lines, width = stack.shape
+        outputs, depth = weights.shape[2:]
+        count = stack.numel() // (lines * width) - len(self.rows.lags) + 1
+        windows = stack.as_strided((count, depth, width), (lines * width, width, 1))
+        weights = weights[:, :, None].expand(*lead, outputs, depth).reshape(-1, outputs, depth)
+        out = stack.new_empty(*lead, outputs, width)
+        torch.bmm(weights[:count], windows, out=out.view(-1, outputs, width)[:count])
+        return out
+
+
+def _window(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
+    """A contiguous window on x's periodic extension, which copies the bulk of x only once."""
+    height, width = x.shape[2:]
+    out = x.new_empty(*x.shape[:2], bottom - top, right - left)
+    for row, rows in runs(top, bottom, height):
+        source, target = x.narrow(2, row % height, rows), out.narrow(2, row - top, rows)
+        for col, cols in runs(left, right, width):
+            target.narrow(3, col - left, cols).copy_(source.narrow(3, col % width, cols))
+    return out
+
+
+def _transpose(x: Tensor, rows: int, cols: int) -> Tensor:
+    """Transpose each rows×cols block of a contiguous x."""
+    # A channels-last shuffle is torch's one vectorised transpose, twice as fast as a strided copy.
+    blocks = x.view(1, -1, 1, rows * cols).permute(0, 3, 1, 2)
+    return F.channel_shuffle(blocks, rows).permute(0, 2, 3, 1).contiguous()

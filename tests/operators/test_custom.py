@@ -1,0 +1,95 @@
+import pytest
+import torch
+from torch import nn
+
+import fsr_torch as fsr
+from tests import dense
+
+
+class Matrix(fsr.Degradation):
+    """Any linear map of 2×4×4 pictures to 1×2×3 ones."""
+
+    def __init__(self, weight):
+        super().__init__()
+        self.weight = weight
+
+    def forward(self, x):
+        return (x.flatten(1) @ self.weight.T).view(-1, 1, 2, 3)
+
+    def adjoint(self, y, size=None):
+        return (y.flatten(1) @ self.weight).view(-1, 2, 4, 4)
+
+
+class Masked(fsr.BlurDownsample):
+    def forward(self, x):
+        return super().forward(x).tril()
+
+    def adjoint(self, y, size=None):
+        return super().adjoint(y.tril(), size)
+
+
+class Identity(fsr.Degradation):
+    def forward(self, x):
+        return x
+
+    def adjoint(self, y, size=None):
+        return y
+
+
+def test_an_operator_that_mixes_channels():
+    weight, y, prior = dense.rand(6, 32), dense.rand(3, 1, 2, 3), dense.rand(3, 2, 4, 4)
+    expected = dense.solve(y, prior.view(3, 1, 8, 4), weight, 1e-3)
+    dense.assert_near(fsr.solve(y, prior, Matrix(weight), 1e-3), expected, 1e-9)
+
+
+def test_a_subclass_that_changes_a_built_in_operator():
+    op, y, prior = Masked(dense.rand(3, 3), 2), dense.rand(2, 1, 4, 4), dense.rand(2, 1, 8, 8)
+    expected = dense.solve(y, prior, dense.module_matrix(op, (8, 8)), 1e-2)
+    dense.assert_near(fsr.solve(y, prior, op, 1e-2), expected, 1e-9)
+
+
+def test_an_operator_that_returns_its_input_leaves_the_arguments_alone():
+    y, prior = torch.ones(1, 1, 2, 2), torch.zeros(1, 1, 2, 2)
+    dense.assert_near(fsr.solve(y, prior, Identity(), 3), y / 4, 1e-7)
+    assert prior.eq(0).all()
+    assert y.eq(1).all()
+
+
+def test_derivatives_reach_its_tensors():
+    inputs = [t.requires_grad_() for t in (dense.rand(1, 1, 2, 3), dense.rand(1, 2, 4, 4), dense.rand(6, 32))]
+
+    def solve(y, prior, weight):
+        return fsr.solve(y, prior, Matrix(weight), 0.3)
+
+    assert torch.autograd.gradcheck(solve, inputs)
+    assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
+
+
+def test_backward_uses_the_tensors_of_the_forward_pass():
+    weight, y, prior = nn.Parameter(dense.rand(6, 32)), dense.rand(1, 1, 2, 3), dense.rand(1, 2, 4, 4)
+    (expected,) = torch.autograd.grad(dense.solve(y, prior.view(1, 1, 8, 4), weight, 0.3).sum(), weight)
+    op = Matrix(weight)
+    x = fsr.solve(y, prior, op, 0.3)
+    op.weight = nn.Parameter(dense.rand(6, 32))
+    x.sum().backward()
+    dense.assert_near(weight.grad, expected, 1e-9)
+
+
+def test_a_gradient_that_would_be_lost_is_an_error():
+    gain = torch.ones((), requires_grad=True)
+
+    class Hidden(Identity):
+        def forward(self, x):
+            return gain * x
+
+    with pytest.raises(ValueError, match="none of its attributes"):
+        fsr.solve(torch.ones(1, 1, 2, 2), None, Hidden(), 1)
+
+
+def test_an_adjoint_of_the_wrong_size_is_an_error():
+    class Halve(Identity):
+        def forward(self, x):
+            return x[..., ::2, ::2]
+
+    with pytest.raises(ValueError, match=r"adjoint returned shape \(1, 1, 2, 2\)"):
+        fsr.solve(torch.ones(1, 1, 2, 2), torch.zeros(1, 1, 4, 4), Halve(), 1)
