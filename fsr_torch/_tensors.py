@@ -50,13 +50,14 @@ def runs(start: int, stop: int, n: int) -> Iterator[tuple[int, int]]:
 def wrap(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
     """Samples start to stop of x's periodic extension; a view where they do not wrap."""
     n = x.shape[dim]
-    pieces = [x.narrow(dim, first % n, length) for first, length in runs(start, stop, n)]
+    pieces = [x if count == n else x.narrow(dim, first % n, count) for first, count in runs(start, stop, n)]
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim)
 
 
 def fold(x: Tensor, size: Sequence[int], start: Sequence[int]) -> Tensor:
     """Lay x's last axes on a periodic grid from `start`, adding what overlaps: the adjoint of `wrap`."""
-    for dim, n, first in zip(range(-len(size), 0), size, start, strict=True):
+    for dim in range(-1, -len(size) - 1, -1):  # the slow last axis first, while x is small
+        n, first = size[dim], start[dim]
         shape = list(x.shape)
         shape[dim] = n
         index = torch.arange(first, first + x.shape[dim], device=x.device) % n

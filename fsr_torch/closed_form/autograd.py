@@ -27,7 +27,8 @@ class System:
     def __call__(
         self, y: Tensor, b: Tensor, mu: Tensor, need_w: bool = False
     ) -> tuple[Tensor, Tensor | None]:
-        return _Solve.apply(self, need_w, y, b, mu, *self.operator.tensors, *self.penalty.tensors)
+        inputs = (y, b, mu, *self.operator.tensors, *self.penalty.tensors)
+        return _Solve.apply(self, need_w, *inputs)
 
 
 class _Solve(torch.autograd.Function):

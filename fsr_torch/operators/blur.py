@@ -13,6 +13,7 @@ from fsr_torch.operators.base import Routed
 from fsr_torch.operators.filters import Grid
 from fsr_torch.operators.geometry import PADDINGS, Axes, Axis, pad
 from fsr_torch.operators.linear import Linear
+from fsr_torch.operators.routes.base import Route
 from fsr_torch.operators.routes.choice import choose
 
 
@@ -60,21 +61,23 @@ class BlurDownsample(Routed):
         return f"kernel={shape}, scale={self.scale}, padding={self.padding!r}, offset={self.offset}"
 
     def _linear(self, size: Size, like: Tensor) -> Linear:
-        source = self.kernel
-        kernel, axes = _batched(source), self._axes(size)
+        kernel = self.kernel
         check_device("the kernel", kernel, "the picture", like)
-        if any(n not in (1, m) for n, m in zip(kernel.shape[:2], like.shape[:2], strict=True)):
+
+        def build() -> tuple[Axes, Route]:
+            axes = self._axes(size)
+            return axes, choose(_flip(_batched(kernel).detach().to(like.dtype)), axes)
+
+        key = (size, kernel.shape, self.scale, self.padding, self.offset, like.dtype, like.device)
+        axes, route = self._cache.get(key, build, kernel)
+        planes = like.shape[:2]
+        if kernel.ndim > 3 and any(n not in (1, m) for n, m in zip(kernel.shape, planes, strict=False)):
             raise ValueError(
                 f"a kernel of shape {tuple(kernel.shape)} does not fit pictures with batch and channels "
-                f"{tuple(like.shape[:2])}; expected each of its first two axes to be 1 or the same as theirs"
+                f"{tuple(planes)}; expected each of its first two axes to be 1 or the same as theirs"
             )
-        route = self._cache.get(
-            (axes, like.dtype, like.device),
-            lambda: choose(_flip(kernel.detach().to(like.dtype)), axes),
-            source,
-        )
-        low = (*like.shape[:2], *(axis.outputs for axis in axes))
-        return Linear(route, low, Form((source,), partial(_pairing, axes)))
+        low = (*planes, *(axis.outputs for axis in axes))
+        return Linear(route, low, Form((kernel,), partial(_pairing, axes)))
 
     def _size(self, y: Tensor) -> Size:
         taps = self._taps(y.ndim - 2)

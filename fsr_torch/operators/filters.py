@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fsr_torch.operators.geometry import extend
 from fsr_torch.operators.routes.banded import Banded
+from fsr_torch.operators.routes.pattern import Pattern
 
 
 def _cubic(t: Tensor) -> Tensor:
@@ -56,7 +57,7 @@ def reduction(grid: Grid, name: str, padding: str, like: Tensor) -> Banded:
     if padding == "renormalize":
         weights = weights * ((position >= 0) & (position < grid.size))
     weights = weights / weights.sum(1, keepdim=True)
-    return Banded(extend(position, grid.size, padding), weights[None, None], grid.size, like)
+    return Banded(Pattern(extend(position, grid.size, padding), grid.size), weights[None, None], like)
 
 
 def interpolation(grid: Grid, like: Tensor) -> Banded:
@@ -64,4 +65,4 @@ def interpolation(grid: Grid, like: Tensor) -> Banded:
     at = (torch.arange(grid.size, dtype=torch.float64, device="cpu")[:, None] - grid.first) / grid.step
     position = at.floor().long() + torch.arange(-1, 3, device="cpu")
     index = extend(position, grid.samples, "circular" if grid.periodic else "replicate")
-    return Banded(index, _cubic(position - at)[None, None], grid.samples, like)
+    return Banded(Pattern(index, grid.samples), _cubic(position - at)[None, None], like)

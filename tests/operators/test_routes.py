@@ -57,7 +57,7 @@ def build(make, problem, dtype):
 def _pieces(request, monkeypatch):
     """Make small pictures take the paths that large ones do."""
     if request.param:
-        monkeypatch.setattr(banded, "_TILE", 1)
+        monkeypatch.setattr(banded, "DENSE", 0)
         monkeypatch.setattr(banded, "CHUNK", 64)
         monkeypatch.setattr(polyphase, "CHUNK", 1)
 

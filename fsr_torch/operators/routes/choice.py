@@ -1,7 +1,7 @@
 """Which route computes a blur. The thresholds come from `python -m benchmarks.routes`."""
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -13,8 +13,9 @@ from fsr_torch.operators.routes.base import Route
 from fsr_torch.operators.routes.bordered import Bordered
 from fsr_torch.operators.routes.chunked import Chunked
 from fsr_torch.operators.routes.fourier import Fourier
-from fsr_torch.operators.routes.grams import CirculantGram, phase_power
+from fsr_torch.operators.routes.grams import CirculantGram, separable_power
 from fsr_torch.operators.routes.packed import Packed
+from fsr_torch.operators.routes.pattern import Pattern
 from fsr_torch.operators.routes.polyphase import Polyphase
 from fsr_torch.operators.routes.separable import Separable, factorize
 
@@ -33,7 +34,7 @@ def separable(stencil: Tensor, axes: Axes, factors: list[Tensor]) -> Separable:
     if not all(axis.periodic for axis in axes):
         return Separable(bands, stencil)
     low = tuple(axis.outputs for axis in axes)
-    return Separable(bands, stencil, lambda: CirculantGram(phase_power(stencil, axes), low))
+    return Separable(bands, stencil, lambda: CirculantGram(separable_power(factors, axes).to(stencil), low))
 
 
 def _periodic(stencil: Tensor, axes: Axes) -> Route:
@@ -53,8 +54,13 @@ def _periodic(stencil: Tensor, axes: Axes) -> Route:
 
 
 def _band(axis: Axis, factor: Tensor, like: Tensor) -> Banded:
+    pattern, read = _layout(axis)
+    return Banded(pattern, factor[:, :, None] * read, like)
+
+
+@lru_cache(maxsize=16)
+def _layout(axis: Axis) -> tuple[Pattern, Tensor]:
+    """The columns of each output's taps, and which taps read anything."""
     position = torch.arange(axis.start, axis.start + axis.span, device="cpu").unfold(0, axis.taps, axis.scale)
-    weights = factor[:, :, None].expand(-1, -1, axis.outputs, -1)
-    if axis.padding == "zeros":
-        weights = weights * ((position >= 0) & (position < axis.size))
-    return Banded(extend(position, axis.size, axis.padding), weights, axis.size, like)
+    index = extend(position, axis.size, axis.padding)
+    return Pattern(index, axis.size), (index == position) | (axis.padding != "zeros")

@@ -1,6 +1,7 @@
 """Work through a large batch a few planes at a time, so that a CPU's temporaries stay in cache."""
 
 from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property
 from itertools import product
 
 from torch import Tensor
@@ -33,23 +34,29 @@ class Chunked(Route):
     def solve(
         self, y: Tensor, prior: Tensor, mu: Tensor, cg: CG, need_w: bool, out: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        parts = list(self._parts(prior))
-        if len(parts) == 1:
-            return parts[0][1].solve(y, prior, mu, cg, need_w, out)
+        if self._fits(prior):
+            return self._whole.solve(y, prior, mu, cg, need_w, out)
         out = prior.new_empty(prior.shape) if out is None else out
         w = y.new_empty(y.shape) if need_w else None
-        for part, route in parts:
+        for part, route in self._parts(prior):
             _, piece = route.solve(y[part], prior[part], _take(mu, part), cg, need_w, out[part])
             if w is not None and piece is not None:
                 w[part] = piece
         return out, w
 
+    @cached_property
+    def _whole(self) -> Route:
+        return self._build(self._stencil)
+
+    def _fits(self, x: Tensor) -> bool:
+        return x.shape[0] * x.shape[1] <= max(self._planes, 1)
+
     def _map(self, function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
+        if self._fits(x):
+            return function(self._whole, x, *others)
         out = None
         for part, route in self._parts(x):
             piece = function(route, x[part], *(_take(other, part) for other in others))
-            if piece.shape[:2] == x.shape[:2]:
-                return piece
             out = piece.new_empty(*x.shape[:2], *piece.shape[2:]) if out is None else out
             out[part] = piece
         assert out is not None

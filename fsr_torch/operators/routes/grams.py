@@ -29,6 +29,15 @@ def phase_power(stencil: Tensor, axes: Axes) -> Tensor:
     return power(torch.fft.rfftn(taps, dim=tuple(range(-len(axes), 0)))).sum(2)
 
 
+def separable_power(factors: Sequence[Tensor], axes: Axes) -> Tensor:
+    """`phase_power` for a stencil that is the outer product of its factors."""
+    powers = [
+        power(torch.fft.fft(fold(factor, [axis.size], [0]))).unflatten(2, (axis.scale, -1)).mean(2)
+        for factor, axis in zip(factors, axes, strict=True)
+    ]
+    return outer([*powers[:-1], powers[-1][..., : axes[-1].outputs // 2 + 1]])
+
+
 def outer(factors: Sequence[Tensor]) -> Tensor:
     """The outer product of one (B|1, C|1, n) factor per axis."""
     lead, axes = factors[0].shape[:2], len(factors)
@@ -42,7 +51,7 @@ class CirculantGram:
     def __init__(self, values: Tensor, size: Size) -> None:
         self.values, self.size, self.dims = values, size, tuple(range(-len(size), 0))
         # One copy each for the real and imaginary part: real arithmetic is much faster than complex.
-        self._pairs = torch.stack([values, values], -1).flatten(-2)
+        self._pairs = torch.view_as_real(torch.complex(values, values)).flatten(-2)
 
     def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
         spectrum = torch.fft.rfftn(w, dim=self.dims)

@@ -1,0 +1,70 @@
+"""What backward keeps, and time and peak memory at ten times the pixels. Needs Linux."""
+
+import multiprocessing
+import re
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import typer
+from torch import Tensor
+
+from benchmarks.cases import CASES, WAYS, Case
+from benchmarks.timing import machine, medians, show
+
+
+def saved(way: str, case: Case, learn_mu: bool = False) -> float:
+    """Bytes that the graph keeps, over the output's."""
+    y, prior, kernel = case.data()
+    step = WAYS[way](case, y, kernel)
+    if learn_mu:
+        step = partial(step, mu=torch.tensor(1e-2, requires_grad=True))  # type: ignore[call-arg]
+    storages = {}
+
+    def note(tensor: Tensor) -> Tensor:
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        x = step(y, prior.requires_grad_())
+    return sum(storages.values()) / x.nbytes
+
+
+def megabytes(field: str) -> float:
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def run(way: str, case: Case) -> tuple[float, float]:
+    """Milliseconds for a warm call, and the peak memory beyond the inputs, building the operator included."""
+    small = case.resized(32 * case.scale, 32 * case.scale)
+    y, prior, kernel = small.data()
+    WAYS[way](small, y, kernel)(y, prior)  # load the libraries first
+    y, prior, kernel = case.data()
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = megabytes("VmRSS")
+    times = medians({way: partial(WAYS[way](case, y, kernel), y, prior)}, 0.5, rounds=3)
+    return times[way], megabytes("VmHWM") - before
+
+
+def main() -> None:
+    print(machine())
+    case = CASES["motion"]
+    kept = {way: saved(way, case) for way in WAYS}
+    show(
+        "Saved for backward, over the output", [{**kept, "ours, learned μ": saved("ours", case, True)}], ".3f"
+    )
+    rows: list[dict[str, Any]] = []
+    for name in ("photo", "motion"):
+        for size in ((1024, 1024), (2560, 4096)):
+            rows.append({"case": name, "size": "×".join(map(str, size))})
+            for way in WAYS:
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                    ms, peak = pool.submit(run, way, CASES[name].resized(*size)).result()
+                rows[-1] |= {f"{way}, ms": ms, f"{way}, MiB": peak}
+    show("Time and peak memory, each in a process of its own", rows, ".0f")
+
+
+if __name__ == "__main__":
+    typer.run(main)
