@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 T = TypeVar("T")
 
@@ -106,3 +106,18 @@ def per_plane(name: str, value: float | Tensor, y: Tensor) -> Tensor:
             f"for one value per sample use {name}.view{(-1, *(1,) * (y.ndim - 1))}"
         )
     return value.to(y).reshape(shape)
+
+
+def per_sample(name: str, value: float | Tensor, y: Tensor) -> Tensor:
+    """`per_plane`, which also reads a vector as one value for each sample."""
+    if isinstance(value, Tensor) and value.ndim == 1:
+        value = value.view(-1, *(1,) * (y.ndim - 1))
+    return per_plane(name, value, y)
+
+
+def keep(module: nn.Module, name: str, value: float | Tensor) -> None:
+    """Store a number as it is, a parameter as a parameter, and any other tensor as a buffer."""
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)

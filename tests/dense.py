@@ -64,3 +64,12 @@ def assert_near(actual, expected, tolerance):
     """The largest error is within `tolerance`, of the largest value where that exceeds 1."""
     error = (actual.double().flatten() - expected.double().flatten()).abs().max()
     assert error <= tolerance * max(expected.abs().max(), 1), f"error {error:.2e}"
+
+
+def solve_transformed(y, v, a, t, mu, epsilon=1e-8):
+    """Least squares on the stacked system [A; √μ T; √(με) I]."""
+    lead, n = y.shape[:2], a.shape[-1]
+    blocks = [a, mu**0.5 * t, (mu * epsilon) ** 0.5 * torch.eye(n, dtype=torch.float64)]
+    stacked = torch.cat([block.expand(*lead, -1, -1) for block in blocks], 2)
+    target = torch.cat([y.double().flatten(2), mu**0.5 * v.double().flatten(2), torch.zeros(*lead, n)], 2)
+    return torch.linalg.lstsq(stacked, target[..., None], driver="gels").solution[..., 0]

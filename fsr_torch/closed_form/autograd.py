@@ -20,6 +20,8 @@ class System:
 
     solver: Solver
     """Takes y, b, μ, when to stop and whether w is needed. Returns x and w."""
+    exact: bool
+    """Whether the solver needs no iterations."""
     cg: CG
     operator: Form
     penalty: Form = Form()
@@ -29,6 +31,9 @@ class System:
     ) -> tuple[Tensor, Tensor | None]:
         inputs = (y, b, mu, *self.operator.tensors, *self.penalty.tensors)
         return _Solve.apply(self, need_w, *inputs)
+
+    def until(self, tol: float) -> "System":
+        return replace(self, cg=replace(self.cg, tol=tol))
 
 
 class _Solve(torch.autograd.Function):
@@ -57,7 +62,7 @@ class _Solve(torch.autograd.Function):
         need_y, _, need_mu, *needs = ctx.needs_input_grad[2:]
         system, (low, high) = ctx.system, ctx.shapes
         p, q = _Solve.apply(
-            replace(system, cg=replace(system.cg, start=None, reduction=0.0)),
+            system,
             need_y or need_mu or any(needs),
             _zeros(mu, low) if grad_w is None else -grad_w,
             _zeros(mu, high) if grad_x is None else grad_x,

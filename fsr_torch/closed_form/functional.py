@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_device, check_images, per_plane, real, whole
+from fsr_torch._checks import check_device, check_float, check_images, per_plane, real, whole
 from fsr_torch._tensors import no_autocast, working
-from fsr_torch.closed_form.autograd import System
-from fsr_torch.operators.access import check_operator, interpolate, linearize
+from fsr_torch.closed_form.system import build_system, precise
+from fsr_torch.operators.access import check_operator, interpolate, linearize, sharp_shape
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.routes.cg import CG
+from fsr_torch.transforms.base import Transform, check_transform
 
 
 def solve(
@@ -16,19 +17,23 @@ def solve(
     prior: Tensor | None,
     op: Degradation,
     mu: float | Tensor,
+    transform: Transform | None = None,
     *,
     max_iter: int = 1000,
     tol: float | None = None,
 ) -> Tensor:
     """Return argmin ‖y − A x‖² + μ‖x − prior‖², which is prior + Aᵀ (A Aᵀ + μ)⁻¹ (y − A prior).
 
-    Derivatives of any order reach y, the prior, μ and the operator's tensors.
+    With a transform T the penalty is μ‖T x − prior‖². Derivatives of any order reach y, the prior, μ and the
+    tensors of the operator and the transform.
 
     Args:
         y: The observation, (B, C, h, w) or (B, C, d, h, w).
         prior: The estimate x̄, whose shape is the result's. None is bicubic interpolation of y.
+            With a transform it is an estimate of T x, and None is 0.
         op: The operator A.
         mu: A positive number, or a tensor that broadcasts to (B, C, 1, 1). A tensor's values are not checked.
+        transform: `Gradient`, `Wavelet` or `FilterBank`.
         max_iter: Limit for conjugate gradients, where there is no closed form. Reaching it gives a
             `ConvergenceWarning`.
         tol: Their relative residual; by default a few roundings of the dtype.
@@ -42,15 +47,18 @@ def solve(
     """
     check_images("y", y)
     check_operator(op)
+    check_transform(transform)
     cg = CG(whole("max_iter", max_iter), None if tol is None else real("tol", tol, above=0))
     dtype = y.dtype
     if prior is not None:
-        check_images("prior", prior)
+        (check_images if transform is None else check_float)("prior", prior)
         check_device("prior", prior, "y", y)
         dtype = torch.promote_types(dtype, prior.dtype)
-    y = working(y.to(dtype))
+    y = precise(working(y.to(dtype)), transform)
     with no_autocast(y):
-        b = interpolate(op, y) if prior is None else prior.to(y.dtype)
-        linear = linearize(op, y, b)
-        x, _ = System(linear.route.solve, cg, linear.form)(y, b, per_plane("mu", mu, y))
+        if transform is None:
+            b = interpolate(op, y) if prior is None else prior.to(y.dtype)
+        else:
+            b = y.new_zeros(sharp_shape(op, y)) if prior is None else transform.adjoint(prior.to(y.dtype))
+        x, _ = build_system(linearize(op, y, b), transform, b, cg)(y, b, per_plane("mu", mu, y))
     return x.to(dtype)

@@ -8,6 +8,7 @@ from fsr_torch._tensors import working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.operators.access import check_operator
 from fsr_torch.operators.base import Degradation
+from fsr_torch.transforms.base import Transform, check_transform
 
 
 class DataConsistency(nn.Module):
@@ -17,6 +18,7 @@ class DataConsistency(nn.Module):
         op: The operator, unless each call brings its own.
         mu: A positive number, or a tensor that broadcasts to (B, C, 1, 1).
         learn_mu: Learn μ, starting from `mu`. The parameter is `log_mu`, so μ stays positive.
+        transform: As in `solve`. The prior is then an estimate of T x.
 
     Example:
         >>> layer = fsr.DataConsistency(fsr.Resize(2), mu=0.05, learn_mu=True)
@@ -29,12 +31,17 @@ class DataConsistency(nn.Module):
     fixed_mu: float | Tensor
 
     def __init__(
-        self, op: Degradation | None = None, mu: float | Tensor = 1e-2, learn_mu: bool = False
+        self,
+        op: Degradation | None = None,
+        mu: float | Tensor = 1e-2,
+        learn_mu: bool = False,
+        transform: Transform | None = None,
     ) -> None:
         super().__init__()
         if op is not None:
             check_operator(op)
-        self.op = op
+        check_transform(transform)
+        self.op, self.transform = op, transform
         mu = _checked(mu)
         self.register_parameter("log_mu", nn.Parameter(torch.as_tensor(mu).log()) if learn_mu else None)
         if isinstance(mu, Tensor) and not learn_mu:
@@ -57,7 +64,7 @@ class DataConsistency(nn.Module):
         op = self.op if op is None else op
         if op is None:
             raise ValueError("the layer has no operator; pass op= when you build it or when you call it")
-        return solve(y, prior, op, self.mu if mu is None else mu)
+        return solve(y, prior, op, self.mu if mu is None else mu, self.transform)
 
     def extra_repr(self) -> str:
         mu = self.mu

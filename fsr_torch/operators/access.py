@@ -68,6 +68,11 @@ def interpolate(op: Degradation, y: Tensor) -> Tensor:
     return Linear(route, shape).apply(y)
 
 
+def wraps(op: Degradation) -> bool:
+    """Whether the operator joins opposite borders. A subclass says so as the built-in ones do."""
+    return getattr(op, "padding", None) == "circular"
+
+
 def _routed(op: Degradation) -> TypeGuard[Routed]:
     """Whether the built-in routes still describe it: a subclass may have changed the map."""
     return isinstance(op, Routed) and type(op).forward is Routed.forward

@@ -1,12 +1,12 @@
 """Convolution followed by decimation: the paper's A = S H."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from fsr_torch._checks import check_choice, check_device, check_float, each, per_axis, whole
+from fsr_torch._checks import check_choice, check_device, check_float, each, keep, per_axis, whole
 from fsr_torch._forms import Form, Pairs
 from fsr_torch._tensors import Size, smooth_length, wrap
 from fsr_torch.operators.base import Routed
@@ -15,6 +15,7 @@ from fsr_torch.operators.geometry import PADDINGS, Axes, Axis, pad
 from fsr_torch.operators.linear import Linear
 from fsr_torch.operators.routes.base import Route
 from fsr_torch.operators.routes.choice import choose
+from fsr_torch.operators.routes.fourier import Fourier
 
 
 class BlurDownsample(Routed):
@@ -51,10 +52,7 @@ class BlurDownsample(Routed):
         self.offset = each(offset, lambda value: whole("offset", value, least=0))
         self.padding = padding
         self._steps(_batched(kernel).ndim - 2)
-        if isinstance(kernel, nn.Parameter):
-            self.kernel = kernel
-        else:
-            self.register_buffer("kernel", kernel)
+        keep(self, "kernel", kernel)
 
     def extra_repr(self) -> str:
         shape = tuple(self.kernel.shape)
@@ -64,12 +62,13 @@ class BlurDownsample(Routed):
         kernel = self.kernel
         check_device("the kernel", kernel, "the picture", like)
 
-        def build() -> tuple[Axes, Route]:
-            axes = self._axes(size)
-            return axes, choose(_flip(_batched(kernel).detach().to(like.dtype)), axes)
+        def build() -> tuple[Axes, Route, Callable[[], Fourier] | None]:
+            axes, stencil = self._axes(size), _flip(_batched(kernel).detach().to(like.dtype))
+            periodic = all(axis.periodic for axis in axes)
+            return axes, choose(stencil, axes), cache(lambda: Fourier(stencil, axes)) if periodic else None
 
         key = (size, kernel.shape, self.scale, self.padding, self.offset, like.dtype, like.device)
-        axes, route = self._cache.get(key, build, kernel)
+        axes, route, fourier = self._cache.get(key, build, kernel)
         planes = like.shape[:2]
         if kernel.ndim > 3 and any(n not in (1, m) for n, m in zip(kernel.shape, planes, strict=False)):
             raise ValueError(
@@ -77,7 +76,7 @@ class BlurDownsample(Routed):
                 f"{tuple(planes)}; expected each of its first two axes to be 1 or the same as theirs"
             )
         low = (*planes, *(axis.outputs for axis in axes))
-        return Linear(route, low, Form((kernel,), partial(_pairing, axes)))
+        return Linear(route, low, Form((kernel,), partial(_pairing, axes)), fourier)
 
     def _size(self, y: Tensor) -> Size:
         taps = self._taps(y.ndim - 2)

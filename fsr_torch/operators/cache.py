@@ -26,7 +26,8 @@ class Cache:
             unchanged, value = entries[key]
             if source is None or (unchanged is not None and unchanged(source)):
                 return value
-        value = build()
+        with torch.inference_mode(False), torch.no_grad():  # training may follow a call for inference
+            value = build()
         kept = [item for item in entries.items() if item[0] != key][1 - _ENTRIES :]
         # Replaced, never edited, so that other threads need no lock.
         self._entries = dict([*kept, (key, (None if source is None else _watch(source), value))])

@@ -28,6 +28,7 @@ class _Custom(Route):
     """Holds on to the operator's tensors, since they may be replaced before the backward pass."""
 
     exact = False
+    mixes_channels = True
 
     def __init__(self, op: Degradation, shape: Size) -> None:
         self._both, self._shape = _BothWays(op), shape
@@ -67,9 +68,6 @@ class _Custom(Route):
 
     def precondition(self, r: Tensor, mu: Tensor) -> Tensor:
         return r.clone()
-
-    def coupled(self, r: Tensor) -> tuple[int, ...]:
-        return tuple(range(1, r.ndim))  # it may mix channels
 
 
 class _BothWays(nn.Module):

@@ -1,5 +1,6 @@
 """An operator at one size, as autograd sees it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from fsr_torch._forms import Form
 from fsr_torch._tensors import Size, no_autocast
 from fsr_torch.operators.routes.base import Route
+from fsr_torch.operators.routes.fourier import Fourier
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,8 @@ class Linear:
     low: Size
     """The shape of A x."""
     form: Form = Form()
+    fourier: Callable[[], Fourier] | None = None
+    """The spectra of A, if it is a periodic blur."""
 
     def apply(self, x: Tensor) -> Tensor:
         return _Product.apply(self, False, x, *self.form.tensors)

@@ -17,6 +17,8 @@ class Route(ABC):
 
     exact = True
     """Whether `precondition` is the true inverse."""
+    mixes_channels = False
+    """Whether one channel of x may reach another of y."""
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
@@ -41,7 +43,7 @@ class Route(ABC):
 
     def coupled(self, r: Tensor) -> tuple[int, ...]:
         """The axes of r that one linear system spans."""
-        return spatial(r)
+        return (1, *spatial(r)) if self.mixes_channels else spatial(r)
 
     def solve(
         self, y: Tensor, prior: Tensor, mu: Tensor, cg: CG, need_w: bool, out: Tensor | None = None

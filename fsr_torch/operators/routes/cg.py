@@ -16,17 +16,25 @@ class ConvergenceWarning(UserWarning):
 
 @dataclass(frozen=True)
 class CG:
-    """When to stop, and where to start."""
+    """When to stop."""
 
     max_iter: int = 1000
     tol: float | None = None
     """Relative residual. None is a few roundings of the dtype."""
-    start: Tensor | None = None
-    reduction: float = 0.0
-    """Also stop once the first residual has shrunk by this factor: enough inside an outer iteration."""
+    warn: bool = True
 
-    def __call__(self, matrix: Map, precondition: Map, b: Tensor, dims: tuple[int, ...]) -> Tensor:
-        """Solve matrix(w) = b. Each system spans `dims`, and stops on its own."""
+    def __call__(
+        self,
+        matrix: Map,
+        precondition: Map,
+        b: Tensor,
+        dims: tuple[int, ...],
+        reference: Tensor | None = None,
+    ) -> Tensor:
+        """Solve matrix(w) = b. Each system spans `dims`, and stops on its own.
+
+        The residual is measured against b, or against `reference` if that is larger.
+        """
 
         def dot(u: Tensor, v: Tensor) -> Tensor:
             return (u * v).sum(dims, keepdim=True)
@@ -34,10 +42,12 @@ class CG:
         # Squares of small gradients would underflow, so solve for a right-hand side of size 1.
         unit = b.abs().amax(dims, keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
         b = b / unit
-        w = torch.zeros_like(b) if self.start is None else self.start / unit
-        r = b if self.start is None else b - matrix(w)
+        w, r = torch.zeros_like(b), b
         tol = 4 * torch.finfo(b.dtype).eps if self.tol is None else self.tol
-        goal = torch.maximum(tol**2 * dot(b, b), self.reduction**2 * dot(r, r))
+        size = dot(b, b)
+        if reference is not None:
+            size = size.maximum(dot(reference / unit, reference / unit))
+        goal = tol**2 * size
         direction, last = torch.zeros_like(b), torch.ones_like(goal)
         for _ in range(self.max_iter):
             active = dot(r, r) > goal
@@ -50,8 +60,8 @@ class CG:
             step = torch.where(active, energy / dot(direction, image), 0)
             w, r, last = w + step * direction, r - step * image, energy
         else:
-            if (active := dot(r, r) > goal).any():
-                residual = (dot(r, r) / dot(b, b))[active].max().sqrt()
+            if self.warn and (active := dot(r, r) > goal).any():
+                residual = (dot(r, r) / size)[active].max().sqrt()
                 warnings.warn(
                     f"conjugate gradients stopped at a relative residual of {residual:.1e} after "
                     f"{self.max_iter} iterations, short of {tol:.1e}; raise mu, max_iter or tol",

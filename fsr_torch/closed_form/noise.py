@@ -1,0 +1,54 @@
+"""Estimate the noise from the observation alone."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fsr_torch._checks import check_images
+from fsr_torch._tensors import no_autocast, working
+
+_BLOCK = 8
+_MOST = 1 << 16
+"""More blocks than this in a plane add nothing, so they are spaced out."""
+
+
+@torch.no_grad()
+def estimate_noise(y: Tensor) -> Tensor:
+    """The standard deviation of white noise in y, one for each sample, shaped (B, 1, 1, 1).
+
+    It is read from the high frequencies of the 8×8 blocks with the least low-frequency detail, after
+    Ponomarenko et al. Texture that covers the whole picture raises it.
+
+    Example:
+        >>> y = torch.linspace(0, 1, 128).expand(1, 3, 128, 128)
+        >>> round(fsr.estimate_noise(y + 0.02 * torch.randn_like(y)).item(), 3)
+        0.02
+    """
+    check_images("y", y)
+    y = working(y)
+    height, width = (min(n, _BLOCK) for n in y.shape[-2:])
+    rank = torch.arange(height)[:, None] / height + torch.arange(width) / width
+    high = (rank >= 0.6 * rank.max()).flatten()
+    low = ~high & (rank > 0).flatten()
+    if height * width == 1:
+        return y.new_zeros(len(y), *(1,) * (y.ndim - 1))
+    step = max(math.isqrt(y[0, 0].numel() // _MOST), 2)
+    blocks = y.unfold(-2, height, step).unfold(-2, width, step).reshape(len(y), -1, height * width)
+    with no_autocast(y):
+        energy = (blocks @ torch.kron(_cosines(height), _cosines(width)).T.to(y)).square()
+    # White noise is independent between frequencies, so choosing by the low ones leaves the high ones fair.
+    # Clipped or painted areas have no noise at all, and say nothing about the rest.
+    blank = blocks.amax(2) == blocks.amin(2)
+    detail = energy[..., low].sum(2).masked_fill(blank, math.inf)
+    flattest = detail.topk(min(max(detail.shape[1] // 50, 32), detail.shape[1]), largest=False).indices
+    variance = energy[..., high].mean(2).masked_fill(blank, math.nan).gather(1, flattest).nanmedian(1).values
+    # The median of a mean of n squares falls short of their expectation by this factor.
+    variance = variance.nan_to_num() / (1 - 2 / (9 * int(high.sum()))) ** 3
+    return variance.sqrt().view(-1, *(1,) * (y.ndim - 1))
+
+
+def _cosines(n: int) -> Tensor:
+    k = torch.arange(n, dtype=torch.float64)
+    basis = torch.cos(math.pi / n * k[:, None] * (k + 0.5))
+    return basis / basis.norm(dim=1, keepdim=True)

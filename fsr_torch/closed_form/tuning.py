@@ -1,0 +1,105 @@
+"""Choose μ, and estimate the noise, from the observation alone."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fsr_torch._checks import check_images, per_sample
+from fsr_torch._tensors import along, fold, no_autocast, spatial, working
+from fsr_torch.operators.access import check_operator, grids, interpolate, linearize, sharp_shape
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.linear import Linear
+from fsr_torch.operators.routes.grams import power
+from fsr_torch.transforms.base import Transform, check_transform
+from fsr_torch.transforms.metric import origin
+
+_LOWEST, _HIGHEST, _STEPS = -12, 8, 20
+"""Eigenvalues are pooled between these powers of ten, in this many bins for each."""
+
+
+@torch.no_grad()
+def estimate_mu(
+    y: Tensor, op: Degradation, transform: Transform | None = None, *, noise: float | Tensor | None = None
+) -> Tensor:
+    """The μ for `solve(y, None, op, mu, transform)`, one for each sample, shaped (B, 1, 1, 1).
+
+    It minimises generalised cross-validation, or Mallows's estimate of the error if `noise`, the standard
+    deviation, is known. The operator is taken to blur alike everywhere.
+
+    Example:
+        >>> op = fsr.BlurDownsample(fsr.kernels.gaussian(9, 2.0), 2)
+        >>> y = op(torch.rand(1, 1, 128, 128))
+        >>> quiet, loud = (fsr.estimate_mu(y + s * torch.randn_like(y), op) for s in (0.001, 0.01))
+        >>> bool(quiet < loud)
+        True
+    """
+    check_images("y", y)
+    check_operator(op)
+    check_transform(transform)
+    y = working(y)
+    with no_autocast(y):
+        gram, energy, freedom = _spectra(y, op, transform)
+        # The residual at each frequency is the prior's, times μ / (gram + μ).
+        bins = (
+            ((gram.log10() - _LOWEST) * _STEPS).round().nan_to_num().clamp(0, (_HIGHEST - _LOWEST) * _STEPS)
+        )
+        values = torch.logspace(_LOWEST, _HIGHEST, (_HIGHEST - _LOWEST) * _STEPS + 1).to(y)
+        index = bins.long().expand(y.shape).flatten(1)
+        energy, freedom = (
+            y.new_zeros(len(y), len(values)).scatter_add_(1, index, part.expand(y.shape).flatten(1))
+            for part in (energy, freedom)
+        )
+        candidates = values[(-8 - _LOWEST) * _STEPS : (2 - _LOWEST) * _STEPS]
+        left = candidates / (values[:, None] + candidates)
+        residual, freedom = energy @ left.square(), freedom @ left
+        if noise is None:
+            score = residual / freedom.square()
+        else:
+            score = residual - 2 * per_sample("noise", noise, y).view(-1, 1).square() * freedom
+        return candidates[score.nan_to_num(math.inf).argmin(1)].view(-1, *(1,) * (y.ndim - 1))
+
+
+def _spectra(y: Tensor, op: Degradation, transform: Transform | None) -> tuple[Tensor, Tensor, Tensor]:
+    """By frequency: A Ψ Aᵀ, the energy of the prior's residual, and the share of noise left in it."""
+    x = y.new_zeros(()).expand(sharp_shape(op, y))
+    linear = linearize(op, y, x)
+    if x.ndim != y.ndim:
+        raise ValueError(
+            f"cannot estimate mu for an operator from {tuple(x.shape)} to {tuple(y.shape)}; pass mu"
+        )
+    dims, low = spatial(y), y.shape[2:]
+    impulse = torch.zeros_like(y)
+    origin(impulse).fill_(1)
+    impulse = impulse.roll([m // 2 for m in low], dims)
+    size = tuple(round(grid.samples * grid.step) for grid in grids(op, y, x.shape[2:]))
+    spread = linear.adjoint(impulse)
+    response = power(
+        torch.fft.fftn(spread if spread.shape[2:] == size else fold(spread, size, [0] * len(size)), dim=dims)
+    )
+    if response.shape[1] != y.shape[1]:
+        response = response.sum(1, keepdim=True) / y.shape[1]
+    if transform is not None and (penalty := transform._spectrum(size, y)) is not None:
+        response = response / penalty
+    aliased = fold(torch.fft.fftshift(response, dims), low, [-(n // 2) for n in size])
+    gram = aliased * (math.prod(low) / math.prod(size))
+
+    residual, freedom = y, y.new_ones(())
+    if transform is None:  # the prior is made from y, and fits some of its noise
+        residual = y - linear.apply(interpolate(op, y))
+        echo = linear.apply(interpolate(op, impulse)).roll([-(m // 2) for m in low], dims)
+        freedom = 1 - torch.fft.fftn(echo, dim=dims).real
+    return gram, power(torch.fft.fftn(_tapered(residual, linear), dim=dims, norm="ortho")), freedom
+
+
+def _tapered(r: Tensor, linear: Linear) -> Tensor:
+    """Fade out the borders, whose jumps would pass for detail, and keep the energy of white noise."""
+    if linear.fourier is not None:
+        return r
+    mean = r.mean(spatial(r), keepdim=True)
+    r = r - mean
+    for dim, m in enumerate(r.shape[2:], 2 - r.ndim):
+        at = (torch.arange(m).to(r) + 0.5) / m
+        window = (torch.minimum(at, 1 - at) / 0.125).clamp_max(1).mul(math.pi / 2).sin().square()
+        r = r * along(window / window.square().mean().sqrt(), dim)
+    return r + mean

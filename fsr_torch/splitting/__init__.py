@@ -1,0 +1,1 @@
+"""ADMM with the closed form as its x-step, and its regularisers."""

@@ -1,0 +1,167 @@
+"""The terms weight·φ(T x) that ADMM can minimise."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from fsr_torch._checks import check_float, keep, per_sample, real
+from fsr_torch.closed_form.noise import estimate_noise
+from fsr_torch.transforms.base import Transform, check_transform
+from fsr_torch.transforms.gradient import Gradient
+from fsr_torch.transforms.wavelet import Wavelet
+
+
+@dataclass(frozen=True)
+class Term:
+    """A regulariser, fitted to one operator's borders."""
+
+    transform: Transform | None
+    prox: Callable[[Tensor, Tensor], Tensor]
+    value: Callable[[Tensor], Tensor | None]
+
+
+class Regularizer(nn.Module, ABC):
+    """The term weight·φ(T x). A subclass defines `prox`, and `value` if the objective should count φ.
+
+    Args:
+        weight: A positive number, one for each sample, or a tensor that broadcasts to (B, C, 1, 1).
+        transform: T. None is the identity.
+
+    Example:
+        >>> class Anisotropic(fsr.Regularizer):
+        ...     def prox(self, v, step):
+        ...         return v - v.clamp(-step, step)
+        ...     def value(self, v):
+        ...         return v.abs()
+        >>> regularizer = Anisotropic(1e-3, fsr.Gradient("replicate"))
+        >>> fsr.admm(torch.rand(1, 1, 8, 8), fsr.Resize(2), regularizer).x.shape
+        torch.Size([1, 1, 16, 16])
+    """
+
+    weight: float | Tensor
+    _relaxation = 1.0
+    """Values up to 2 speed up convex problems, and may upset others."""
+    _threshold = 1.0
+    """The default weight / μ, over the mean size of the start's gradients."""
+
+    def __init__(self, weight: float | Tensor = 1.0, transform: Transform | None = None) -> None:
+        super().__init__()
+        check_transform(transform)
+        keep(self, "weight", _positive("weight", weight))
+        self.transform = transform
+
+    @abstractmethod
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """argmin over u of step·φ(u) + ½‖u − v‖². `step` broadcasts against v."""
+
+    def value(self, v: Tensor) -> Tensor | None:
+        """The terms whose sum is φ(v), in a tensor that starts with v's batch axis, or None if unknown."""
+        return None
+
+    def _term(self, wraps: bool) -> Term:
+        return Term(self.transform, self.prox, self.value)
+
+    def _penalty(self, y: Tensor, weight: Tensor, contrast: Tensor) -> Tensor:
+        return weight / (self._threshold * contrast)
+
+
+class TotalVariation(Regularizer):
+    """The sum over pixels and channels of each gradient's length (Algorithm 4), for images and volumes.
+
+    Gradients wrap around only if the operator's `padding` is "circular".
+    """
+
+    _relaxation = 1.8
+    _threshold = 2.0
+
+    def __init__(self, weight: float | Tensor) -> None:
+        super().__init__(weight)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        # Clamping before the root keeps the derivative finite where v is 0.
+        return v * (1 - step * _square_length(v).clamp_min(step.square()).rsqrt())
+
+    def value(self, v: Tensor) -> Tensor:
+        squares = _square_length(v)
+        return squares.clamp_min(torch.finfo(v.dtype).tiny).sqrt()
+
+    def _term(self, wraps: bool) -> Term:
+        return Term(Gradient("circular" if wraps else "replicate"), self.prox, self.value)
+
+
+class WaveletL1(Regularizer):
+    """The ℓ1 norm of the wavelet details (Algorithm 5); the approximation is free. See `Wavelet`."""
+
+    transform: Wavelet
+    _relaxation = 1.8
+    _threshold = 0.5
+
+    def __init__(
+        self, weight: float | Tensor, wavelet: str = "haar", levels: int = 4, undecimated: bool = False
+    ) -> None:
+        super().__init__(weight, Wavelet(wavelet, levels, undecimated))
+
+    def prox(self, v: Tensor, step: Tensor, wraps: bool = True) -> Tensor:
+        return v - v.clamp(-step, step) * self.transform._details(v, wraps)
+
+    def value(self, v: Tensor, wraps: bool = True) -> Tensor:
+        return v.abs() * self.transform._details(v, wraps)
+
+    def _term(self, wraps: bool) -> Term:
+        return Term(self.transform, partial(self.prox, wraps=wraps), partial(self.value, wraps=wraps))
+
+
+class PlugAndPlay(Regularizer):
+    """A denoiser in place of the proximal step. The objective then counts the data term alone.
+
+    Args:
+        denoiser: Called as `denoiser(x, sigma)` if it requires a second argument or has one named `sigma`,
+            and as `denoiser(x)` otherwise.
+        sigma: The noise that it removes, as a standard deviation. The default penalty is set from it and
+            from the noise in y.
+    """
+
+    sigma: float | Tensor
+
+    def __init__(self, denoiser: Callable[..., Tensor], sigma: float | Tensor = 0.03) -> None:
+        super().__init__()
+        if not callable(denoiser):
+            raise TypeError(f"denoiser must be a function or a module, got {type(denoiser).__name__}")
+        self.denoiser = denoiser
+        keep(self, "sigma", _positive("sigma", sigma))
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        try:
+            parameters = inspect.signature(getattr(self.denoiser, "forward", self.denoiser)).parameters
+        except ValueError:  # torch's own functions have no signature
+            return self.denoiser(v)
+        positional = [
+            p for p in parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        ]
+        if len(positional) > 1 and positional[1].default is inspect.Parameter.empty:
+            return self.denoiser(v, self.sigma)
+        return self.denoiser(v, sigma=self.sigma) if "sigma" in parameters else self.denoiser(v)
+
+    def _penalty(self, y: Tensor, weight: Tensor, contrast: Tensor) -> Tensor:
+        # The rule of DPIR (Zhang et al. 2021), with the noise of 8-bit rounding as the least.
+        return 0.23 * (estimate_noise(y).clamp_min(1e-3) / per_sample("sigma", self.sigma, y)).square()
+
+
+def _square_length(v: Tensor) -> Tensor:
+    first, *rest = v.split(1, 2)
+    total = first * first
+    for band in rest:
+        total = total.addcmul_(band, band)
+    return total
+
+
+def _positive(name: str, value: float | Tensor) -> float | Tensor:
+    if isinstance(value, Tensor):
+        check_float(name, value)
+        return value
+    return real(name, value, above=0)

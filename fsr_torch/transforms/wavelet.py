@@ -1,0 +1,168 @@
+"""Orthogonal and undecimated wavelets: the transform of the paper's Algorithm 5."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from fsr_torch._checks import check_images, whole
+from fsr_torch._tensors import Size, no_autocast, working, wrap
+from fsr_torch.operators.cache import Cache
+from fsr_torch.transforms.backend import lowlevel, orthogonal_filters
+from fsr_torch.transforms.base import Transform
+
+
+class Wavelet(Transform):
+    """A periodic 2-D wavelet transform with TᵀT = I, for pictures of any size.
+
+    Orthogonal coefficients have x's shape, with the approximation at the top left. An axis of odd length
+    passes its last sample on to the approximation as it is. Undecimated coefficients are
+    (B, C, 3·levels + 1, H, W): three details for each level, finest first, and then the approximation.
+
+    Args:
+        wavelet: An orthogonal wavelet's name in PyWavelets, such as "haar", "db4" or "sym8".
+        levels: How many times the approximation is split.
+        undecimated: Keep every shift, which avoids blocky results.
+
+    Example:
+        >>> transform, x = fsr.Wavelet("db2", levels=3), torch.rand(1, 3, 37, 50)
+        >>> torch.allclose(transform.adjoint(transform(x)), x, atol=1e-5)
+        True
+    """
+
+    def __init__(self, wavelet: str = "haar", levels: int = 4, undecimated: bool = False) -> None:
+        super().__init__()
+        self.wavelet, self.levels, self.undecimated = wavelet, whole("levels", levels), undecimated
+        self._taps = orthogonal_filters(wavelet)  # numbers, which no cast of the module can round
+        self._cache = Cache()
+
+    def forward(self, x: Tensor) -> Tensor:
+        _check_plane("x", x)
+        planes = working(x).reshape(-1, 1, *x.shape[2:])
+        with no_autocast(x):
+            if self.undecimated:
+                v = _analyse_all_shifts(planes, self._filters(planes), self.levels)
+            else:
+                v = _analyse(planes, self._filters(planes), self.levels)[:, 0]
+        return v.unflatten(0, x.shape[:2]).to(x.dtype)
+
+    def adjoint(self, v: Tensor) -> Tensor:
+        if self.undecimated:
+            self._check_bands(v, 3 * self.levels + 1, 2)
+        else:
+            _check_plane("v", v)
+        bands = working(v).reshape(v.shape[0] * v.shape[1], -1, *v.shape[-2:])
+        with no_autocast(v):
+            synthesise = _synthesise_all_shifts if self.undecimated else _synthesise
+            x = synthesise(bands, self._filters(bands), self.levels)
+        return x.reshape(*v.shape[:2], *v.shape[-2:]).to(v.dtype)
+
+    def extra_repr(self) -> str:
+        return f"{self.wavelet!r}, levels={self.levels}, undecimated={self.undecimated}"
+
+    def _metric(self, size: Size, like: Tensor) -> None:
+        if len(size) != 2:
+            raise ValueError(
+                f"Wavelet serves images, got a volume of size {size}; use Gradient or FilterBank"
+            )
+
+    def _details(self, v: Tensor, wraps: bool) -> Tensor:
+        """1 for the coefficients that a sparsity prior should shrink, and 0 for the approximation."""
+        mask = v.new_ones(v.shape[2:])
+        if not self.undecimated:
+            height, width = (-(-n >> self.levels) for n in v.shape[2:])
+            mask[:height, :width] = 0
+            return mask
+        mask[-1] = 0
+        if not wraps and len(self._taps[0]) == 2:
+            # Haar's level l reads the next 2ˡ − 1 samples. Those that join opposite borders go free.
+            for level, bands in enumerate(mask[:-1].split(3), 1):
+                bands[:, 1 - 2**level :] = bands[:, :, 1 - 2**level :] = 0
+        return mask
+
+    def _filters(self, like: Tensor) -> Tensor:
+        gain = 0.5**0.5 if self.undecimated else 1.0
+        return self._cache.get((gain, like.dtype, like.device), lambda: like.new_tensor(self._taps) * gain)
+
+
+def _check_plane(name: str, x: Tensor) -> None:
+    check_images(name, x)
+    if x.ndim != 4:
+        raise ValueError(
+            f"Wavelet serves images, so {name} must have shape (B, C, H, W), got {tuple(x.shape)}; "
+            "use Gradient or FilterBank for volumes"
+        )
+
+
+def _analyse(x: Tensor, filters: Tensor, levels: int) -> Tensor:
+    if levels == 0:
+        return x
+    v = _split(_split(x, filters, 3), filters, 2)
+    return _with_corner(v, _analyse(_corner(v), filters, levels - 1))
+
+
+def _synthesise(v: Tensor, filters: Tensor, levels: int) -> Tensor:
+    if levels == 0:
+        return v
+    v = _with_corner(v, _synthesise(_corner(v), filters, levels - 1))
+    return _merge(_merge(v, filters, 2), filters, 3)
+
+
+def _corner(v: Tensor) -> Tensor:
+    return v[..., : (v.shape[2] + 1) // 2, : (v.shape[3] + 1) // 2]
+
+
+def _with_corner(v: Tensor, corner: Tensor) -> Tensor:
+    v = v.clone()
+    _corner(v).copy_(corner)
+    return v
+
+
+def _split(x: Tensor, filters: Tensor, dim: int) -> Tensor:
+    """One level along one axis, as (low, the odd sample out, high)."""
+    half = x.shape[dim] // 2
+    if half == 0:
+        return x
+    even, rest = x.split([2 * half, x.shape[dim] % 2], dim)
+    both = lowlevel().afb1d(_repeat(even, filters.shape[1], dim), *filters, "periodization", dim)
+    low, high = both.narrow(dim, 0, half).split(1, 1)
+    return torch.cat([low, rest, high], dim)
+
+
+def _merge(v: Tensor, filters: Tensor, dim: int) -> Tensor:
+    half = v.shape[dim] // 2
+    if half == 0:
+        return v
+    low, rest, high = v.split([half, v.shape[dim] % 2, half], dim)
+    low, high = (_repeat(band, filters.shape[1] // 2, dim) for band in (low, high))
+    even = lowlevel().sfb1d(low, high, *filters, "periodization", dim)
+    return torch.cat([even.narrow(dim, 0, 2 * half), rest], dim)
+
+
+def _repeat(x: Tensor, least: int, dim: int) -> Tensor:
+    """Whole periods of x. The library wraps only once, which fails for a signal shorter than its filter."""
+    n = x.shape[dim]
+    return wrap(x, dim, 0, -(-least // n) * n)
+
+
+def _analyse_all_shifts(x: Tensor, filters: Tensor, levels: int) -> Tensor:
+    details = []
+    for level in range(levels):
+        for dim in (3, 2):
+            x = lowlevel().afb1d_atrous(x, *filters, "periodic", dim, 2**level)
+        details.append(x[:, 1:])
+        x = x[:, :1]
+    return torch.cat([*details, x], 1)
+
+
+def _synthesise_all_shifts(v: Tensor, filters: Tensor, levels: int) -> Tensor:
+    """The library has no undecimated synthesis."""
+    x = v[:, -1:]
+    for level in reversed(range(levels)):
+        x = torch.cat([x, v[:, 3 * level : 3 * level + 3]], 1)
+        step, reach = 2**level, 2**level * filters.shape[1] // 2
+        for dim, groups in ((2, 2), (3, 1)):
+            weight = filters.flip(1).unsqueeze(4 - dim).expand(groups, -1, -1, -1)
+            x = F.conv2d(
+                wrap(x, dim, -reach, x.shape[dim] + reach - step), weight, dilation=step, groups=groups
+            )
+    return x
