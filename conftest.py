@@ -3,6 +3,7 @@
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from skimage import data
 
 import fsr_torch
 
@@ -16,3 +17,9 @@ settings.load_profile("seeded")
 def _seed_and_names(doctest_namespace):
     torch.manual_seed(0)
     doctest_namespace.update(fsr=fsr_torch, torch=torch)
+
+
+@pytest.fixture(scope="session")
+def photo():
+    """A 192×192 colour crop of a public-domain photograph."""
+    return torch.from_numpy(data.astronaut()[20:212, 130:322]).permute(2, 0, 1)[None] / 255

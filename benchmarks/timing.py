@@ -3,7 +3,8 @@
 import platform
 import statistics
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -22,6 +23,20 @@ def medians(calls: Mapping[str, Callable[[], object]], seconds: float, rounds: i
             call()
             times[name].append(1e3 * (time.perf_counter() - start))
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self._start = time.perf_counter()
+
+    @contextmanager
+    def paused(self) -> Iterator[float]:
+        """Gives the seconds so far."""
+        now = time.perf_counter()
+        try:
+            yield now - self._start
+        finally:
+            self._start += time.perf_counter() - now
 
 
 def machine() -> str:

@@ -14,6 +14,7 @@ from fsr_torch.splitting.regularizers import PlugAndPlay, Regularizer, TotalVari
 from fsr_torch.transforms.filter_bank import FilterBank
 from fsr_torch.transforms.gradient import Gradient
 from fsr_torch.transforms.wavelet import Wavelet
+from fsr_torch.upscaling import upscale
 
 __all__ = [
     "ADMMResult",
@@ -34,4 +35,5 @@ __all__ = [
     "estimate_noise",
     "kernels",
     "solve",
+    "upscale",
 ]

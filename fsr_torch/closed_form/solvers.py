@@ -122,7 +122,8 @@ class Primal:
         self, y: Tensor, b: Tensor, mu: Tensor, cg: CG, need_w: bool
     ) -> tuple[Tensor, Tensor | None]:
         route, metric = self._route, self._metric
-        precondition = metric.multiplier((metric.values + self._gain / mu.mean()).reciprocal())
+        shift = self._gain / mu.flatten(1).mean(1).view(-1, *(1,) * (b.ndim - 1))
+        precondition = metric.multiplier((metric.values + shift).reciprocal())
         right = route.adjoint(y / mu) + b
         x = cg(
             lambda x: route.adjoint(route.apply(x) / mu) + self._m(x), precondition, right, route.coupled(b)

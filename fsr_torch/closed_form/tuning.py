@@ -7,6 +7,7 @@ from torch import Tensor
 
 from fsr_torch._checks import check_images, per_sample
 from fsr_torch._tensors import along, fold, no_autocast, spatial, working
+from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.operators.access import check_operator, grids, interpolate, linearize, sharp_shape
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.linear import Linear
@@ -16,6 +17,8 @@ from fsr_torch.transforms.metric import origin
 
 _LOWEST, _HIGHEST, _STEPS = -12, 8, 20
 """Eigenvalues are pooled between these powers of ten, in this many bins for each."""
+_SLACK = 1.05
+"""How far above its least the cross-validation score of the chosen μ may be."""
 
 
 @torch.no_grad()
@@ -24,8 +27,9 @@ def estimate_mu(
 ) -> Tensor:
     """The μ for `solve(y, None, op, mu, transform)`, one for each sample, shaped (B, 1, 1, 1).
 
-    It minimises generalised cross-validation, or Mallows's estimate of the error if `noise`, the standard
-    deviation, is known. The operator is taken to blur alike everywhere.
+    It minimises Mallows's estimate of the error, for noise of standard deviation `noise`. Without that, it
+    uses `estimate_noise`, but stays near the minimum of generalised cross-validation. The operator is taken
+    to blur alike everywhere.
 
     Example:
         >>> op = fsr.BlurDownsample(fsr.kernels.gaussian(9, 2.0), 2)
@@ -53,10 +57,12 @@ def estimate_mu(
         candidates = values[(-8 - _LOWEST) * _STEPS : (2 - _LOWEST) * _STEPS]
         left = candidates / (values[:, None] + candidates)
         residual, freedom = energy @ left.square(), freedom @ left
+        level = estimate_noise(y) if noise is None else per_sample("noise", noise, y)
+        score = residual - 2 * level.view(-1, 1).square() * freedom
         if noise is None:
-            score = residual / freedom.square()
-        else:
-            score = residual - 2 * per_sample("noise", noise, y).view(-1, 1).square() * freedom
+            # Texture inflates the estimated noise. Cross-validation needs none, and has a veto.
+            check = (residual / freedom.square()).nan_to_num(math.inf)
+            score = score.masked_fill(check > _SLACK * check.amin(1, keepdim=True), math.inf)
         return candidates[score.nan_to_num(math.inf).argmin(1)].view(-1, *(1,) * (y.ndim - 1))
 
 

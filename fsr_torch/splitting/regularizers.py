@@ -47,7 +47,7 @@ class Regularizer(nn.Module, ABC):
     _relaxation = 1.0
     """Values up to 2 speed up convex problems, and may upset others."""
     _threshold = 1.0
-    """The default weight / μ, over the mean size of the start's gradients."""
+    """The default weight / μ, over the picture's contrast: what converged fastest on photographs."""
 
     def __init__(self, weight: float | Tensor = 1.0, transform: Transform | None = None) -> None:
         super().__init__()
@@ -73,25 +73,26 @@ class Regularizer(nn.Module, ABC):
 class TotalVariation(Regularizer):
     """The sum over pixels and channels of each gradient's length (Algorithm 4), for images and volumes.
 
-    Gradients wrap around only if the operator's `padding` is "circular".
+    Args:
+        weight: As in `Regularizer`.
+        padding: As in `Gradient`. By default, gradients wrap around only if the operator does.
     """
 
     _relaxation = 1.8
-    _threshold = 2.0
+    _threshold = 4.0
 
-    def __init__(self, weight: float | Tensor) -> None:
-        super().__init__(weight)
+    def __init__(self, weight: float | Tensor, *, padding: str | None = None) -> None:
+        super().__init__(weight, None if padding is None else Gradient(padding))
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         # Clamping before the root keeps the derivative finite where v is 0.
         return v * (1 - step * _square_length(v).clamp_min(step.square()).rsqrt())
 
     def value(self, v: Tensor) -> Tensor:
-        squares = _square_length(v)
-        return squares.clamp_min(torch.finfo(v.dtype).tiny).sqrt()
+        return _square_length(v).clamp_min(torch.finfo(v.dtype).tiny).sqrt()
 
     def _term(self, wraps: bool) -> Term:
-        return Term(Gradient("circular" if wraps else "replicate"), self.prox, self.value)
+        return Term(self.transform or Gradient("circular" if wraps else "replicate"), self.prox, self.value)
 
 
 class WaveletL1(Regularizer):
@@ -99,12 +100,12 @@ class WaveletL1(Regularizer):
 
     transform: Wavelet
     _relaxation = 1.8
-    _threshold = 0.5
 
     def __init__(
         self, weight: float | Tensor, wavelet: str = "haar", levels: int = 4, undecimated: bool = False
     ) -> None:
         super().__init__(weight, Wavelet(wavelet, levels, undecimated))
+        self._threshold = 1.0 if undecimated else 8.0
 
     def prox(self, v: Tensor, step: Tensor, wraps: bool = True) -> Tensor:
         return v - v.clamp(-step, step) * self.transform._details(v, wraps)

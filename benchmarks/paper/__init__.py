@@ -1,0 +1,1 @@
+"""The experiments of Zhao et al. 2016, as tables and plots."""

@@ -1,0 +1,83 @@
+"""How a real picture was made: the operator that `upscale` inverts and that `fsr degrade` applies."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from fsr_torch import kernels
+from fsr_torch._checks import check_choice, per_axis, real, whole
+from fsr_torch._tensors import Size
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.operators.geometry import PADDINGS
+from fsr_torch.operators.resize import Resize
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    op: Degradation
+    margins: Size
+    """What x holds, before the picture proper, on each axis."""
+    scales: tuple[float, ...]
+
+    def crop(self, x: Tensor, y: Tensor) -> Tensor:
+        for dim, (margin, scale) in enumerate(zip(self.margins, self.scales, strict=True), 2):
+            x = x.narrow(dim, margin, round(y.shape[dim] * scale))
+        return x
+
+
+def acquisition(
+    like: Tensor,
+    scale: float | Sequence[float],
+    kernel: Tensor | None,
+    blur: float | None,
+    align: str,
+    padding: str,
+) -> Acquisition:
+    """Bicubic reduction, unless a kernel or a Gaussian's standard deviation is given."""
+    axes = like.ndim - 2
+    scales = per_axis("scale", scale, axes)
+    check_choice("align", align, ("centre", "corner"))
+    check_choice("padding", padding, PADDINGS)
+    if kernel is not None and blur is not None:
+        raise ValueError(f"got both a kernel and a blur of {blur}; give one of them")
+    if kernel is None and blur is None:
+        if align == "corner" or padding == "circular":
+            option = "align='corner'" if align == "corner" else "padding='circular'"
+            raise ValueError(f"{option} describes a convolution; give a kernel or a blur with it")
+        return Acquisition(Resize(scales), (0,) * axes, scales)
+
+    steps = [
+        whole("scale", s, hint="; leave out the kernel and the blur for a fractional scale") for s in scales
+    ]
+    centre = align == "centre"
+    if kernel is None:
+        reach = math.ceil(3 * real("blur", blur, above=0))
+        size = [2 * reach + 1 + (centre and s % 2 == 0) for s in steps]
+        kernel = kernels.gaussian(size, [real("blur", blur)] * axes, dtype=like.dtype, device=like.device)
+    BlurDownsample(kernel, 1)._taps(axes)  # refuses a kernel of the wrong shape
+    if centre:
+        for dim, step in enumerate(steps, -axes):
+            kernel = _centred(kernel, dim, step)
+    taps = kernel.shape[-axes:]
+    if padding == "valid":
+        margins = [(k - s if centre else k - 1) // 2 for k, s in zip(taps, steps, strict=True)]
+        return Acquisition(BlurDownsample(kernel, steps, padding), tuple(margins), scales)
+    offsets = [(s - 1) // 2 if centre else 0 for s in steps]
+    return Acquisition(BlurDownsample(kernel, steps, padding, offsets), (0,) * axes, scales)
+
+
+def _centred(kernel: Tensor, dim: int, scale: int) -> Tensor:
+    """The same blur, in an array whose middle can lie on the middle of `scale` samples, and covers them."""
+    if (kernel.shape[dim] - scale) % 2:
+        # Half a sample further on, by cubic interpolation, which unlike a mean of two adds no variance.
+        windows = _widened(kernel, dim, 3).unfold(dim, 4, 1)
+        kernel = windows @ kernel.new_tensor([-1, 9, 9, -1]) / 16
+    return _widened(kernel, dim, max(scale - kernel.shape[dim], 0) // 2)
+
+
+def _widened(kernel: Tensor, dim: int, margin: int) -> Tensor:
+    return F.pad(kernel, [0, 0] * (-dim - 1) + [margin, margin])

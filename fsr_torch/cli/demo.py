@@ -1,0 +1,55 @@
+"""`fsr demo`."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import torch
+import typer
+from PIL import Image, ImageDraw
+from skimage import data
+from torch import Tensor
+
+from fsr_torch.acquisition import acquisition
+from fsr_torch.cli import options
+from fsr_torch.cli.files import check_free
+from fsr_torch.io.pictures import save, to_image
+from fsr_torch.metrics import psnr
+from fsr_torch.operators.access import interpolate
+from fsr_torch.upscaling import upscale
+
+_SCALE, _BLUR, _NOISE, _CAPTION = 4, 2.0, 1 / 255, 28
+
+
+def demo(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The comparison picture.")] = Path(
+        "demo.png"
+    ),
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Degrade and restore NASA's public-domain portrait of Eileen Collins."""
+    check_free(output, overwrite)
+    truth = torch.from_numpy(data.astronaut()).permute(2, 0, 1)[None] / 255
+    op = acquisition(truth, _SCALE, None, _BLUR, "centre", "reflect").op
+    y = op(truth)
+    y = (y + _NOISE * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))).mul(255).round() / 255
+    typer.echo(f"512x512, blurred (sigma {_BLUR:g}), reduced x{_SCALE}, with noise of one grey level")
+
+    panels = {}
+    for name, method in (("bicubic", None), ("closed form", "gradient"), ("total variation", "tv")):
+        start = time.perf_counter()
+        x = interpolate(op, y) if method is None else upscale(y, _SCALE, method=method, blur=_BLUR)
+        seconds, decibels = time.perf_counter() - start, psnr(x.clamp(0, 1), truth)
+        typer.echo(f"{name:<16} PSNR {decibels:.2f} dB  {seconds:6.2f} s")
+        panels[f"{name}, {decibels:.2f} dB"] = x
+    save(output, side_by_side(panels | {"original": truth}))
+    typer.echo(f"saved {output}")
+
+
+def side_by_side(panels: dict[str, Tensor]) -> Image.Image:
+    height, width = next(iter(panels.values())).shape[2:]
+    sheet = Image.new("RGB", (len(panels) * (width + 4) - 4, height + _CAPTION), "white")
+    for i, (caption, x) in enumerate(panels.items()):
+        sheet.paste(to_image(x), (i * (width + 4), _CAPTION))
+        ImageDraw.Draw(sheet).text((i * (width + 4) + 4, 4), caption, "black", font_size=17)
+    return sheet

@@ -1,0 +1,96 @@
+"""`fsr evaluate`."""
+
+import re
+from pathlib import Path
+from statistics import fmean
+from typing import Annotated
+
+import typer
+from tabulate import tabulate
+from torch import Tensor
+
+from fsr_torch.cli.files import describe, pictures_in
+from fsr_torch.io.pictures import read_picture
+from fsr_torch.metrics import bt601_luma, scores
+from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.resize import Resize
+
+_DIGITS = {"RMSE": ".5f", "PSNR": ".2f", "ISNR": ".2f", "SSIM": ".4f"}
+
+
+def evaluate(
+    result: Annotated[Path, typer.Argument(exists=True, help="A picture or a folder.")],
+    reference: Annotated[Path, typer.Argument(exists=True, help="The truth. Folders are paired by name.")],
+    observed: Annotated[
+        Path | None,
+        typer.Option(exists=True, help="The small pictures. ISNR is the gain over their bicubic."),
+    ] = None,
+    luma: Annotated[bool, typer.Option("--luma", help="Compare BT.601 luma, as papers do.")] = False,
+    border: Annotated[int, typer.Option(min=0, help="Pixels to leave out on each side.")] = 0,
+    trim: Annotated[bool, typer.Option("--trim", help="Cut a larger reference to its top left.")] = False,
+) -> None:
+    """Report RMSE (0–1 scale), PSNR and ISNR (dB) and SSIM."""
+    rows, paths = {}, pictures_in(result)
+    for path in paths:
+        try:
+            small = None if observed is None else _partner(path, observed, result)
+            pictures = _aligned(_read(path), _partner(path, reference, result), small, trim)
+            rows[path.name] = scores(*_prepared(pictures, luma, border))
+        except (ValueError, OSError) as error:
+            typer.echo(f"error: {path}: {describe(error)}", err=True)
+    complete = len(rows) == len(paths)
+    if rows:
+        names = list(next(iter(rows.values())))
+        if len(rows) > 1:
+            rows["mean"] = {name: fmean(row[name] for row in rows.values()) for name in names}
+        table = [[file, *row.values()] for file, row in rows.items()]
+        typer.echo(tabulate(table, ["file", *names], floatfmt=["", *(_DIGITS[name] for name in names)]))
+    if not complete:
+        raise typer.Exit(1)
+
+
+def _read(path: Path) -> Tensor:
+    return read_picture(path).colour
+
+
+def _partner(path: Path, place: Path, result: Path) -> Tensor:
+    """The picture in `place` that has the same name, or else the same but for a tag such as _HR or x4."""
+    if not place.is_dir():
+        if result.is_dir():
+            raise ValueError(f"{place} is a file; compare a folder with a folder")
+        return _read(place)
+    files = pictures_in(place)
+    found = [file for file in files if file.stem == path.stem]
+    found = found or [file for file in files if _untagged(file) == _untagged(path)]
+    if len(found) != 1:
+        raise ValueError(f"expected one picture named {path.stem} in {place}, found {len(found)}")
+    return _read(found[0])
+
+
+def _untagged(path: Path) -> str:
+    return re.sub(r"([_-](hr|lr|sr|gt)|[_-]?x\d+)+$", "", path.stem, flags=re.IGNORECASE)
+
+
+def _aligned(x: Tensor, truth: Tensor, small: Tensor | None, trim: bool) -> list[Tensor]:
+    if trim:
+        truth = truth[..., : x.shape[2], : x.shape[3]]
+    if x.shape[2:] != truth.shape[2:]:
+        raise ValueError(
+            f"its size {tuple(x.shape[2:])} is not the reference's {tuple(truth.shape[2:])}; "
+            "pass --trim if the reference only has more rows or columns at its end"
+        )
+    if small is None:
+        return [x, truth]
+    scales = [n / m for n, m in zip(x.shape[2:], small.shape[2:], strict=True)]
+    if min(scales) < 1:
+        raise ValueError(f"--observed has size {tuple(small.shape[2:])}; expected the small picture")
+    return [x, truth, interpolate(Resize(scales), small).clamp(0, 1)]
+
+
+def _prepared(pictures: list[Tensor], luma: bool, border: int) -> list[Tensor]:
+    height, width = pictures[0].shape[2:]
+    if 2 * border >= min(height, width):
+        raise ValueError(f"--border {border} leaves nothing of a picture of size {(height, width)}; lower it")
+    channels = max(x.shape[1] for x in pictures)
+    inside = [x[..., border : height - border, border : width - border] for x in pictures]
+    return [bt601_luma(x) if luma else x.expand(-1, channels, -1, -1) for x in inside]

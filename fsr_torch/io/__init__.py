@@ -1,0 +1,1 @@
+"""Picture and kernel files, for the command line."""

@@ -1,0 +1,88 @@
+"""From a picture to a larger one in one call."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from fsr_torch._checks import check_choice, check_images, real
+from fsr_torch._tensors import working
+from fsr_torch.acquisition import acquisition
+from fsr_torch.closed_form.functional import solve
+from fsr_torch.closed_form.tuning import estimate_mu
+from fsr_torch.operators.access import interpolate, wraps
+from fsr_torch.operators.base import Degradation
+from fsr_torch.splitting.loop import admm
+from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
+from fsr_torch.splitting.steps import contrast
+from fsr_torch.transforms.gradient import Gradient
+
+METHODS = ("l2", "gradient", "tv", "wavelet")
+
+_LUMA = (0.299, 0.587, 0.114)  # BT.601
+_ROUNDING = 1 / 255 / 12**0.5
+_ITERATIONS = 20
+"""ADMM's PSNR peaks about here, well before its objective settles."""
+
+
+def upscale(
+    y: Tensor,
+    scale: float | Sequence[float],
+    *,
+    method: str | None = None,
+    kernel: Tensor | None = None,
+    blur: float | None = None,
+    noise: float | None = None,
+    luma: bool = False,
+    align: str = "centre",
+    padding: str = "valid",
+) -> Tensor:
+    """Enlarge n samples to `round(n · scale)`, choosing every weight from y. The result is not clipped.
+
+    Args:
+        y: Pictures (B, C, h, w) or volumes (B, C, d, h, w), on the 0–1 scale.
+        scale: A number from 1 up, or one for each axis. With a kernel or a blur it must be whole.
+        method: The prior: "l2" (bicubic interpolation), "gradient", "tv" or "wavelet". None is the best
+            all-round choice, which a later release may change.
+        kernel: The blur that y has had, as for `BlurDownsample`. Without it or `blur`, y is taken to be a
+            bicubic reduction.
+        blur: A Gaussian blur's standard deviation, in pixels of the result.
+        noise: The standard deviation of y's noise, beyond 8-bit rounding. None estimates it.
+        luma: Solve for the luma of an RGB picture alone and interpolate its colour, as the paper does.
+        align: "centre" keeps the picture in place. "corner" puts y's first sample on the result's first, as
+            the paper and USRNet do.
+        padding: What the kernel or blur met beyond the border. "valid" assumes nothing, as suits a real crop.
+
+    Example:
+        >>> fsr.upscale(torch.rand(1, 3, 20, 30), 2.5).shape
+        torch.Size([1, 3, 50, 75])
+    """
+    check_images("y", y)
+    method = "gradient" if method is None else method
+    check_choice("method", method, METHODS)
+    if luma and y.shape[1] not in (1, 3):
+        raise ValueError(f"luma needs a grey or an RGB picture, got {y.shape[1]} channels; leave luma off")
+    noise = None if noise is None else (real("noise", noise, least=0) ** 2 + _ROUNDING**2) ** 0.5
+    dtype, y = y.dtype, working(y)
+    model = acquisition(y, scale, kernel, blur, align, padding)
+    if luma and y.shape[1] == 3:
+        weights = y.new_tensor(_LUMA).view(3, *(1,) * (y.ndim - 2))
+        grey = (y * weights).sum(1, keepdim=True)
+        noise = None if noise is None else noise * sum(w * w for w in _LUMA) ** 0.5
+        x = _restore(grey, model.op, method, noise) + interpolate(model.op, y - grey)
+    else:
+        x = _restore(y, model.op, method, noise)
+    return model.crop(x, y).to(dtype).contiguous()
+
+
+def _restore(y: Tensor, op: Degradation, method: str, noise: float | None) -> Tensor:
+    if method == "l2":
+        return solve(y, None, op, estimate_mu(y, op, noise=noise), tol=1e-4)
+    gradient = Gradient("circular" if wraps(op) else "replicate")
+    mu = estimate_mu(y, op, gradient, noise=noise)
+    x = solve(y, None, op, mu, gradient, tol=1e-4)
+    if method == "gradient":
+        return x
+    # μ·g is how hard the quadratic prior pulls on a gradient g. The factors did best on noisy photographs.
+    weight = mu * contrast(y, op)
+    term = TotalVariation(4 * weight) if method == "tv" else WaveletL1(6 * weight, levels=1, undecimated=True)
+    return admm(y, op, term, max_iter=_ITERATIONS, start=x).x

@@ -1,0 +1,58 @@
+import pytest
+import torch
+
+import fsr_torch as fsr
+from fsr_torch.metrics import psnr
+from tests.operators.examples import Average, Mixing
+
+GAUSSIAN = fsr.kernels.gaussian(9, 2)
+
+
+@pytest.mark.parametrize("gradient", [True, False])
+@pytest.mark.parametrize("noise", [0.003, 0.03])
+@pytest.mark.parametrize(
+    "op",
+    [
+        fsr.BlurDownsample(GAUSSIAN, 2),
+        fsr.BlurDownsample(fsr.kernels.motion(9, 8, 30), 2, "reflect"),
+        fsr.Resize(2.4),
+        Average(),
+    ],
+)
+def test_the_automatic_mu_is_nearly_the_best(photo, op, noise, gradient):
+    x = photo[:, 1:2]
+    y = op(x) + noise * torch.randn_like(op(x))
+    transform = fsr.Gradient(getattr(op, "padding", "valid")) if gradient else None
+
+    def score(mu):
+        return psnr(fsr.solve(y, None, op, mu, transform, tol=1e-3), x)
+
+    best = max(score(mu) for mu in torch.logspace(-4, 0, 9))
+    assert score(fsr.estimate_mu(y, op, transform)) > best - 0.25
+    assert score(fsr.estimate_mu(y, op, transform, noise=noise)) > best - 0.25
+
+
+def test_each_sample_gets_its_own_estimates(photo):
+    op, levels = fsr.BlurDownsample(GAUSSIAN, 2), torch.tensor([0.005, 0.02, 0.08]).view(3, 1, 1, 1)
+    y = op(photo) + levels * torch.randn(3, 3, 96, 96)
+    torch.testing.assert_close(fsr.estimate_noise(y), levels, rtol=0.12, atol=0)
+    torch.testing.assert_close(
+        fsr.estimate_mu(y, op), torch.cat([fsr.estimate_mu(one[None], op) for one in y])
+    )
+
+
+def test_blank_areas_do_not_hide_the_noise():
+    y = 0.5 + 0.02 * torch.randn(1, 1, 128, 128)
+    y[..., :64] = 1
+    assert fsr.estimate_noise(y).item() == pytest.approx(0.02, rel=0.2)
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 1, 1), (2, 2, 1, 9), (1, 2, 3, 2), (1, 2, 4, 5, 6)])
+@pytest.mark.parametrize("make", [torch.zeros, torch.rand])
+@pytest.mark.parametrize("transform", [None, fsr.Gradient("valid")])
+def test_tiny_and_flat_inputs_get_usable_estimates(shape, make, transform):
+    y = make(shape)
+    mu = fsr.estimate_mu(y, Mixing() if len(shape) == 4 else fsr.Resize(2), transform)
+    assert mu.shape == (shape[0], *[1] * (len(shape) - 1))
+    assert (mu.isfinite() & (mu > 0)).all()
+    assert fsr.estimate_noise(y).isfinite().all()
