@@ -45,7 +45,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 def real(name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf) -> float:
     """Return `value` as a finite float within its bound."""
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, (float, int, Real)):
         raise TypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
     if not (math.isfinite(number) and number > above and number >= least):

@@ -1,5 +1,6 @@
 """Small tensor helpers that several layers of the package share."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
@@ -32,9 +33,18 @@ def working(x: Tensor) -> Tensor:
     return x if x.dtype in (torch.float32, torch.float64) else x.float()
 
 
+def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """`x.to(dtype)`, which is slow to do nothing."""
+    return x if x.dtype == dtype else x.to(dtype)
+
+
+def needs_graph(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def no_autocast(x: Tensor) -> AbstractContextManager[object]:
-    kind = x.device.type
-    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+    kind = "cpu" if x.is_cpu else x.device.type
+    if (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
 
@@ -71,8 +81,8 @@ def fit(x: Tensor, size: Sequence[int]) -> Tensor:
     return torch.nn.functional.pad(x, [side for end in ends for side in (0, end)]) if any(ends) else x
 
 
-def smooth_length(n: int) -> int:
-    """The first length from n on whose FFT is fast: it has no prime factor above 7."""
-    while pow(2 * 3 * 5 * 7, n.bit_length(), n):
+def smooth_length(n: int, largest: int = 7) -> int:
+    """The first length from n on whose FFT is fast: it has no prime factor above `largest`."""
+    while pow(math.factorial(largest), n.bit_length(), n):
         n += 1
     return n

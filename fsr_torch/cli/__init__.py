@@ -23,6 +23,7 @@ for command in (upscale, degrade, evaluate, demo):
 
 def main(args: list[str] | None = None) -> None:
     with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: typer.echo(f"warning: {message}", err=True)
         try:
             app(args, prog_name="fsr")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._forms import Form
-from fsr_torch._tensors import Size, dot, no_autocast
+from fsr_torch._tensors import Size, dot, needs_graph, no_autocast
 from fsr_torch.operators.routes.cg import CG
 
 Solver = Callable[[Tensor, Tensor, Tensor, CG, bool], tuple[Tensor, Tensor | None]]
@@ -30,7 +30,9 @@ class System:
         self, y: Tensor, b: Tensor, mu: Tensor, need_w: bool = False
     ) -> tuple[Tensor, Tensor | None]:
         inputs = (y, b, mu, *self.operator.tensors, *self.penalty.tensors)
-        return _Solve.apply(self, need_w, *inputs)
+        if needs_graph(*inputs):
+            return _Solve.apply(self, need_w, *inputs)
+        return self.solver(y, b, mu, self.cg, need_w)  # a Function costs a small picture a tenth of its time
 
     def until(self, tol: float) -> "System":
         return replace(self, cg=replace(self.cg, tol=tol))

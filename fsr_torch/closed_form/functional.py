@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_device, check_float, check_images, per_plane, real, whole
-from fsr_torch._tensors import no_autocast, working
+from fsr_torch._tensors import cast, no_autocast, working
 from fsr_torch.closed_form.system import build_system, precise
 from fsr_torch.operators.access import check_operator, interpolate, linearize, sharp_shape
 from fsr_torch.operators.base import Degradation
@@ -53,12 +53,12 @@ def solve(
     if prior is not None:
         (check_images if transform is None else check_float)("prior", prior)
         check_device("prior", prior, "y", y)
-        dtype = torch.promote_types(dtype, prior.dtype)
-    y = precise(working(y.to(dtype)), transform)
+        dtype = dtype if prior.dtype == dtype else torch.promote_types(dtype, prior.dtype)
+    y = precise(working(cast(y, dtype)), transform)
     with no_autocast(y):
         if transform is None:
-            b = interpolate(op, y) if prior is None else prior.to(y.dtype)
+            b = interpolate(op, y) if prior is None else cast(prior, y.dtype)
         else:
-            b = y.new_zeros(sharp_shape(op, y)) if prior is None else transform.adjoint(prior.to(y.dtype))
+            b = y.new_zeros(sharp_shape(op, y)) if prior is None else transform.adjoint(cast(prior, y.dtype))
         x, _ = build_system(linearize(op, y, b), transform, b, cg)(y, b, per_plane("mu", mu, y))
-    return x.to(dtype)
+    return cast(x, dtype)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import spatial
+from fsr_torch._tensors import needs_graph, spatial
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.system import build_system
 from fsr_torch.operators.access import grids, linearize, sharp_shape, wraps
@@ -32,7 +32,7 @@ class XStep:
         y, mu, system, linear = self._y, self._mu, self._system, self._linear
         inputs = (y, v, mu, *system.operator.tensors, *system.penalty.tensors)
         # Derivatives assume exact solves.
-        if system.exact or (torch.is_grad_enabled() and any(t.requires_grad for t in inputs)):
+        if system.exact or needs_graph(*inputs):
             self._keep(system(y, self._back(v), mu)[0])
             return
         w = torch.zeros_like(y) if self._w is None else self._w

@@ -14,7 +14,7 @@ PADDINGS = ["renormalize", "symmetric", "replicate"]
 scales = st.tuples(st.floats(1, 5), st.floats(1, 5))
 
 
-@given(st.sampled_from(["bicubic", "bilinear"]), scales, st.integers(8, 300), st.integers(8, 300))
+@given(st.sampled_from(["bicubic", "bilinear"]), scales, st.integers(8, 60), st.integers(8, 900))
 def test_equals_interpolate(name, scale, height, width):
     x = dense.rand(2, 3, height, width)
     size = round(height / scale[0]), round(width / scale[1])

@@ -8,7 +8,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import fsr_torch as fsr
-from fsr_torch.operators.routes import banded, polyphase
+from fsr_torch.operators.routes import banded, grams, polyphase
 from fsr_torch.operators.routes.bordered import Bordered
 from fsr_torch.operators.routes.cg import CG
 from fsr_torch.operators.routes.choice import choose, separable
@@ -59,6 +59,7 @@ def _pieces(request, monkeypatch):
     if request.param:
         monkeypatch.setattr(banded, "DENSE", 0)
         monkeypatch.setattr(banded, "CHUNK", 64)
+        monkeypatch.setattr(grams, "SHORT", 0)
         monkeypatch.setattr(polyphase, "CHUNK", 1)
 
 
@@ -80,6 +81,7 @@ def test_float64_agrees_with_dense(name, data):
     dense.assert_near(mu * w, y.flatten(2) - dense.product(a, result), 1e-9)
 
 
+@pytest.mark.usefixtures("_pieces")
 @pytest.mark.parametrize("name", ROUTES)
 @given(data=st.data(), mu=st.sampled_from([1e-1, 1e-5, 1e-9]))
 def test_float32_is_exact_for_tiny_mu(name, data, mu):
@@ -96,6 +98,7 @@ def test_float32_is_exact_for_tiny_mu(name, data, mu):
     ("shape", "scale", "kernel"),
     [
         ((1, 2, 1200, 1000), 4, fsr.kernels.gaussian(9, 2)),
+        ((1, 1, 600, 1011), 3, fsr.kernels.motion(15, 14, 30)),
         ((1, 2, 1203, 999), 3, fsr.kernels.motion(15, 14, 30)),
         ((1, 1, 1024, 1280), 2, fsr.kernels.motion(25, 20, 60)),
         ((5, 20, 96, 128), 2, torch.eye(3).repeat(1, 20, 1, 1) * torch.linspace(0.2, 0.4, 20).view(20, 1, 1)),

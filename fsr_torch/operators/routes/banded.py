@@ -1,13 +1,12 @@
 """One axis of a separable operator: a matrix with a few entries in each row."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch._tensors import CHUNK
-from fsr_torch.operators.routes.grams import multiply_axis
+from fsr_torch.operators.routes.grams import multiply_axis, shared
 from fsr_torch.operators.routes.pattern import Pattern
 
 DENSE = 1 << 16
@@ -60,7 +59,7 @@ class Banded:
 
     @cached_property
     def _dense(self) -> Tensor:
-        return _densify(self.pattern.index, self.weights, self.columns).to(self._like)
+        return shared(_densify(self.pattern.index, self.weights.to(self._like), self.columns))
 
     def _bags(self, planes: int) -> tuple[Tensor, Tensor]:
         """Index and weights for a stack of planes."""
@@ -68,7 +67,11 @@ class Banded:
         if table[0] != planes:
             index = self.pattern.index + self.columns * torch.arange(planes, device="cpu")[:, None, None]
             weights = self.weights[0].to(self._like).expand(planes, -1, -1)
-            table = self._table = (planes, index.flatten(0, 1), weights.flatten(0, 1).contiguous())
+            table = self._table = (
+                planes,
+                index.flatten(0, 1).contiguous(),
+                weights.flatten(0, 1).contiguous(),
+            )
         return table[1:]
 
     def _by_tiles(self, x: Tensor) -> Tensor:
@@ -94,7 +97,13 @@ class Banded:
 
 def _sum_lines(lines: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     # An embedding bag is torch's fastest weighted sum of whole lines.
-    return F.embedding_bag(index, lines, mode="sum", per_sample_weights=weights)
+    starts = _starts(*index.shape)
+    return torch.embedding_bag(lines, index.view(-1), starts, per_sample_weights=weights.view(-1))[0]
+
+
+@lru_cache(maxsize=64)
+def _starts(bags: int, size: int) -> Tensor:
+    return torch.arange(0, bags * size, size, device="cpu")
 
 
 def _densify(index: Tensor, weights: Tensor, columns: int) -> Tensor:

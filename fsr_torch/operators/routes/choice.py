@@ -13,7 +13,7 @@ from fsr_torch.operators.routes.base import Route
 from fsr_torch.operators.routes.bordered import Bordered
 from fsr_torch.operators.routes.chunked import Chunked
 from fsr_torch.operators.routes.fourier import Fourier
-from fsr_torch.operators.routes.grams import CirculantGram, separable_power
+from fsr_torch.operators.routes.grams import periodic_gram
 from fsr_torch.operators.routes.packed import Packed
 from fsr_torch.operators.routes.pattern import Pattern
 from fsr_torch.operators.routes.polyphase import Polyphase
@@ -33,8 +33,7 @@ def separable(stencil: Tensor, axes: Axes, factors: list[Tensor]) -> Separable:
     bands = [_band(axis, factor, stencil) for axis, factor in zip(axes, factors, strict=True)]
     if not all(axis.periodic for axis in axes):
         return Separable(bands, stencil)
-    low = tuple(axis.outputs for axis in axes)
-    return Separable(bands, stencil, lambda: CirculantGram(separable_power(factors, axes).to(stencil), low))
+    return Separable(bands, stencil, partial(periodic_gram, factors, axes, stencil))
 
 
 def _periodic(stencil: Tensor, axes: Axes) -> Route:

@@ -6,18 +6,22 @@ complex stencil c pairs neighbouring taps. Complex FFTs of z take less than half
 
 import math
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import fold, wrap
+from fsr_torch._tensors import fold
 from fsr_torch.operators.geometry import Axes
 from fsr_torch.operators.routes.base import Periodic
 from fsr_torch.operators.routes.cg import CG
 
 
 class Packed(Periodic):
-    """Spectra of z are held as (B, C, first-axis alias, …), so that the aliases are contiguous blocks."""
+    """Spectra of z are held as (B, C, first-axis alias, …), so that the aliases are contiguous blocks.
+
+    Only the first axis is decimated in frequency. On the others, a wider FFT and a stride cost less.
+    """
 
     def __init__(self, stencil: Tensor, axes: Axes) -> None:
         super().__init__(stencil, axes)
@@ -30,67 +34,65 @@ class Packed(Periodic):
         self._back = [part.contiguous() for part in spectrum.split(size[-1] // 2, -1)]
         self._forth = [part.conj_physical().unbind(2) for part in self._back]
         self._gain = 2 / math.prod(size)
+        self._wide = spectrum.shape[3:]
+        self._strides = [n // m for n, m in zip(self._wide, self.low, strict=True)]
+        self._kept: Any = (..., *(slice(None, None, stride) for stride in self._strides), 0)
 
     def apply(self, x: Tensor) -> Tensor:
-        return self._decimate(self._transform(x)).real * self._gain
+        return self._samples(self._filter([self._transform(x)] * len(self._back))) * self._gain
 
     def adjoint(self, w: Tensor) -> Tensor:
-        low, like = torch.fft.fftn(w, dim=self.dims), self._back[0]
-        return self._finish(like.new_zeros(*w.shape[:2], *like.shape[2:]), low)
+        spread = w.new_zeros(*w.shape[:2], *self._wide, 2)
+        spread[self._kept] = w
+        zeros = self._back[0].new_zeros(*w.shape[:2], *self._back[0].shape[2:])
+        return self._finish(zeros, torch.fft.fftn(torch.view_as_complex(spread), dim=self.dims))
 
     def solve(
         self, y: Tensor, prior: Tensor, mu: Tensor, cg: CG, need_w: bool, out: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
         spectrum = self._transform(prior)
-        r = self._decimate(spectrum)
-        real, imaginary = torch.view_as_real(r).unbind(-1)
-        torch.sub(y, real, alpha=self._gain, out=real)
-        imaginary.zero_()
-        low = torch.fft.fftn(r, dim=self.dims).contiguous()
+        blurred = self._filter([spectrum] * len(self._back))
+        samples = self._samples(blurred)
+        torch.sub(y, samples, alpha=self._gain, out=torch.view_as_real(blurred).zero_()[self._kept])
+        low = torch.fft.fftn(blurred, dim=self.dims).contiguous()
         _as_real(low).div_(self._values + mu)
-        w = torch.fft.ifftn(low, dim=self.dims).real.contiguous() if need_w else None
+        w = self._samples(low) / self._wide.numel() if need_w else None
         x = self._finish(spectrum, low)
         return x if out is None else out.copy_(x), w
 
     @cached_property
     def _values(self) -> Tensor:
-        """The Gram matrix's whole spectrum, repeated for real and imaginary parts."""
-        total = self._alias([part.unbind(2) for part in self._back]).real
+        """The Gram matrix's spectrum on the wide grid, repeated for real and imaginary parts."""
+        total = self._filter(self._back).real
+        for dim, stride in enumerate(self._strides[1:], 3):
+            total = total.unflatten(dim, (stride, -1)).sum(dim)
         mirrored = total.flip(self.dims).roll((1,) * len(self.dims), self.dims)  # from taking the real part
         values = (total + mirrored).mul_(self._gain * math.prod(self.low) / 2)
-        return _as_real(torch.complex(values, values).contiguous())
+        return _as_real(torch.complex(values, values)).repeat(1, 1, *self._strides)
 
     def _transform(self, x: Tensor) -> Tensor:
         spectrum = torch.fft.fftn(_as_complex(x), dim=self.dims)
         return spectrum.view(*spectrum.shape[:2], self.axes[0].scale, -1, *spectrum.shape[3:])
 
-    def _decimate(self, spectrum: Tensor) -> Tensor:
-        """S (c ⋆ z) / gain, of which A x is the real part."""
-        low = self._alias([spectrum.unbind(2)] * len(self._forth))
-        return torch.fft.ifftn(low, dim=self.dims, norm="forward")
-
-    def _alias(self, parts: list[tuple[Tensor, ...]]) -> Tensor:
-        """Multiply by c's conjugate spectrum, and add the frequencies that decimation lays on each other."""
+    def _filter(self, parts: list[Tensor]) -> Tensor:
+        """Multiply by c's conjugate spectrum, and add the frequencies that land on each other."""
         sums = []
-        for blocks, factors in zip(parts, self._forth, strict=True):
+        for part, factors in zip(parts, self._forth, strict=True):
+            blocks = part.unbind(2)
             total = blocks[0] * factors[0]
             for block, factor in zip(blocks[1:], factors[1:], strict=True):
                 total.addcmul_(block, factor)
             sums.append(total)
-        low = sums[0] if len(sums) == 1 else torch.cat(sums, -1)
-        for dim, n in zip(self.dims[1:], self.low[1:], strict=True):
-            if low.shape[dim] > n:
-                first, *rest = low.chunk(low.shape[dim] // n, dim)
-                low = sum(rest, first)
-        return low
+        return sums[0] if len(sums) == 1 else torch.cat(sums, -1)
+
+    def _samples(self, wide: Tensor) -> Tensor:
+        return torch.view_as_real(torch.fft.ifftn(wide, dim=self.dims, norm="forward"))[self._kept]
 
     def _finish(self, spectrum: Tensor, low: Tensor) -> Tensor:
         """Add Aᵀ w to `spectrum`, given the spectrum of w, and go back to samples."""
-        for dim in self.dims[1:-1]:
-            low = wrap(low, dim, 0, spectrum.shape[dim])
-        width, low = spectrum.shape[-1], low.unsqueeze(2)
-        for i, factor in enumerate(self._back):
-            spectrum.addcmul_(wrap(low, -1, i * width, (i + 1) * width), factor)
+        low = low.unsqueeze(2)
+        for part, factor in zip(low.chunk(2, -1) if self._back[1:] else [low], self._back, strict=True):
+            spectrum.addcmul_(part, factor)
         return _as_real(torch.fft.ifftn(spectrum.flatten(2, 3), dim=self.dims))
 
 

@@ -13,15 +13,18 @@ from fsr_torch.operators.routes.grams import CirculantGram, KroneckerGram, outer
 
 class Separable(Route):
     def __init__(
-        self, bands: Sequence[Banded], like: Tensor, circulant: Callable[[], CirculantGram] | None = None
+        self,
+        bands: Sequence[Banded],
+        like: Tensor,
+        diagonal: Callable[[], CirculantGram | KroneckerGram] | None = None,
     ) -> None:
-        self.bands, self._like, self._circulant = bands, like.new_empty(()), circulant
+        self.bands, self._like, self._diagonal = bands, like.new_empty(()), diagonal
 
     @cached_property
     def diagonal(self) -> CirculantGram | KroneckerGram:
-        if self._circulant is not None:
-            return self._circulant()
-        return KroneckerGram([band.gram() for band in self.bands], self._like)
+        if self._diagonal is not None:
+            return self._diagonal()
+        return KroneckerGram.of([band.gram() for band in self.bands], self._like)
 
     def apply(self, x: Tensor) -> Tensor:
         return _multiply(self.bands, x)
