@@ -1,7 +1,7 @@
 """Small tensor helpers that several layers of the package share."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
@@ -49,18 +49,19 @@ def no_autocast(x: Tensor) -> AbstractContextManager[object]:
     return nullcontext()
 
 
-def runs(start: int, stop: int, n: int) -> Iterator[tuple[int, int]]:
-    """Cut a range at the multiples of n. Yields each piece's start and length."""
-    while start < stop:
-        length = min(n - start % n, stop - start)
-        yield start, length
-        start += length
+def split(n: int, most: int) -> list[slice]:
+    """Cut range(n) into as few near-equal slices as a length of `most`, or of 1, allows."""
+    count = -(-n // max(most, 1))
+    return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
 
 
 def wrap(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
     """Samples start to stop of x's periodic extension; a view where they do not wrap."""
-    n = x.shape[dim]
-    pieces = [x if count == n else x.narrow(dim, first % n, count) for first, count in runs(start, stop, n)]
+    n, pieces = x.shape[dim], []
+    while start < stop:
+        length = min(n - start % n, stop - start)
+        pieces.append(x if length == n else x.narrow(dim, start % n, length))
+        start += length
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim)
 
 

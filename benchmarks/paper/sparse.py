@@ -74,7 +74,7 @@ def split(problem: Problem, regularizer: Any, rho: float, threshold: float) -> A
 
 def tune(problem: Problem, regularizer: fsr.Regularizer) -> tuple[float, float]:
     """The split ADMM's two penalties that give the lowest objective after 60 iterations."""
-    grid = product((1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2), (0.01, 0.03, 0.1))
+    grid = product((0.003, 0.01, 0.03, 0.1, 0.3), (0.01, 0.03, 0.1, 0.3))
     return min(
         grid,
         key=lambda pair: objective(

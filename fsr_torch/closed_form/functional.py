@@ -60,5 +60,5 @@ def solve(
             b = interpolate(op, y) if prior is None else cast(prior, y.dtype)
         else:
             b = y.new_zeros(sharp_shape(op, y)) if prior is None else transform.adjoint(cast(prior, y.dtype))
-        x, _ = build_system(linearize(op, y, b), transform, b, cg)(y, b, per_plane("mu", mu, y))
+        x, _ = build_system(op, linearize(op, y, b), transform, b, cg)(y, b, per_plane("mu", mu, y))
     return cast(x, dtype)

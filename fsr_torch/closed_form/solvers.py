@@ -1,4 +1,4 @@
-"""Three ways to solve M x − Aᵀ w = b and A x + μ w = y when there is a transform.
+"""Ways to solve M x − Aᵀ w = b and A x + μ w = y when there is a transform.
 
 With Ψ = M⁻¹ the answer is w = (A Ψ Aᵀ + μ)⁻¹ (y − A Ψ b) and x = Ψ (b + Aᵀ w). For differences Ψ is 1e8 on
 constant pictures. So the mean of x is left out of Ψ, and found with its partner in w from a 2×2 system.
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._tensors import Size, dot, spatial
+from fsr_torch.closed_form.autograd import Solver
 from fsr_torch.operators.routes.base import Route
 from fsr_torch.operators.routes.cg import CG
 from fsr_torch.operators.routes.fourier import Fourier
@@ -51,7 +52,7 @@ class Spectral:
 
 
 class Dual:
-    """Conjugate gradients on the low-resolution w, for any operator that keeps its planes apart."""
+    """Conjugate gradients on the low-resolution w, for any operator that acts like a blur."""
 
     def __init__(self, route: Route, metric: Metric, shape: Size) -> None:
         self._route, self._at_zero = route, metric.at_zero
@@ -61,15 +62,13 @@ class Dual:
         self._gain = dot(image, image).sqrt()
         self._e = image / self._gain.clamp_min(torch.finfo(image.dtype).tiny)
         self._k = self._gram(self._e)
-
-        # A passes mostly low frequencies, so A Ψ Aᵀ + μ ≈ D⁻¹ (A Aᵀ + μ·typical) D⁻¹ with D² = M at low
-        # resolution. The route can invert the middle.
-        low = metric.baseband(tuple(image.shape[2:]))
-        self._root = low.multiplier(low.values.sqrt())
-        self._typical = low.values.mean()
+        self._low = metric.baseband(tuple(image.shape[2:]))
+        # Zero padding dims the border, which D would take for an edge.
+        brightness = (self._e * image.shape[2:].numel() ** 0.5).abs()
+        self._even = torch.where(brightness > 0.01, 1 / brightness, 1)
 
     def __call__(self, y: Tensor, b: Tensor, mu: Tensor, cg: CG, need_w: bool) -> tuple[Tensor, Tensor]:
-        if cg.tol is not None and cg.tol >= _FIRST_PASS:
+        if cg.tolerance(y) >= _FIRST_PASS:
             return self._solve(y, b, mu, cg)
         # Ψ b can dwarf x, and its rounding then spoils the right-hand side. A second pass mends that.
         x, w = self._solve(y, b, mu, replace(cg, tol=_FIRST_PASS, warn=False))
@@ -84,7 +83,13 @@ class Dual:
         r = y - route.apply(self._psi(b))
         gamma, beta, rho = dot(e, self._k) + mu, b.sum(spatial(b), keepdim=True) * self._unit, dot(e, r)
         determinant = m * gamma + gain * gain
-        k, idle = self._project(self._k), gain * gain / self._typical + mu
+        k = self._project(self._k)
+
+        # A passes mostly low frequencies, so A Ψ Aᵀ + μ ≈ D⁻¹ (A Aᵀ + μ·mean(D²)) D⁻¹, where D² is M at low
+        # resolution, capped where μ outweighs the data. The route can invert the middle.
+        square = (1 / self._low.values + mu / (gain * gain + 1e-4 * mu)).reciprocal()
+        root, typical = self._low.multiplier(square.sqrt()), square.mean(spatial(square), keepdim=True)
+        idle = gain * gain / typical + mu
 
         # The part of w along e is eliminated. Both maps scale it by `idle`, lest rounding stall there.
         def matrix(w: Tensor) -> Tensor:
@@ -93,7 +98,8 @@ class Dual:
             return image + e * (dot(e, w) * idle)
 
         def precondition(r: Tensor) -> Tensor:
-            z = self._root(route.precondition(self._root(self._project(r)), mu * self._typical))
+            z = root(self._even * self._project(r))
+            z = self._even * root(route.precondition(z, mu * typical))
             return self._project(z) + e * (dot(e, r) / idle)
 
         right = self._project(r) - k * ((m * rho - gain * beta) / determinant)
@@ -110,6 +116,38 @@ class Dual:
         return w - self._e * dot(self._e, w)
 
 
+class Unwrapped:
+    """Open gradients under an operator that wraps around, where `Dual` would need hundreds of iterations.
+
+    They are circular gradients whose targets u across the border are free, so that u = W x, the jumps of x.
+    """
+
+    def __init__(self, circular: Solver) -> None:
+        self._circular = circular
+
+    def __call__(
+        self, y: Tensor, b: Tensor, mu: Tensor, cg: CG, need_w: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        dims = spatial(b)
+
+        def jumps(y: Tensor, b: Tensor) -> Tensor:
+            x, _ = self._circular(y, b, mu, cg, False)
+            return torch.cat([(x.select(dim, 0) - x.select(dim, -1)).flatten(2) for dim in dims], 2)
+
+        def spread(u: Tensor) -> Tensor:
+            out = b.new_zeros(b.shape)
+            for dim, face in zip(
+                dims, u.split([b[0, 0].numel() // b.shape[dim] for dim in dims], 2), strict=True
+            ):
+                out.select(dim, 0).add_(face := face.view_as(out.select(dim, 0)))
+                out.select(dim, -1).sub_(face)
+            return out
+
+        right = jumps(y, b)
+        u = cg(lambda u: u - jumps(torch.zeros_like(y), spread(u)), torch.clone, right, (2,))
+        return self._circular(y, b + spread(u), mu, cg, need_w)
+
+
 class Primal:
     """Conjugate gradients on (AᵀA + μ M) x = Aᵀ y + μ b: slower and less exact, but it asks nothing of A."""
 
@@ -124,8 +162,14 @@ class Primal:
         route, metric = self._route, self._metric
         shift = self._gain / mu.flatten(1).mean(1).view(-1, *(1,) * (b.ndim - 1))
         precondition = metric.multiplier((metric.values + shift).reciprocal())
-        right = route.adjoint(y / mu) + b
-        x = cg(
-            lambda x: route.adjoint(route.apply(x) / mu) + self._m(x), precondition, right, route.coupled(b)
-        )
+
+        def matrix(x: Tensor) -> Tensor:
+            return route.adjoint(route.apply(x) / mu) + self._m(x)
+
+        # The data term is 1/μ times the other, which only a second pass then resolves.
+        x = torch.zeros_like(b)
+        tol = min(cg.tolerance(b) ** 0.6, 1e-3)
+        for _ in range(2):
+            right = route.adjoint((y - route.apply(x)) / mu) + b - self._m(x)
+            x += replace(cg, tol=tol)(matrix, precondition, right, route.coupled(b))
         return x, (y - route.apply(x)) / mu if need_w else None

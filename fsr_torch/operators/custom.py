@@ -1,5 +1,6 @@
 """A user's own operator, of which only `forward` and `adjoint` are known."""
 
+import warnings
 from collections.abc import Sequence
 from operator import attrgetter
 
@@ -20,6 +21,14 @@ def custom_linear(op: Degradation, x: Tensor) -> Linear:
         raise ValueError(
             f"{type(op).__name__} uses a tensor that needs a gradient but is none of its attributes, so the "
             "gradient would be lost; keep it as a parameter, a buffer or an attribute of its own"
+        )
+    with torch.no_grad():
+        direct, around = y.square().sum().item(), (x * route.adjoint(y)).sum().item()
+    if abs(direct - around) > 0.02 * direct + torch.finfo(x.dtype).eps * x.detach().square().sum().item():
+        warnings.warn(
+            f"{type(op).__name__}.adjoint is not the adjoint of its forward: ⟨A x, A x⟩ is {direct:.4g} but "
+            f"⟨x, Aᵀ A x⟩ is {around:.4g}; check its scale, and that forward is linear",
+            stacklevel=2,
         )
     return Linear(route, tuple(y.shape), Form(route.tensors, route.pairing))
 

@@ -92,7 +92,16 @@ class TotalVariation(Regularizer):
         return _square_length(v).clamp_min(torch.finfo(v.dtype).tiny).sqrt()
 
     def _term(self, wraps: bool) -> Term:
-        return Term(self.transform or Gradient("circular" if wraps else "replicate"), self.prox, self.value)
+        padding = getattr(self.transform, "padding", "circular" if wraps else "replicate")
+        if padding == "circular" or not wraps:
+            return Term(Gradient(padding), self.prox, self.value)
+
+        # Differences that wrap like the operator keep the closed form. Those across the border go free.
+        def prox(v: Tensor, step: Tensor) -> Tensor:
+            inner = _inner(v)
+            return self.prox(inner, step) + (v - inner)
+
+        return Term(Gradient(), prox, lambda v: self.value(_inner(v)))
 
 
 class WaveletL1(Regularizer):
@@ -151,6 +160,13 @@ class PlugAndPlay(Regularizer):
     def _penalty(self, y: Tensor, weight: Tensor, contrast: Tensor) -> Tensor:
         # The rule of DPIR (Zhang et al. 2021), with the noise of 8-bit rounding as the least.
         return 0.23 * (estimate_noise(y).clamp_min(1e-3) / per_sample("sigma", self.sigma, y)).square()
+
+
+def _inner(v: Tensor) -> Tensor:
+    v = v.clone()
+    for axis in range(v.shape[2]):
+        v.select(2, axis).select(2 + axis, -1).zero_()
+    return v
 
 
 def _square_length(v: Tensor) -> Tensor:

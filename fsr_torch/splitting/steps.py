@@ -24,7 +24,7 @@ class XStep:
     ) -> None:
         self._y, self._transform, self._mu = y, transform, mu
         self._linear = linearize(op, y, x)
-        self._system = build_system(self._linear, transform, x, CG())
+        self._system = build_system(op, self._linear, transform, x, CG())
         self._w: Tensor | None = None
         self._keep(x)
 

@@ -105,7 +105,7 @@ def test_strided_inputs_and_in_place_work_on_the_result():
 
 def test_conjugate_gradients_warn_when_they_stop_short():
     op = fsr.BlurDownsample(fsr.kernels.motion(9, 8, 30), 2, "reflect")
-    with pytest.warns(fsr.ConvergenceWarning, match="after 2 iterations"):
+    with pytest.warns(fsr.ConvergenceWarning, match="within 2 iterations"):
         fsr.solve(torch.rand(1, 1, 16, 16), None, op, 1e-4, max_iter=2)
 
 

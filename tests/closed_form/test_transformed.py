@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import fsr_torch as fsr
 from tests import dense
-from tests.operators.examples import Average, Mixing
+from tests.operators.examples import Average, Checkered, Mixing
 from tests.strategies import blurs
 
 TRANSFORMS = {
@@ -62,6 +62,13 @@ def test_filters_that_vanish_at_some_frequencies(padding, filters):
     check(op, a, fsr.FilterBank(torch.tensor(filters)), (1, 1, 10, 12), 1e-2, torch.float32, 1e-5)
 
 
+@pytest.mark.parametrize("name", TRANSFORMS)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 1e-4)])
+def test_an_operator_that_masks_samples(name, dtype, tolerance):
+    a = dense.module_matrix(Checkered(), (12, 14))
+    check(Checkered(), a, TRANSFORMS[name](2), (2, 1, 12, 14), 1e-3, dtype, tolerance)
+
+
 def test_an_operator_that_mixes_channels():
     y, transform = dense.rand(3, 2, 3, 4), fsr.Gradient("replicate")
     a = torch.kron(
@@ -100,3 +107,13 @@ def test_float32_gradients_survive_the_singular_mean(padding):
 
     for single, double in zip(run(y.float()), run(y), strict=True):
         dense.assert_near(single, double, 2e-5)
+
+
+@pytest.mark.parametrize("gradient", ["circular", "replicate"])
+@pytest.mark.parametrize("padding", dense.PADDINGS)
+@pytest.mark.parametrize("size", [256, 255])
+def test_iterations_stay_few_on_large_pictures(padding, gradient, size):
+    op, transform = fsr.BlurDownsample(fsr.kernels.gaussian(9, 3), 4, padding), fsr.Gradient(gradient)
+    x = torch.rand(1, 1, size, size).cumsum(2) / size
+    result = fsr.solve(op(x), transform(x), op, 1e-3, transform, max_iter=50)  # or it warns, which fails
+    dense.assert_near(result, x, 1e-4)

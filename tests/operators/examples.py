@@ -21,3 +21,15 @@ class Mixing(Average):
 
     def adjoint(self, y, size=None):
         return super().adjoint(y + 0.3 * y.flip(1))
+
+
+class Checkered(fsr.Degradation):
+    """Sees one sample in four, at full size."""
+
+    def forward(self, x):
+        y = x.new_zeros(x.shape)
+        y[..., ::2, ::2] = x[..., ::2, ::2]
+        return y
+
+    def adjoint(self, y, size=None):
+        return self(y)

@@ -93,3 +93,12 @@ def test_an_adjoint_of_the_wrong_size_is_an_error():
 
     with pytest.raises(ValueError, match=r"adjoint returned shape \(1, 1, 2, 2\)"):
         fsr.solve(torch.ones(1, 1, 2, 2), torch.zeros(1, 1, 4, 4), Halve(), 1)
+
+
+def test_an_adjoint_of_the_wrong_scale_gives_a_warning():
+    class Double(Identity):
+        def forward(self, x):
+            return 2 * x
+
+    with pytest.warns(UserWarning, match=r"not the adjoint.*is 16 but.*is 8"):
+        fsr.solve(torch.ones(1, 1, 2, 2), torch.ones(1, 1, 2, 2), Double(), 1)

@@ -29,15 +29,20 @@ def primal_dual(y, a, t, weight, group):
     return x, (y - a @ x).square().sum() / 2 + weight * (t @ x).view(group, -1).norm(dim=0).sum()
 
 
-@pytest.mark.parametrize("name", OPERATORS)
-def test_total_variation_agrees_with_another_solver(name):
+@pytest.mark.parametrize(
+    ("name", "padding"),
+    [*((name, None) for name in OPERATORS), ("circular", "valid"), ("resize", "circular")],
+)
+def test_total_variation_agrees_with_another_solver(name, padding):
     op = OPERATORS[name]
     y = torch.rand_like(op(op.adjoint(dense.rand(1, 1, 4, 4))))
     size = op.adjoint(y).shape[2:]
-    t = dense.module_matrix(fsr.Gradient("circular" if name == "circular" else "replicate"), size)
+    t = dense.module_matrix(
+        fsr.Gradient(padding or ("circular" if name == "circular" else "replicate")), size
+    )
     a = dense.module_matrix(op, size)
     x, objective = primal_dual(y.flatten(), a, t, 0.01, 2)
-    result = fsr.admm(y, op, fsr.TotalVariation(0.01), max_iter=2000, tol=1e-6)
+    result = fsr.admm(y, op, fsr.TotalVariation(0.01, padding=padding), max_iter=2000, tol=1e-6)
     assert result.converged
     assert result.objective.item() == pytest.approx(objective.item(), rel=1e-4)
     dense.assert_near(dense.product(a, result.x), a @ x, 2e-4)  # x itself need not be unique

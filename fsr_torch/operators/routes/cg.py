@@ -23,6 +23,9 @@ class CG:
     """Relative residual. None is a few roundings of the dtype."""
     warn: bool = True
 
+    def tolerance(self, like: Tensor) -> float:
+        return 4 * torch.finfo(like.dtype).eps if self.tol is None else self.tol
+
     def __call__(
         self,
         matrix: Map,
@@ -43,7 +46,7 @@ class CG:
         unit = b.abs().amax(dims, keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
         b = b / unit
         w, r = torch.zeros_like(b), b
-        tol = 4 * torch.finfo(b.dtype).eps if self.tol is None else self.tol
+        tol = self.tolerance(b)
         size = dot(b, b)
         if reference is not None:
             size = size.maximum(dot(reference / unit, reference / unit))
@@ -59,13 +62,14 @@ class CG:
             image = matrix(direction)
             step = torch.where(active, energy / dot(direction, image), 0)
             w, r, last = w + step * direction, r - step * image, energy
-        else:
-            if self.warn and (active := dot(r, r) > goal).any():
-                residual = (dot(r, r) / size)[active].max().sqrt()
-                warnings.warn(
-                    f"conjugate gradients stopped at a relative residual of {residual:.1e} after "
-                    f"{self.max_iter} iterations, short of {tol:.1e}; raise mu, max_iter or tol",
-                    ConvergenceWarning,
-                    stacklevel=2,
-                )
+        # A breakdown leaves NaN, which is not converged either, unless b already held it.
+        short = ~(dot(r, r) <= goal) & goal.isfinite()
+        if self.warn and short.any():
+            residual = (dot(r, r) / size)[short].max().sqrt()
+            warnings.warn(
+                f"conjugate gradients did not converge within {self.max_iter} iterations: the relative "
+                f"residual is {residual:.1e}, not {tol:.1e}; raise mu, max_iter or tol",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
         return w * unit

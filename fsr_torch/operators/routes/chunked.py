@@ -6,6 +6,7 @@ from itertools import product
 
 from torch import Tensor
 
+from fsr_torch._tensors import split
 from fsr_torch.operators.routes.base import Route
 from fsr_torch.operators.routes.cg import CG
 
@@ -64,17 +65,12 @@ class Chunked(Route):
 
     def _parts(self, x: Tensor) -> Iterator[tuple[Part, Route]]:
         batch, channels = x.shape[:2]
-        for part in product(_split(batch, self._planes // channels), _split(channels, self._planes)):
+        for part in product(split(batch, self._planes // channels), split(channels, self._planes)):
             lead = zip(self._stencil.shape[:2], part, strict=True)
             key = tuple((span.start, span.stop) for n, span in lead if n > 1)
             if key not in self._routes:
                 self._routes[key] = self._build(_take(self._stencil, part))
             yield part, self._routes[key]
-
-
-def _split(n: int, most: int) -> list[slice]:
-    step = -(-n // -(-n // max(most, 1)))
-    return [slice(i, min(i + step, n)) for i in range(0, n, step)]
 
 
 def _take(x: Tensor, part: Part) -> Tensor:

@@ -129,8 +129,13 @@ def shared(matrix: Tensor) -> Tensor:
 
 def multiply_axis(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
     """Apply an (m, n) or (B|1, C|1, m, n) matrix along a negative axis of x."""
-    if x.ndim == 5 and matrix.ndim == 4:
-        matrix = matrix[:, :, None]
+    if matrix.ndim == 4:
+        matrix = matrix[:, :, None] if x.ndim == 5 else matrix
+        return x @ matrix.mT if dim == -1 else (matrix @ x.movedim(dim, -2)).movedim(-2, dim)
+    # `matmul` would transpose x, and takes longer to decide that than a small product takes.
+    shape, n = list(x.shape), x.shape[dim]
+    shape[dim] = matrix.shape[0]
     if dim == -1:
-        return x @ matrix.mT
-    return matrix @ x if dim == -2 else (matrix @ x.movedim(dim, -2)).movedim(-2, dim)
+        return x.reshape(-1, n).mm(matrix.T).view(shape)
+    stack = x.reshape(-1, n, x.shape[dim + 1 :].numel())
+    return matrix.expand(stack.shape[0], -1, -1).bmm(stack).view(shape)

@@ -5,13 +5,11 @@ Split into phases, a k×k blur with stride s is a (k/s)×(k/s) blur over s² cha
 product then sums over all of them at once, and leaves only k/s shifted copies of the output row to add.
 """
 
-from collections.abc import Iterator
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fsr_torch._tensors import CHUNK, runs
+from fsr_torch._tensors import CHUNK, split, wrap
 from fsr_torch.operators.geometry import Axes
 from fsr_torch.operators.routes.base import Periodic
 from fsr_torch.operators.routes.grams import split_phases
@@ -26,13 +24,22 @@ class Polyphase(Periodic):
         self._scatter = taps.flip(2, 4).permute(0, 1, 3, 5, 2, 4).flatten(4).flatten(2, 3).contiguous()
 
     def apply(self, x: Tensor) -> Tensor:
-        width = self.cols.outputs
-        y = x.new_empty(*x.shape[:2], self.rows.outputs, width)
-        for top, bottom in self._bands():
-            lines = self._slide(self._gather, self._phases(x, top, bottom))[:, :, : bottom - top]
-            # Line b of each output row is due b columns to the left.
-            torch.sum(lines.unfold(-1, width, 1).diagonal(dim1=3, dim2=4), -1, out=y[:, :, top:bottom])
-        return y
+        # Result (i, j) reads groups i, i + 1, … and j, j + 1, …, and a final roll puts it in its place.
+        # So only the last few rows and columns wrap around, and the bulk of x is read where it lies.
+        (height, width), (down, across) = self.low, (len(axis.lags) - 1 for axis in self.axes)
+        y = x.new_empty(*x.shape[:2], height, width)
+        rows, columns = max(height - down, 0), max(width - across, 0)
+        for top, bottom in [*self._bands(rows), *self._bands(height - rows, rows)]:
+            band = wrap(x, 2, top * self.rows.scale, (bottom + down) * self.rows.scale).contiguous()
+            phases = _transpose(band, width, self.cols.scale).view(
+                *x.shape[:2], bottom + down - top, -1, width
+            )
+            lines = self._slide(self._gather, phases)[:, :, : bottom - top]
+            for left, right in ((0, columns), (columns, width)):
+                if left < right:  # line b of each output row is due b columns to the left
+                    shifts = wrap(lines, -1, left, right + across).unfold(-1, right - left, 1)
+                    torch.sum(shifts.diagonal(dim1=3, dim2=4), -1, out=y[:, :, top:bottom, left:right])
+        return y.roll((-self.rows.lags[0], -self.cols.lags[0]), (2, 3))
 
     def adjoint(self, w: Tensor) -> Tensor:
         zero = w.new_zeros(()).expand(*w.shape[:2], self.rows.size, self.cols.size)
@@ -41,36 +48,19 @@ class Polyphase(Periodic):
     def add_adjoint(self, x: Tensor, w: Tensor, out: Tensor | None) -> Tensor:
         out = x.new_empty(x.shape) if out is None else out
         rows, cols = self.rows, self.cols
-        for top, bottom in self._bands():
-            band = _window(
-                w, top - rows.lags[-1], bottom - rows.lags[0], -cols.lags[-1], cols.outputs - cols.lags[0]
-            )
+        for top, bottom in self._bands(rows.outputs):
+            band = wrap(w, 2, top - rows.lags[-1], bottom - rows.lags[0])
+            band = wrap(band, 3, -cols.lags[-1], cols.outputs - cols.lags[0])
             phases = self._slide(self._scatter, band.unfold(-1, cols.outputs, 1).contiguous())
             step = _transpose(phases, cols.scale, cols.outputs).view(*x.shape[:2], -1, cols.size)
             part = slice(top * rows.scale, bottom * rows.scale)
             torch.add(x[:, :, part], step[:, :, : part.stop - part.start], out=out[:, :, part])
         return out
 
-    def _bands(self) -> Iterator[tuple[int, int]]:
-        """Ranges of output rows whose work stays in cache."""
-        height = self.rows.outputs
+    def _bands(self, count: int, first: int = 0) -> list[tuple[int, int]]:
+        """Cut `count` output rows into equal ranges whose work stays in cache."""
         most = max(CHUNK // (self.rows.scale * self.cols.size), 4 * len(self.rows.lags))
-        step = -(-height // -(-height // most))
-        return ((top, min(top + step, height)) for top in range(0, height, step))
-
-    def _phases(self, x: Tensor, top: int, bottom: int) -> Tensor:
-        """What output rows top to bottom read, as (B, C, row, phase, column)."""
-        rows, cols = self.rows, self.cols
-        width = cols.outputs + len(cols.lags) - 1
-        first = cols.lags[0] * cols.scale
-        band = _window(
-            x,
-            (top + rows.lags[0]) * rows.scale,
-            (bottom + rows.lags[-1]) * rows.scale,
-            first,
-            first + width * cols.scale,
-        )
-        return _transpose(band, width, cols.scale).view(*x.shape[:2], -1, rows.scale * cols.scale, width)
+        return [(first + span.start, first + span.stop) for span in split(count, most)]
 
     def _slide(self, weights: Tensor, stack: Tensor) -> Tensor:
         """Multiply by the window of rows that starts at each row. A plane's last few results are junk."""
@@ -82,17 +72,6 @@ class Polyphase(Periodic):
         out = stack.new_empty(*lead, outputs, width)
         torch.bmm(weights[:count], windows, out=out.view(-1, outputs, width)[:count])
         return out
-
-
-def _window(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
-    """A contiguous window on x's periodic extension, which copies the bulk of x only once."""
-    height, width = x.shape[2:]
-    out = x.new_empty(*x.shape[:2], bottom - top, right - left)
-    for row, rows in runs(top, bottom, height):
-        source, target = x.narrow(2, row % height, rows), out.narrow(2, row - top, rows)
-        for col, cols in runs(left, right, width):
-            target.narrow(3, col - left, cols).copy_(source.narrow(3, col % width, cols))
-    return out
 
 
 def _transpose(x: Tensor, rows: int, cols: int) -> Tensor:
