@@ -74,7 +74,7 @@ def split(problem: Problem, regularizer: Any, rho: float, threshold: float) -> A
 
 def tune(problem: Problem, regularizer: fsr.Regularizer) -> tuple[float, float]:
     """The split ADMM's two penalties that give the lowest objective after 60 iterations."""
-    grid = product((0.003, 0.01, 0.03, 0.1, 0.3), (0.01, 0.03, 0.1, 0.3))
+    grid = product((0.01, 0.03, 0.1, 0.3, 1.0), (0.003, 0.01, 0.03, 0.1))
     return min(
         grid,
         key=lambda pair: objective(

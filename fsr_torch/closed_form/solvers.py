@@ -1,7 +1,10 @@
 """Ways to solve M x − Aᵀ w = b and A x + μ w = y when there is a transform.
 
 With Ψ = M⁻¹ the answer is w = (A Ψ Aᵀ + μ)⁻¹ (y − A Ψ b) and x = Ψ (b + Aᵀ w). For differences Ψ is 1e8 on
-constant pictures. So the mean of x is left out of Ψ, and found with its partner in w from a 2×2 system.
+constant pictures. So the mean of x is left out of Ψ. With t, the part of w along the image e of a constant,
+it solves two equations of its own, in which m is M's eigenvalue there and γ = ⟨e, (A Ψ Aᵀ + μ) e⟩:
+
+    m·mean − gain·t = β      gain·mean + γ·t = ρ
 """
 
 import math
@@ -19,6 +22,7 @@ from fsr_torch.operators.routes.grams import power
 from fsr_torch.transforms.metric import Metric, origin
 
 _FIRST_PASS = 1e-4
+"""The relative residual at which `Dual` starts afresh from what it has found."""
 
 
 class Spectral:
@@ -63,7 +67,7 @@ class Dual:
         self._e = image / self._gain.clamp_min(torch.finfo(image.dtype).tiny)
         self._k = self._gram(self._e)
         self._low = metric.baseband(tuple(image.shape[2:]))
-        # Zero padding dims the border, which D would take for an edge.
+        # Zero padding dims the border, which the preconditioner would take for an edge.
         brightness = (self._e * image.shape[2:].numel() ** 0.5).abs()
         self._even = torch.where(brightness > 0.01, 1 / brightness, 1)
 
@@ -129,6 +133,7 @@ class Unwrapped:
         self, y: Tensor, b: Tensor, mu: Tensor, cg: CG, need_w: bool
     ) -> tuple[Tensor, Tensor | None]:
         dims = spatial(b)
+        areas = [b.shape[2:].numel() // n for n in b.shape[2:]]
 
         def jumps(y: Tensor, b: Tensor) -> Tensor:
             x, _ = self._circular(y, b, mu, cg, False)
@@ -136,11 +141,10 @@ class Unwrapped:
 
         def spread(u: Tensor) -> Tensor:
             out = b.new_zeros(b.shape)
-            for dim, face in zip(
-                dims, u.split([b[0, 0].numel() // b.shape[dim] for dim in dims], 2), strict=True
-            ):
-                out.select(dim, 0).add_(face := face.view_as(out.select(dim, 0)))
-                out.select(dim, -1).sub_(face)
+            for dim, face in zip(dims, u.split(areas, 2), strict=True):
+                first, last = out.select(dim, 0), out.select(dim, -1)
+                first += face.view_as(first)
+                last -= face.view_as(last)
             return out
 
         right = jumps(y, b)
@@ -149,7 +153,7 @@ class Unwrapped:
 
 
 class Primal:
-    """Conjugate gradients on (AᵀA + μ M) x = Aᵀ y + μ b: slower and less exact, but it asks nothing of A."""
+    """Conjugate gradients on (AᵀA + μ M) x = Aᵀ y + μ b: slower, but it asks nothing of A."""
 
     def __init__(self, route: Route, metric: Metric, shape: Size) -> None:
         self._route, self._metric, self._m = route, metric, metric.multiplier(metric.values)

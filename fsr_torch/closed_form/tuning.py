@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_images, per_sample
+from fsr_torch._checks import check_images, per_sample, real
 from fsr_torch._tensors import along, fold, no_autocast, spatial, working
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.operators.access import check_operator, grids, interpolate, linearize, sharp_shape
@@ -45,10 +45,9 @@ def estimate_mu(
     with no_autocast(y):
         gram, energy, freedom = _spectra(y, op, transform)
         # The residual at each frequency is the prior's, times μ / (gram + μ).
-        bins = (
-            ((gram.log10() - _LOWEST) * _STEPS).round().nan_to_num().clamp(0, (_HIGHEST - _LOWEST) * _STEPS)
-        )
-        values = torch.logspace(_LOWEST, _HIGHEST, (_HIGHEST - _LOWEST) * _STEPS + 1).to(y)
+        last = (_HIGHEST - _LOWEST) * _STEPS
+        values = torch.logspace(_LOWEST, _HIGHEST, last + 1).to(y)
+        bins = ((gram.log10() - _LOWEST) * _STEPS).round().nan_to_num().clamp(0, last)
         index = bins.long().expand(y.shape).flatten(1)
         energy, freedom = (
             y.new_zeros(len(y), len(values)).scatter_add_(1, index, part.expand(y.shape).flatten(1))
@@ -57,13 +56,19 @@ def estimate_mu(
         candidates = values[(-8 - _LOWEST) * _STEPS : (2 - _LOWEST) * _STEPS]
         left = candidates / (values[:, None] + candidates)
         residual, freedom = energy @ left.square(), freedom @ left
-        level = estimate_noise(y) if noise is None else per_sample("noise", noise, y)
-        score = residual - 2 * level.view(-1, 1).square() * freedom
+        score = residual - 2 * _variance(y, noise) * freedom
         if noise is None:
             # Texture inflates the estimated noise. Cross-validation needs none, and has a veto.
             check = (residual / freedom.square()).nan_to_num(math.inf)
             score = score.masked_fill(check > _SLACK * check.amin(1, keepdim=True), math.inf)
         return candidates[score.nan_to_num(math.inf).argmin(1)].view(-1, *(1,) * (y.ndim - 1))
+
+
+def _variance(y: Tensor, noise: float | Tensor | None) -> float | Tensor:
+    if noise is not None and not isinstance(noise, Tensor):
+        return real("noise", noise, least=0) ** 2
+    level = estimate_noise(y) if noise is None else per_sample("noise", noise, y)
+    return level.square().flatten(1).mean(1, keepdim=True)
 
 
 def _spectra(y: Tensor, op: Degradation, transform: Transform | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -80,9 +85,9 @@ def _spectra(y: Tensor, op: Degradation, transform: Transform | None) -> tuple[T
     impulse = impulse.roll([m // 2 for m in low], dims)
     size = tuple(round(grid.samples * grid.step) for grid in grids(op, y, x.shape[2:]))
     spread = linear.adjoint(impulse)
-    response = power(
-        torch.fft.fftn(spread if spread.shape[2:] == size else fold(spread, size, [0] * len(size)), dim=dims)
-    )
+    if spread.shape[2:] != size:
+        spread = fold(spread, size, [0] * len(size))
+    response = power(torch.fft.fftn(spread, dim=dims))
     if response.shape[1] != y.shape[1]:
         response = response.sum(1, keepdim=True) / y.shape[1]
     if transform is not None and (penalty := transform._spectrum(size, y)) is not None:

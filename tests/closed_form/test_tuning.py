@@ -41,6 +41,14 @@ def test_each_sample_gets_its_own_estimates(photo):
     )
 
 
+def test_a_stated_noise_may_be_zero_or_differ_by_channel(photo):
+    op = fsr.BlurDownsample(GAUSSIAN, 2)
+    none, one, each = (
+        fsr.estimate_mu(op(photo), op, noise=n) for n in (0, 0.02, torch.full((3, 1, 1), 0.02))
+    )
+    assert none < one == each
+
+
 def test_blank_areas_do_not_hide_the_noise():
     y = 0.5 + 0.02 * torch.randn(1, 1, 128, 128)
     y[..., :64] = 1

@@ -23,10 +23,9 @@ from fsr_torch.operators.routes.separable import Separable, factorize
 def choose(stencil: Tensor, axes: Axes) -> Route:
     if all(axis.periodic for axis in axes):
         return _periodic(stencil, axes)
-    factors = factorize(stencil)
-    return (
-        Bordered(axes, partial(_periodic, stencil)) if factors is None else separable(stencil, axes, factors)
-    )
+    if factors := factorize(stencil):
+        return separable(stencil, axes, factors)
+    return Bordered(axes, partial(_periodic, stencil))
 
 
 def separable(stencil: Tensor, axes: Axes, factors: list[Tensor]) -> Separable:
@@ -47,9 +46,8 @@ def _periodic(stencil: Tensor, axes: Axes) -> Route:
         return Chunked(lambda _: route, stencil, CHUNK // samples)
     if len(axes) == 2 and products <= 100 and samples >= (1 << 19 if easy else 1 << 16):
         return Chunked(partial(Polyphase, axes=axes), stencil, CHUNK // samples)
-    return Chunked(
-        partial(Fourier if axes[-1].size % 2 else Packed, axes=axes), stencil, CHUNK // 2 // samples
-    )
+    spectral = Fourier if axes[-1].size % 2 else Packed
+    return Chunked(partial(spectral, axes=axes), stencil, CHUNK // 2 // samples)
 
 
 def _band(axis: Axis, factor: Tensor, like: Tensor) -> Banded:

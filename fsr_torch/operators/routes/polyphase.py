@@ -31,9 +31,8 @@ class Polyphase(Periodic):
         rows, columns = max(height - down, 0), max(width - across, 0)
         for top, bottom in [*self._bands(rows), *self._bands(height - rows, rows)]:
             band = wrap(x, 2, top * self.rows.scale, (bottom + down) * self.rows.scale).contiguous()
-            phases = _transpose(band, width, self.cols.scale).view(
-                *x.shape[:2], bottom + down - top, -1, width
-            )
+            phases = _transpose(band, width, self.cols.scale)
+            phases = phases.view(*x.shape[:2], bottom + down - top, -1, width)
             lines = self._slide(self._gather, phases)[:, :, : bottom - top]
             for left, right in ((0, columns), (columns, width)):
                 if left < right:  # line b of each output row is due b columns to the left
