@@ -14,7 +14,7 @@ from fsr_torch.operators.base import Degradation
 from fsr_torch.splitting.loop import admm
 from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
 from fsr_torch.splitting.steps import contrast
-from fsr_torch.transforms.gradient import Gradient
+from fsr_torch.transforms.gradient import gradient_for
 
 METHODS = ("l2", "gradient", "tv", "wavelet")
 
@@ -77,7 +77,7 @@ def upscale(
 def _restore(y: Tensor, op: Degradation, method: str, noise: float | None) -> Tensor:
     if method == "l2":
         return solve(y, None, op, estimate_mu(y, op, noise=noise), tol=1e-4)
-    gradient = Gradient("circular" if wraps(op) else "replicate")
+    gradient = gradient_for(wraps(op))
     mu = estimate_mu(y, op, gradient, noise=noise)
     x = solve(y, None, op, mu, gradient, tol=1e-4)
     if method == "gradient":

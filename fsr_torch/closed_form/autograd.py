@@ -32,7 +32,7 @@ class System:
         inputs = (y, b, mu, *self.operator.tensors, *self.penalty.tensors)
         if needs_graph(*inputs):
             return _Solve.apply(self, need_w, *inputs)
-        return self.solver(y, b, mu, self.cg, need_w)  # a Function costs a small picture a tenth of its time
+        return self.solver(y, b, mu, self.cg, need_w)  # small pictures feel the cost of a Function
 
     def until(self, tol: float) -> "System":
         return replace(self, cg=replace(self.cg, tol=tol))

@@ -80,8 +80,7 @@ def admm(
     dtype, y = y.dtype, precise(working(y), term.transform)
     weight = per_sample("weight", regularizer.weight, y)
     with no_autocast(y):
-        size = contrast(y, op)
-        mu = regularizer._penalty(y, weight, size) if mu is None else per_plane("mu", mu, y)
+        mu = regularizer._penalty(y, weight, contrast(y, op)) if mu is None else per_plane("mu", mu, y)
         x = smooth_start(y, op, mu) if start is None else start.to(y.dtype)
         x_step = XStep(y, op, term.transform, mu, x)
 

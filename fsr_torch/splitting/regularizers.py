@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from fsr_torch._checks import check_float, keep, per_sample, real
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.transforms.base import Transform, check_transform
-from fsr_torch.transforms.gradient import Gradient
+from fsr_torch.transforms.gradient import Gradient, gradient_for
 from fsr_torch.transforms.wavelet import Wavelet
 
 
@@ -92,9 +92,9 @@ class TotalVariation(Regularizer):
         return _square_length(v).clamp_min(torch.finfo(v.dtype).tiny).sqrt()
 
     def _term(self, wraps: bool) -> Term:
-        padding = getattr(self.transform, "padding", "circular" if wraps else "replicate")
-        if padding == "circular" or not wraps:
-            return Term(Gradient(padding), self.prox, self.value)
+        gradient = self.transform or gradient_for(wraps)
+        if gradient.padding == "circular" or not wraps:
+            return Term(gradient, self.prox, self.value)
 
         # Differences that wrap like the operator keep the closed form. Those across the border go free.
         def prox(v: Tensor, step: Tensor) -> Tensor:
@@ -116,14 +116,19 @@ class WaveletL1(Regularizer):
         super().__init__(weight, Wavelet(wavelet, levels, undecimated))
         self._threshold = 1.0 if undecimated else 8.0
 
-    def prox(self, v: Tensor, step: Tensor, wraps: bool = True) -> Tensor:
-        return v - v.clamp(-step, step) * self.transform._details(v, wraps)
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self._term(wraps=True).prox(v, step)
 
-    def value(self, v: Tensor, wraps: bool = True) -> Tensor:
-        return v.abs() * self.transform._details(v, wraps)
+    def value(self, v: Tensor) -> Tensor | None:
+        return self._term(wraps=True).value(v)
 
     def _term(self, wraps: bool) -> Term:
-        return Term(self.transform, partial(self.prox, wraps=wraps), partial(self.value, wraps=wraps))
+        details = partial(self.transform._details, wraps=wraps)
+        return Term(
+            self.transform,
+            lambda v, step: v - v.clamp(-step, step) * details(v),
+            lambda v: v.abs() * details(v),
+        )
 
 
 class PlugAndPlay(Regularizer):

@@ -10,7 +10,7 @@ from fsr_torch.operators.access import grids, linearize, sharp_shape, wraps
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.routes.cg import CG
 from fsr_torch.transforms.base import Transform
-from fsr_torch.transforms.gradient import Gradient
+from fsr_torch.transforms.gradient import gradient_for
 
 _REDUCTION = 0.1
 """By how much conjugate gradients shrink the last iteration's residual. ADMM corrects the rest."""
@@ -25,7 +25,7 @@ class XStep:
         self._y, self._transform, self._mu = y, transform, mu
         self._linear = linearize(op, y, x)
         self._system = build_system(op, self._linear, transform, x, CG())
-        self._w: Tensor | None = None
+        self._w = torch.zeros_like(y)
         self._keep(x)
 
     def __call__(self, v: Tensor) -> None:
@@ -35,8 +35,7 @@ class XStep:
         if system.exact or needs_graph(*inputs):
             self._keep(system(y, self._back(v), mu)[0])
             return
-        w = torch.zeros_like(y) if self._w is None else self._w
-        rough = system.until(_REDUCTION)
+        w, rough = self._w, system.until(_REDUCTION)
         dx, dw = rough(self.residual() - mu * w, self._back(v - self.tx) + linear.adjoint(w), mu, need_w=True)
         assert dw is not None
         self._w = w + dw
@@ -66,4 +65,4 @@ def contrast(y: Tensor, op: Degradation) -> Tensor:
 
 
 def smooth_start(y: Tensor, op: Degradation, mu: Tensor) -> Tensor:
-    return solve(y, None, op, mu, Gradient("circular" if wraps(op) else "replicate"))
+    return solve(y, None, op, mu, gradient_for(wraps(op)))

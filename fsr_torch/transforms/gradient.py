@@ -55,6 +55,11 @@ class Gradient(Transform):
         return _laplacian(size, True, like)
 
 
+def gradient_for(wraps: bool) -> Gradient:
+    """Gradients that wrap around only if the operator does."""
+    return Gradient("circular" if wraps else "replicate")
+
+
 def _laplacian(size: Size, periodic: bool, like: Tensor) -> Tensor:
     values = like.new_full((1, 1, *(1,) * len(size)), EPSILON)
     for dim, n in enumerate(size, -len(size)):
