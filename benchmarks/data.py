@@ -16,7 +16,10 @@ Data = Annotated[
 
 
 def folder(data: Path, name: str, scale: int = 4, kind: str = "hr") -> list[Path]:
-    path = data / "test" / name / f"x{scale}" / kind
+    return pictures(data / "test" / name / f"x{scale}" / kind)
+
+
+def pictures(path: Path) -> list[Path]:
     if not (files := sorted(path.glob("*.png"))):
         raise typer.BadParameter(f"no PNG files in {path}; docs/benchmarks.md says where to get them")
     return files

@@ -5,6 +5,8 @@ from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.layer import DataConsistency
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.closed_form.tuning import estimate_mu
+from fsr_torch.models.networks import PriorNet, UnrolledADMM
+from fsr_torch.models.weights import pretrained, save_weights
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
 from fsr_torch.operators.resize import Resize
@@ -25,15 +27,19 @@ __all__ = [
     "FilterBank",
     "Gradient",
     "PlugAndPlay",
+    "PriorNet",
     "Regularizer",
     "Resize",
     "TotalVariation",
+    "UnrolledADMM",
     "Wavelet",
     "WaveletL1",
     "admm",
     "estimate_mu",
     "estimate_noise",
     "kernels",
+    "pretrained",
+    "save_weights",
     "solve",
     "upscale",
 ]

@@ -1,14 +1,19 @@
 """From a picture to a larger one in one call."""
 
 from collections.abc import Sequence
+from os import PathLike
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from fsr_torch._checks import check_choice, check_images, real
-from fsr_torch._tensors import working
+from fsr_torch._tensors import needs_graph, working
 from fsr_torch.acquisition import acquisition
 from fsr_torch.closed_form.functional import solve
+from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.closed_form.tuning import estimate_mu
+from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.models.weights import SHIPPED, pretrained
 from fsr_torch.operators.access import interpolate, wraps
 from fsr_torch.operators.base import Degradation
 from fsr_torch.splitting.loop import admm
@@ -16,10 +21,9 @@ from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
 from fsr_torch.splitting.steps import contrast
 from fsr_torch.transforms.gradient import gradient_for
 
-METHODS = ("l2", "gradient", "tv", "wavelet")
+METHODS = ("l2", "gradient", "tv", "wavelet", *SHIPPED)
 
 _LUMA = (0.299, 0.587, 0.114)  # BT.601
-_ROUNDING = 1 / 255 / 12**0.5
 _ITERATIONS = 20
 """ADMM's PSNR peaks about here, well before its objective settles."""
 
@@ -29,6 +33,7 @@ def upscale(
     scale: float | Sequence[float],
     *,
     method: str | None = None,
+    weights: str | PathLike[str] | nn.Module | None = None,
     kernel: Tensor | None = None,
     blur: float | None = None,
     noise: float | None = None,
@@ -41,8 +46,10 @@ def upscale(
     Args:
         y: Pictures (B, C, h, w) or volumes (B, C, d, h, w), on the 0–1 scale.
         scale: A number from 1 up, or one for each axis. With a kernel or a blur it must be whole.
-        method: The prior: "l2" (bicubic interpolation), "gradient", "tv" or "wavelet". None is the best
-            all-round choice, which a later release may change.
+        method: A network, "unrolled" or "prior"; or a classical prior: "l2" (bicubic interpolation),
+            "gradient", "tv" or "wavelet". None is the best all-round choice, which a later release may
+            change: "unrolled" for pictures and "gradient" for volumes.
+        weights: Your own network instead: a file from `save_weights`, or a module on y's device.
         kernel: The blur that y has had, as for `BlurDownsample`. Without it or `blur`, y is taken to be a
             bicubic reduction.
         blur: A Gaussian blur's standard deviation, in pixels of the result.
@@ -57,24 +64,39 @@ def upscale(
         torch.Size([1, 3, 50, 75])
     """
     check_images("y", y)
-    method = "gradient" if method is None else method
-    check_choice("method", method, METHODS)
+    prior = _prior(y, method, weights)
     if luma and y.shape[1] not in (1, 3):
         raise ValueError(f"luma needs a grey or an RGB picture, got {y.shape[1]} channels; leave luma off")
-    noise = None if noise is None else (real("noise", noise, least=0) ** 2 + _ROUNDING**2) ** 0.5
+    noise = None if noise is None else (real("noise", noise, least=0) ** 2 + ROUNDING**2) ** 0.5
     dtype, y = y.dtype, working(y)
     model = acquisition(y, scale, kernel, blur, align, padding)
     if luma and y.shape[1] == 3:
-        weights = y.new_tensor(_LUMA).view(3, *(1,) * (y.ndim - 2))
-        grey = (y * weights).sum(1, keepdim=True)
+        shares = y.new_tensor(_LUMA).view(3, *(1,) * (y.ndim - 2))
+        grey = (y * shares).sum(1, keepdim=True)
         noise = None if noise is None else noise * sum(w * w for w in _LUMA) ** 0.5
-        x = _restore(grey, model.op, method, noise) + interpolate(model.op, y - grey)
+        x = _restore(grey, model.op, prior, noise) + interpolate(model.op, y - grey)
     else:
-        x = _restore(y, model.op, method, noise)
+        x = _restore(y, model.op, prior, noise)
     return model.crop(x, y).to(dtype).contiguous()
 
 
-def _restore(y: Tensor, op: Degradation, method: str, noise: float | None) -> Tensor:
+def _prior(y: Tensor, method: str | None, weights: str | PathLike[str] | nn.Module | None) -> str | nn.Module:
+    if weights is None:
+        method = ("unrolled" if y.ndim == 4 else "gradient") if method is None else method
+        check_choice("method", method, METHODS)
+        if method not in SHIPPED:
+            return method
+        weights = method
+    elif method is not None:
+        raise ValueError(f"got both weights and the method {method!r}; give one of them")
+    return weights if isinstance(weights, nn.Module) else pretrained(weights).to(working(y))
+
+
+def _restore(y: Tensor, op: Degradation, method: str | nn.Module, noise: float | None) -> Tensor:
+    if isinstance(method, nn.Module):
+        level = estimate_noise(y) if noise is None else y.new_tensor(noise)
+        with torch.set_grad_enabled(needs_graph(y, *op.buffers(), *op.parameters())):
+            return method(y, op, (level.square() - ROUNDING**2).clamp_min(0).sqrt())
     if method == "l2":
         return solve(y, None, op, estimate_mu(y, op, noise=noise), tol=1e-4)
     gradient = gradient_for(wraps(op))

@@ -5,7 +5,7 @@ import torch
 import typer
 
 from benchmarks.data import Data
-from benchmarks.paper import quadratic, sparse
+from benchmarks.paper import learned, quadratic, sparse
 from benchmarks.timing import machine
 
 
@@ -15,7 +15,9 @@ def main(data: Data, output: Path = Path("results")) -> None:
     output.mkdir(parents=True, exist_ok=True)
     print(machine())
     with torch.no_grad():
-        tables = quadratic.tables(data) + sparse.tables(data, output / "convergence.png")
+        tables = (
+            quadratic.tables(data) + learned.table(data) + sparse.tables(data, output / "convergence.png")
+        )
         quadratic.plot(data, output / "mu.png")
     (output / "tables.md").write_text(f"{machine()}\n{tables}", encoding="utf-8")
 

@@ -58,8 +58,8 @@ def _compare(
     calls: dict[str, Callable[[], Tensor]] = {"closed form": closed}
     counts = {}
     for name, methods in candidates.items():
-        counts[name], method = _fastest(methods, closed())
-        calls[name] = partial(lambda method, n: next(islice(method(), n - 1, None)), method, counts[name])
+        counts[name], method = fastest(methods, closed())
+        calls[name] = partial(iterate, method, counts[name])
     times = medians(calls, 0, rounds=5)
     return [
         {
@@ -73,7 +73,11 @@ def _compare(
     ]
 
 
-def _fastest(methods: Sequence[Method], goal: Tensor) -> tuple[int, Method]:
+def iterate(method: Method, count: int) -> Tensor:
+    return next(islice(method(), count - 1, None))
+
+
+def fastest(methods: Sequence[Method], goal: Tensor) -> tuple[int, Method]:
     runs = [method() for method in methods]
     for count in range(1, 5000):
         for method, run in zip(methods, runs, strict=True):

@@ -7,6 +7,7 @@ import typer
 from fsr_torch.cli.degrade import degrade
 from fsr_torch.cli.demo import demo
 from fsr_torch.cli.evaluate import evaluate
+from fsr_torch.cli.export import export
 from fsr_torch.cli.files import describe
 from fsr_torch.cli.upscale import upscale
 
@@ -17,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (upscale, degrade, evaluate, demo):
+for command in (upscale, degrade, evaluate, export, demo):
     app.command()(command)
 
 

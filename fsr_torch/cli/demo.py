@@ -36,7 +36,7 @@ def demo(
     typer.echo(f"512x512, blurred (sigma {_BLUR:g}), reduced x{_SCALE}, with noise of one grey level")
 
     panels = {}
-    for name, method in (("bicubic", None), ("closed form", "gradient"), ("total variation", "tv")):
+    for name, method in (("bicubic", None), ("closed form", "gradient"), ("network", "unrolled")):
         start = time.perf_counter()
         x = interpolate(op, y) if method is None else upscale(y, _SCALE, method=method, blur=_BLUR)
         seconds, decibels = time.perf_counter() - start, psnr(x.clamp(0, 1), truth)

@@ -1,6 +1,7 @@
 """`fsr upscale`."""
 
 from functools import partial
+from pathlib import Path
 from typing import Annotated
 
 import torch
@@ -11,13 +12,17 @@ from fsr_torch import upscaling
 from fsr_torch.cli import options
 from fsr_torch.cli.files import convert, plan
 from fsr_torch.io.pictures import Picture
+from fsr_torch.models.weights import pretrained
 
 
 def upscale(
     inputs: options.Inputs,
     scale: options.Scale,
     output: options.Output,
-    method: Annotated[options.Method | None, typer.Option(help="The prior; gradient by default.")] = None,
+    method: Annotated[options.Method | None, typer.Option(help="The prior; unrolled by default.")] = None,
+    weights: Annotated[
+        Path | None, typer.Option(exists=True, dir_okay=False, help="Your own network, from fsr export.")
+    ] = None,
     kernel: options.Kernel = None,
     kernel_index: options.KernelIndex = None,
     blur: options.Blur = None,
@@ -34,6 +39,7 @@ def upscale(
         upscaling.upscale,
         scale=options.parse_scale(scale),
         method=method and method.value,
+        weights=None if weights is None else pretrained(weights).to(where),
         kernel=None if taps is None else taps.to(where),
         blur=blur,
         noise=options.parse_noise(noise),

@@ -1,6 +1,5 @@
 """Read and write pictures, through Pillow."""
 
-import os
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,8 @@ import numpy as np
 import torch
 from PIL import Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
+
+from fsr_torch._files import whole_file
 
 FORMATS = {
     ".png": "PNG",
@@ -88,10 +89,5 @@ def write_picture(path: Path, picture: Picture) -> None:
 def save(path: Path, image: Image.Image, profile: bytes | None = None) -> None:
     """Write the whole file or nothing."""
     kind = picture_format(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".fsr-{os.getpid()}.part")
-    try:
+    with whole_file(path) as partial:
         image.save(partial, kind, icc_profile=profile, **_OPTIONS.get(kind, {}))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

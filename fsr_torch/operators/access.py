@@ -73,6 +73,12 @@ def wraps(op: Degradation) -> bool:
     return getattr(op, "padding", None) == "circular"
 
 
+def same_for_channels(op: Degradation) -> bool:
+    """Whether it is known to do the same to every channel, and so commutes with mixing them."""
+    kernel = getattr(op, "kernel", None)
+    return _routed(op) and (kernel is None or kernel.ndim < 4 or kernel.shape[1] == 1)
+
+
 def _routed(op: Degradation) -> TypeGuard[Routed]:
     """Whether the built-in routes still describe it: a subclass may have changed the map."""
     return isinstance(op, Routed) and type(op).forward is Routed.forward

@@ -1,0 +1,13 @@
+"""Training with Lightning. It needs the `train` extra."""
+
+try:
+    from fsr_torch.lightning.data import PictureData
+    from fsr_torch.lightning.degradations import Degradations
+    from fsr_torch.lightning.module import SuperResolution
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"training needs {error.name}; install the train extra, as with `pip install '.[train]'` in a clone",
+        name=error.name,
+    ) from error
+
+__all__ = ["Degradations", "PictureData", "SuperResolution"]

@@ -1,0 +1,121 @@
+"""The data module."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import skimage
+import torch
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from fsr_torch._checks import real, whole
+from fsr_torch.lightning.degradations import Batch, Degradations
+from fsr_torch.lightning.patches import Patches, survey
+
+_SAMPLES = ("astronaut.png", "camera.png", "chelsea.png", "coffee.png", "gravel.png", "rocket.jpg")
+"""Pictures that scikit-image installs."""
+
+
+class PictureData(LightningDataModule):
+    """Patches of any pictures, degraded on the fly. Small and unreadable files are skipped with a warning.
+
+    Args:
+        folders: Folders of sharp pictures, searched in depth. None is six pictures that come with
+            scikit-image.
+        validation: Folders to validate on. None holds out every 25th picture; a lone one serves for both.
+        degradations: The operators and the noise. None is the mixture that the shipped weights saw.
+        patch_size: The side of a sharp patch.
+        batch_size: Patches in a batch, on each device.
+        steps_per_epoch: Batches between two validations, on each device. No batch comes twice.
+        validation_batches: How many to validate on. They are the same each time.
+        zooms: Pictures are first shrunk by one of these factors, which adds detail.
+        workers: Processes that prepare batches.
+        cache_mb: Megabytes of decoded pictures that each process keeps.
+        seed: Together with the epoch, it fixes every batch.
+    """
+
+    def __init__(
+        self,
+        folders: Sequence[str | Path] | Path | str | None = None,
+        validation: Sequence[str | Path] | Path | str | None = None,
+        degradations: Degradations | None = None,
+        *,
+        patch_size: int = 60,
+        batch_size: int = 12,
+        steps_per_epoch: int = 500,
+        validation_batches: int = 24,
+        zooms: Sequence[float] = (1.0, 0.75, 0.55),
+        workers: int = 0,
+        cache_mb: float = 1000,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self._folders, self._validation = (
+            [v] if isinstance(v, (str, Path)) else v for v in (folders, validation)
+        )
+        self._degradations = degradations or Degradations()
+        self._patch_size = whole("patch_size", patch_size)
+        if patch_size < (scale := max(self._degradations.scales)):
+            raise ValueError(f"patch_size must be at least the largest scale, {scale}; got {patch_size}")
+        self._batch_size, self._steps = (
+            whole("batch_size", batch_size),
+            whole("steps_per_epoch", steps_per_epoch),
+        )
+        self._validation_batches = whole("validation_batches", validation_batches)
+        self._zooms = [real("zooms", zoom, above=0) for zoom in zooms] or [1.0]
+        self._workers, self._seed = whole("workers", workers, least=0), whole("seed", seed, least=0)
+        self._memory = real("cache_mb", cache_mb, least=0) * 1e6
+
+    def setup(self, stage: str) -> None:
+        size = self._patch_size
+        if self._folders is None:
+            train = {Path(skimage.data.data_dir, name): 1 for name in _SAMPLES}
+        else:
+            train = survey(self._folders, size)
+        if self._validation is not None:
+            held = survey(self._validation, size)
+        else:
+            held = dict(list(train.items())[min(len(train) // 2, 12) :: 25])
+            train = {path: area for path, area in train.items() if path not in held} or held
+        self._train, self._held = (
+            _Batches(
+                Patches(areas, size, self._zooms, self._memory), self._degradations, self._batch_size, seed
+            )
+            for areas, seed in ((train, self._seed + 1), (held, 0))
+        )
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        return self._loader(self._train, self._steps * self._place()[1], fresh=True)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        return self._loader(self._held, self._validation_batches, fresh=False)
+
+    def _loader(self, batches: "_Batches", count: int, fresh: bool) -> DataLoader[Batch]:
+        sampler, workers = _Numbers(count, *self._place(), fresh), self._workers
+        return DataLoader(batches, None, sampler=sampler, num_workers=workers, persistent_workers=workers > 0)
+
+    def _place(self) -> tuple[int, int]:
+        return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+
+
+class _Batches(Dataset[Batch]):
+    """An endless row of batches, each a function of its number, so that a resumed run goes on exactly."""
+
+    def __init__(self, patches: Patches, degradations: Degradations, size: int, seed: int) -> None:
+        self._patches, self._degradations, self._size, self._seed = patches, degradations, size, seed
+
+    def __getitem__(self, number: int) -> Batch:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(hash((self._seed, number)))
+            return self._degradations(torch.stack([self._patches.draw() for _ in range(self._size)]))
+
+
+class _Numbers(DistributedSampler[int]):
+    """This process's share of an epoch's batch numbers."""
+
+    def __init__(self, count: int, rank: int, processes: int, fresh: bool) -> None:
+        super().__init__(range(count), processes, rank, shuffle=False)  # type: ignore[arg-type]
+        self._stride = count if fresh else 0
+
+    def __iter__(self) -> Iterator[int]:
+        return (number + self.epoch * self._stride for number in super().__iter__())

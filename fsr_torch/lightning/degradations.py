@@ -1,0 +1,125 @@
+"""Random operators and noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torchvision.transforms.v2.functional import jpeg, rgb_to_grayscale
+
+from fsr_torch import kernels
+from fsr_torch._checks import check_choice, real, whole
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.operators.filters import FILTERS
+from fsr_torch.operators.resize import Resize
+
+T = TypeVar("T")
+_KERNELS = ("gaussian", "anisotropic", "motion")
+
+
+class Batch(NamedTuple):
+    x: Tensor
+    y: Tensor
+    op: Degradation
+    noise: Tensor
+
+
+@dataclass(frozen=True)
+class Degradations:
+    """How to degrade sharp patches. A list's entries are equally likely, so repeat one to favour it.
+
+    A batch has one scale and one kind of operator. Each sample has its own kernel and noise.
+
+    Args:
+        scales: The scales. One with a fraction always uses `Resize`.
+        resize: The share of batches that use `Resize`, and not a kernel.
+        fractional: The share of those whose scale is drawn anywhere between the least and the largest.
+        filters: The filters of `Resize`.
+        kernels: Kinds of kernel: "gaussian", "anisotropic" and "motion".
+        kernel_size: The width of their arrays, which is odd.
+        sigma: The least and largest standard deviation of a Gaussian. Narrow ones are likelier.
+        noise: The largest standard deviation of the noise. Low ones are likelier.
+        noisy: The share of samples that get noise.
+        jpeg: The share of samples that are compressed, at qualities from 60 to 95. The error counts as noise.
+        grey: The share of batches with one channel.
+        rounding: Round to 8 bits.
+    """
+
+    scales: Sequence[float] = (1, 2, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4, 4)
+    resize: float = 0.4
+    fractional: float = 0.12
+    filters: Sequence[str] = (*("bicubic",) * 16, "bilinear", "box", "lanczos", "gaussian")
+    kernels: Sequence[str] = _KERNELS
+    kernel_size: int = 25
+    sigma: tuple[float, float] = (0.5, 4.5)
+    noise: float = 0.1
+    noisy: float = 0.22
+    jpeg: float = 0.04
+    grey: float = 0.06
+    rounding: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("scales", "filters", "kernels"):
+            values = getattr(self, name)
+            if isinstance(values, str) or not isinstance(values, Sequence) or not values:
+                raise ValueError(f"{name} must be a list with at least one entry, got {values!r}")
+        for name in ("resize", "fractional", "noise", "noisy", "jpeg", "grey"):
+            if real(name, getattr(self, name), least=0) > 1:
+                raise ValueError(f"{name} must lie between 0 and 1, got {getattr(self, name)}")
+        for scale in self.scales:
+            real("scales", scale, least=1)
+        for name in self.filters:
+            check_choice("filters", name, FILTERS)
+        for name in self.kernels:
+            check_choice("kernels", name, _KERNELS)
+        if whole("kernel_size", self.kernel_size) % 2 == 0:
+            raise ValueError(f"kernel_size must be odd, got {self.kernel_size}")
+        kernels.random_gaussian(1, self.sigma, generator=torch.Generator())  # checks sigma
+
+    def __call__(self, x: Tensor) -> Batch:
+        """Degrade RGB patches, with torch's global random numbers."""
+        x = rgb_to_grayscale(x) if _uniform() < self.grey else x
+        op, x = self._operator(x)
+        # Half of the noisy samples keep what the noise takes past black and white, as in most papers.
+        noise = self.noise * torch.rand(len(x)).square() * (torch.rand(len(x)) < self.noisy)
+        clean = op(x).clamp(0, 1)
+        y = clean + noise.view(-1, 1, 1, 1) * torch.randn_like(clean)
+        y = torch.where(torch.rand(len(x), 1, 1, 1) < 0.5, y, y.clamp(0, 1))
+        for i in range(len(x)):
+            if _uniform() < self.jpeg:
+                y[i] = jpeg(y[i].clamp(0, 1).mul(255).round().byte(), _pick(range(60, 96))) / 255
+                noise[i] = (y[i] - clean[i]).square().mean().sqrt()
+        return Batch(x, y.mul(255).round() / 255 if self.rounding else y, op, noise)
+
+    def _operator(self, x: Tensor) -> tuple[Degradation, Tensor]:
+        """The operator, and x cut to the size that y will imply."""
+        scale, size = _pick(self.scales), x.shape[-1]
+        op: Degradation
+        if scale % 1 or _uniform() < self.resize:
+            if _uniform() < self.fractional:
+                scale = min(self.scales) + _uniform() * (max(self.scales) - min(self.scales))
+            op = Resize(scale, _pick(self.filters), _pick(("renormalize", "symmetric", "replicate")))
+        else:
+            op = BlurDownsample(torch.stack([self._kernel() for _ in x])[:, None], int(scale))
+        size = round(size // scale * scale)
+        return op, x[..., :size, :size].contiguous()
+
+    def _kernel(self) -> Tensor:
+        kind, size, (low, high) = _pick(self.kernels), self.kernel_size, self.sigma
+        if kind == "motion":
+            margin = int(_uniform() * size / 3)
+            shake = kernels.random_motion(size - 2 * margin)
+            return F.pad(shake, [margin] * 4)
+        top = high if kind == "anisotropic" else low + (high - low) * (0.3 + 0.7 * _uniform() ** 2)
+        return kernels.random_gaussian(size, (low, top), isotropic=kind == "gaussian")
+
+
+def _uniform() -> float:
+    return torch.rand(()).item()
+
+
+def _pick(values: Sequence[T]) -> T:
+    return values[int(torch.randint(len(values), ()))]

@@ -1,0 +1,108 @@
+"""The Lightning module."""
+
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from pytorch_optimizer import SOAP
+from torch import Tensor, nn
+from torchvision.utils import make_grid
+
+from fsr_torch._checks import real
+from fsr_torch.io.pictures import save, to_image
+from fsr_torch.lightning.degradations import Batch
+from fsr_torch.metrics import scores
+from fsr_torch.models.checkpoints import HEADER
+from fsr_torch.models.weights import metadata, pretrained, save_weights
+from fsr_torch.operators.access import interpolate
+
+_FLOOR = 1e-4
+"""Added to the squared error, so that patches that are nearly perfect do not rule the loss."""
+_SHOWN = 8
+
+
+class SuperResolution(LightningModule):
+    """Trains a network on the logarithm of each sample's squared error, which is its PSNR.
+
+    The log gets `loss`, `val_psnr`, `val_ssim` and sample pictures. A network with the built-in priors is
+    left as `weights.safetensors` in the log's folder.
+
+    Args:
+        network: A `PriorNet`, an `UnrolledADMM` or any module called as `network(y, op, noise)`; or what
+            `fsr.pretrained` takes, to fine-tune.
+        lr: The peak learning rate of SOAP (Vyas et al. 2024). It rises over the first 2% of the steps and
+            falls to 0 over the last 80%.
+        weight_decay: Decoupled weight decay, for convolutions alone.
+    """
+
+    def __init__(self, network: nn.Module | str, lr: float = 2e-3, weight_decay: float = 0.1) -> None:
+        super().__init__()
+        self.network = network if isinstance(network, nn.Module) else pretrained(network).train()
+        self._lr, self._decay = real("lr", lr, above=0), real("weight_decay", weight_decay, least=0)
+        self._shown: list[Tensor] = []
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.network(*args, **kwargs)
+
+    def training_step(self, batch: Batch) -> Tensor:
+        x, *problem = batch
+        loss = ((self(*problem) - x).float().square().flatten(1).mean(1) + _FLOOR).log().mean()
+        self.log("loss", loss, prog_bar=True, batch_size=len(batch.x))
+        return loss
+
+    def validation_step(self, batch: Batch) -> None:
+        x, y, op, noise = batch
+        result, truth = self(y, op, noise).float().clamp(0, 1).cpu(), x.float().cpu()
+        rows = [scores(a[None], b[None]) for a, b in zip(result, truth, strict=True)]
+        means = {
+            "val_psnr": fmean(min(row["PSNR"], 60) for row in rows),  # a blank patch would be infinite
+            "val_ssim": fmean(row["SSIM"] for row in rows),
+        }
+        self.log_dict(means, prog_bar=True, sync_dist=True, batch_size=len(x))
+        if len(self._shown) < _SHOWN:
+            column = interpolate(op, y.float())[0].cpu(), result[0], truth[0]
+            self._shown.append(make_grid(list(column), nrow=1).clamp(0, 1))
+
+    def on_validation_end(self) -> None:
+        """Log interpolation, result and truth, one above the other."""
+        columns, self._shown, folder = self._shown, [], self._folder()
+        if not columns or folder is None or self.trainer.sanity_checking:
+            return
+        height = max(column.shape[1] for column in columns)
+        sheet = torch.cat([nn.functional.pad(c, (0, 0, 0, height - c.shape[1])) for c in columns], 2)
+        save(folder / "samples" / f"step-{self.global_step}.png", to_image(sheet[None]))
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                logger.experiment.add_image("samples", sheet, self.global_step)
+
+    def on_train_end(self) -> None:
+        if (folder := self._folder()) is not None and metadata(self.network) is not None:
+            save_weights(self.network, folder / "weights.safetensors")  # type: ignore[arg-type]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[HEADER] = metadata(self.network)
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        learned = [p for p in self.parameters() if p.requires_grad]
+        groups = [
+            {"params": [p for p in learned if p.ndim > 2], "weight_decay": self._decay},
+            # A limit of 0 leaves plain Adam, which is enough for these and much cheaper.
+            {"params": [p for p in learned if p.ndim <= 2], "weight_decay": 0.0, "max_precondition_dim": 0},
+        ]
+        optimizer = SOAP(groups, self._lr, (0.95, 0.99), precondition_frequency=30)
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 <= steps < float("inf"):
+            raise ValueError("the learning rate needs the run's length; set max_epochs or max_steps")
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda i: max(min((i + 1) / (0.02 * steps), 1, (1 - i / steps) / 0.8), 0)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _folder(self) -> Path | None:
+        """Where to write, for the first process alone."""
+        folder = self.trainer.log_dir  # every process must ask
+        return Path(folder) if folder and self.trainer.is_global_zero else None

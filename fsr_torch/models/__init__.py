@@ -1,0 +1,1 @@
+"""Networks that supply the prior, and their weights."""

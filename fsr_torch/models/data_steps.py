@@ -1,0 +1,77 @@
+"""The closed-form steps of a network, with learned penalties."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor, nn
+
+from fsr_torch._checks import check_images, per_sample, real
+from fsr_torch._tensors import no_autocast, working
+from fsr_torch.closed_form.functional import solve
+from fsr_torch.models.conditions import ROUNDING, describe, embedding
+from fsr_torch.operators.access import check_operator, grids, same_for_channels, sharp_shape
+from fsr_torch.operators.base import Degradation
+
+_OPPONENTS = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
+"""An orthonormal basis of brightness and two colour differences, in which white noise stays white."""
+_ERRORS = (0.06, 0.016, 0.016)
+"""Roughly how far a prior is off along each of them. μ is the noise's variance over the prior's."""
+
+
+@dataclass(frozen=True)
+class DataSteps:
+    """The solves for one observation."""
+
+    y: Tensor
+    op: Degradation
+    conditions: Tensor
+    mu: Tensor
+    """(steps, B, C|1, 1, 1)"""
+    basis: Tensor | None
+
+    def __call__(self, step: int, prior: Tensor | None) -> Tensor:
+        if self.basis is None:
+            return solve(self.y, prior, self.op, self.mu[step])
+        y, prior = _turn(self.basis, self.y), None if prior is None else _turn(self.basis, prior)
+        return _turn(self.basis.T, solve(y, prior, self.op, self.mu[step]))
+
+
+class Penalties(nn.Module):
+    """Learns each step's μ, as a multiple of the noise's variance.
+
+    A prior errs far less in colour than in brightness, so RGB pictures get a μ for each.
+    """
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self.factors = embedding(3 * steps)
+
+    def forward(self, y: Tensor, op: Degradation, noise: float | Tensor) -> DataSteps:
+        check_images("y", y)
+        check_operator(op)
+        y = working(y)
+        variance, shape = _variance(noise, y), sharp_shape(op, y)
+        if len(shape) == y.ndim:
+            scale = math.prod(grid.step for grid in grids(op, y, shape[2:])) ** (1 / (y.ndim - 2))
+        else:
+            scale = 1
+        conditions = describe(variance, scale, colour=shape[1] == 3)
+        with no_autocast(y):
+            logs = self.factors(conditions.to(next(self.parameters()).dtype)).to(y.dtype)
+        factors = (2 * logs).exp().view(len(y), -1, 3) / y.new_tensor(_ERRORS).square()
+        mu = (factors * variance.view(-1, 1, 1)).transpose(0, 1)[(..., *(None,) * (y.ndim - 2))]
+        if y.shape[1] == 3 and same_for_channels(op):
+            return DataSteps(y, op, conditions, mu, y.new_tensor(_OPPONENTS))
+        return DataSteps(y, op, conditions, mu[:, :, :1], None)
+
+
+def _variance(noise: float | Tensor, y: Tensor) -> Tensor:
+    """One for each sample, rounding included."""
+    if not isinstance(noise, Tensor):
+        return y.new_full((len(y),), real("noise", noise, least=0) ** 2 + ROUNDING**2)
+    return (per_sample("noise", noise, y).square().mean(1).flatten() + ROUNDING**2).expand(len(y))
+
+
+def _turn(basis: Tensor, x: Tensor) -> Tensor:
+    with no_autocast(x):
+        return (basis @ x.to(basis.dtype).flatten(2)).view(x.shape)

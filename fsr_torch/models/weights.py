@@ -1,0 +1,95 @@
+"""Weight files: safetensors, with a format version and the architecture in the metadata."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fsr_torch._files import whole_file
+from fsr_torch.models.networks import PriorNet, UnrolledADMM
+from fsr_torch.models.unet import UNet
+
+Network = PriorNet | UnrolledADMM
+SHIPPED = ("prior", "unrolled")
+
+_FORMAT = "1"
+_CLASSES: dict[str, type[Network]] = {"PriorNet": PriorNet, "UnrolledADMM": UnrolledADMM}
+
+
+def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
+    """Load a trained network, on the CPU and in evaluation mode. No pickled code is run.
+
+    Args:
+        name: "unrolled" (the best), "prior" (one network, then one solve), or a file from `save_weights`.
+
+    Example:
+        >>> model, op = fsr.pretrained("unrolled"), fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.6), 2)
+        >>> with torch.no_grad():
+        ...     model(torch.rand(1, 1, 16, 16), op, noise=0.01).shape
+        torch.Size([1, 1, 32, 32])
+    """
+    from safetensors import SafetensorError, safe_open
+
+    path = Path(__file__).parent / "shipped" / f"{name}.safetensors" if name in SHIPPED else Path(name)
+    if not path.is_file():
+        raise FileNotFoundError(f"no weights named {str(name)!r}; expected 'unrolled', 'prior' or a file")
+    try:
+        with safe_open(path, "pt") as file:
+            return assemble(file.metadata() or {}, {key: file.get_tensor(key) for key in list(file.keys())})
+    except SafetensorError as error:
+        raise ValueError(
+            f"{path} is no whole safetensors file ({error}); convert a checkpoint with `fsr export`"
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"cannot load {path}: {error}") from None
+
+
+def save_weights(model: Network, path: str | os.PathLike[str]) -> None:
+    """Write a file for `pretrained` and `fsr upscale --weights`. The priors must be the built-in ones."""
+    from safetensors.torch import save
+
+    if (header := metadata(model)) is None:
+        raise ValueError(
+            f"a weight file cannot describe this {type(model).__name__}, only a PriorNet or UnrolledADMM "
+            "with the built-in priors; store model.state_dict() instead"
+        )
+    tensors = {key: value.cpu().contiguous() for key, value in model.state_dict().items()}
+    with whole_file(Path(path)) as partial:
+        partial.write_bytes(save(tensors, header))
+
+
+def metadata(model: nn.Module) -> dict[str, str] | None:
+    """What `assemble` needs beside the tensors, unless the model holds a user's code."""
+    architecture: dict[str, Any] = {"class": type(model).__name__}
+    if type(model) is PriorNet:
+        priors = [model.prior]
+    elif type(model) is UnrolledADMM and len(priors := list(model.priors)) == model.stages:
+        architecture |= {"stages": model.stages, "dual": model.dual}
+    else:
+        return None
+    sizes = [{"widths": p.widths, "blocks": p.blocks} if type(p) is UNet else None for p in priors]
+    if sizes[0] is None or any(size != sizes[0] for size in sizes):
+        return None
+    return {"format_version": _FORMAT, "architecture": json.dumps(architecture | sizes[0])}
+
+
+def assemble(header: Mapping[str, str], tensors: Mapping[str, Tensor]) -> Network:
+    if "format_version" not in header:
+        raise ValueError("it does not say which network it holds; write it with fsr.save_weights")
+    if header["format_version"] != _FORMAT:
+        raise ValueError(
+            f"its format is {header['format_version']} and this release reads {_FORMAT}; upgrade fsr-torch"
+        )
+    try:
+        arguments = json.loads(header["architecture"])
+        with torch.device("meta"):  # draws no random numbers, and takes no memory before shapes are checked
+            model = _CLASSES[arguments.pop("class")](**arguments)
+        model.load_state_dict({key: value.clone() for key, value in tensors.items()}, assign=True)
+    except (AttributeError, KeyError, TypeError, RuntimeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise ValueError(f"its tensors and architecture do not fit ({reason}); export it again") from None
+    return model.eval()

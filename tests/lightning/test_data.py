@@ -1,0 +1,69 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import fsr_torch as fsr
+from fsr_torch.io.pictures import to_image
+from fsr_torch.lightning import Degradations, PictureData
+
+
+def batches(*args, **options):
+    data = PictureData(*args, **{"patch_size": 24, "batch_size": 4, "steps_per_epoch": 8, **options})
+    data.setup("fit")
+    return list(data.train_dataloader()), list(data.val_dataloader())
+
+
+def test_grey_small_and_unreadable_files_do_not_stop_a_run(tmp_path, photo):
+    to_image(photo).save(tmp_path / "colour.png")
+    to_image(photo[:, :1]).save(tmp_path / "grey.JPG", "JPEG")
+    to_image(photo[..., :9]).save(tmp_path / "small.png")
+    (tmp_path / "cut.png").write_bytes((tmp_path / "colour.png").read_bytes()[:3000])
+    (tmp_path / "text.png").write_text("no picture")
+    with pytest.warns(UserWarning, match="skipping") as caught:
+        train, _ = batches(tmp_path, tmp_path)
+    assert all(any(name in str(w.message) for w in caught) for name in ("small.png", "cut.png", "text.png"))
+    assert len(train) == 8
+    assert all(batch.x.std() > 0 for batch in train)
+
+
+def test_validation_pictures_are_held_out(tmp_path):
+    for level in range(6):
+        to_image(torch.full((1, 3, 30, 30), level / 255)).save(tmp_path / f"{level}.png")
+    train, held = ({round(255 * x.mean().item()) for b in part for x in b.x} for part in batches(tmp_path))
+    assert len(held) == 1
+    assert train == set(range(6)) - held
+
+
+def test_batches_follow_the_seed_alone():
+    first, again, other = (batches(seed=seed)[0][3].y for seed in (1, 1, 2))
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+
+
+@given(st.integers(0, 10_000))
+def test_y_is_the_operator_on_x_with_the_stated_noise(photo, seed):
+    torch.manual_seed(seed)
+    x, y, op, noise = Degradations(noisy=0.5, jpeg=0.2)(
+        0.3 + 0.4 * photo[..., :96, :96].expand(3, -1, -1, -1)
+    )
+    error = (y - op(x)).flatten(1).square().mean(1).sqrt()
+    torch.testing.assert_close(error, noise, rtol=0.15, atol=0.5 / 255)
+    torch.testing.assert_close(y * 255, (y * 255).round())
+    assert fsr.solve(y, None, op, 1.0).shape == x.shape
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda path: batches(path), "found no picture"),
+        (lambda path: batches(path / "missing"), "is no folder"),
+        (lambda path: PictureData(patch_size=3), "at least the largest scale"),
+        (lambda path: Degradations(noise=25), "noise must lie between 0 and 1"),
+        (lambda path: Degradations(kernels=["disc"]), "got 'disc'"),
+        (lambda path: Degradations(scales=4), "must be a list"),
+    ],
+)
+def test_errors(tmp_path, call, message):
+    with pytest.raises((ValueError, FileNotFoundError), match=message):
+        call(tmp_path)

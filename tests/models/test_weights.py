@@ -1,0 +1,98 @@
+import json
+from importlib import resources
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+
+import fsr_torch as fsr
+from fsr_torch.metrics import psnr
+from fsr_torch.models.checkpoints import read_checkpoint
+from fsr_torch.models.weights import SHIPPED, metadata
+
+SMALL = {"widths": (4, 6), "blocks": (1, 1)}
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize(
+    ("op", "noise", "channels"),
+    [
+        (fsr.Resize(4), 0, 3),
+        (fsr.Resize(1.5, "lanczos"), 0, 1),
+        (fsr.Resize(8), 0, 3),
+        (fsr.Resize(2), 25 / 255, 3),
+        (fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.6), 1), 0.01, 1),
+        (fsr.BlurDownsample(fsr.kernels.motion(11, 10, 30), 3, "valid"), 0, 3),
+    ],
+    ids=str,
+)
+@torch.no_grad()
+def test_shipped_networks_beat_the_gradient_prior_and_fit_their_input(photo, name, op, noise, channels):
+    size = 106 if op.padding == "valid" else 96
+    truth = photo[:, :channels, 48 : 48 + size, 48 : 48 + size]
+    y = op(truth)
+    y = (y + noise * torch.randn_like(y)).mul(255).round() / 255
+    x, gradient = fsr.pretrained(name)(y, op, noise), fsr.Gradient(op.padding)
+    assert psnr(x, truth) > max(psnr(fsr.solve(y, None, op, 10.0**e, gradient), truth) for e in range(-5, 1))
+    if not noise:
+        assert (op(x) - y).square().mean().sqrt() < 1 / 255 / 12**0.5
+
+
+def test_the_shipped_files_are_small():
+    folder = resources.files("fsr_torch.models") / "shipped"
+    assert sum(len(file.read_bytes()) for file in folder.iterdir()) <= 8e6
+
+
+@pytest.mark.parametrize(
+    "build", [fsr.PriorNet, lambda **size: fsr.UnrolledADMM(None, 2, dual=False, **size)]
+)
+def test_a_saved_network_comes_back_and_can_train(tmp_path, build):
+    model, y, op = build(**SMALL), torch.rand(1, 3, 5, 6), fsr.Resize(2)
+    fsr.save_weights(model, tmp_path / "w.safetensors")
+    state = torch.get_rng_state()
+    loaded = fsr.pretrained(str(tmp_path / "w.safetensors"))
+    assert torch.equal(state, torch.get_rng_state())
+    assert torch.equal(loaded(y, op), model(y, op))
+    assert loaded(y, op).requires_grad
+
+
+def test_a_prior_of_your_own_is_not_saved(tmp_path):
+    with pytest.raises(ValueError, match=r"store model\.state_dict"):
+        fsr.save_weights(fsr.PriorNet(torch.nn.Identity()), tmp_path / "w.safetensors")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": "2"}, "format is 2 .* upgrade"),
+        ({"architecture": json.dumps({"class": "PriorNet"})}, "do not fit"),
+        ({"architecture": json.dumps({"class": "Path"})}, "do not fit"),
+        (None, "does not say which network"),
+    ],
+)
+def test_foreign_files(tmp_path, change, message):
+    model, path = fsr.PriorNet(**SMALL), tmp_path / "w.safetensors"
+    fsr.save_weights(model, path)
+    save_file(load_file(path), tmp_path / "other", change and metadata(model) | change)
+    with pytest.raises(ValueError, match=message):
+        fsr.pretrained(tmp_path / "other")
+
+
+def test_pickled_code_never_runs(tmp_path):
+    class Code:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "ran",)
+
+    torch.save({"state_dict": Code()}, tmp_path / "w.ckpt")
+    with pytest.raises(ValueError, match="no whole safetensors file"):
+        fsr.pretrained(tmp_path / "w.ckpt")
+    with pytest.raises(ValueError, match="pickled code"):
+        read_checkpoint(tmp_path / "w.ckpt")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_an_unknown_name():
+    with pytest.raises(FileNotFoundError, match="'best'; expected 'unrolled'"):
+        fsr.pretrained("best")
