@@ -6,11 +6,25 @@ from hypothesis import HealthCheck, settings
 from skimage import data
 
 import fsr_torch
+from benchmarks.timing import choose_device
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="Where tests/stack computes; by default CUDA or MPS, where present.")
+
+
+def pytest_report_header(config):
+    return f"device: {choose_device(config.getoption('--device'))}"
+
+
+@pytest.fixture(scope="session")
+def device(pytestconfig):
+    return choose_device(pytestconfig.getoption("--device"))
 
 
 @pytest.fixture(autouse=True)

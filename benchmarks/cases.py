@@ -60,23 +60,27 @@ def ours(case: Case, y: Tensor, kernel: Tensor) -> Step:
 
 
 def printed(case: Case, y: Tensor, kernel: Tensor) -> Step:
+    return theorem(y.detach(), kernel, case.scale, MU)
+
+
+def theorem(y: Tensor, kernel: Tensor, s: int, mu: float | Tensor) -> Step:
     """Theorem 1 as printed. The kernel's spectrum, its aliased power and the data term are precomputed."""
-    s, (height, width) = case.scale, case.shape[2:]
+    (height, width), taps = (s * n for n in y.shape[2:]), kernel.shape[-1]
 
     def alias(spectrum: Tensor) -> Tensor:
         # Two sums are much faster than one mean over both axes.
         return spectrum.view(*spectrum.shape[:2], s, height // s, s, width // s).sum(2).sum(3) / s**2
 
-    placed = torch.nn.functional.pad(kernel, (0, width - case.taps, 0, height - case.taps))
-    blur = torch.fft.fft2(placed.roll((-(case.taps // 2),) * 2, (2, 3)))
+    placed = torch.nn.functional.pad(kernel, (0, width - taps, 0, height - taps))
+    blur = torch.fft.fft2(placed.roll((-(taps // 2),) * 2, (2, 3)))
     back = blur.conj().resolve_conj()
-    denominator = alias((blur * back).real.contiguous()) + MU
-    data = back * torch.fft.fft2(y.detach()).repeat(1, 1, s, s)
+    denominator = alias((blur * back).real.contiguous()) + mu
+    data = back * torch.fft.fft2(y).repeat(1, 1, s, s)
 
     def step(_: Tensor, prior: Tensor) -> Tensor:
-        right = data + torch.fft.fft2(MU * prior)
+        right = data + torch.fft.fft2(mu * prior)
         low = alias(blur * right) / denominator
-        return torch.fft.ifft2(right - back * low.repeat(1, 1, s, s)).real / MU
+        return torch.fft.ifft2(right - back * low.repeat(1, 1, s, s)).real / mu
 
     return step
 
@@ -84,7 +88,7 @@ def printed(case: Case, y: Tensor, kernel: Tensor) -> Step:
 def deepinv(case: Case, y: Tensor, kernel: Tensor) -> Step:
     from deepinv.physics import Downsampling  # a slow import, which the other ways need not pay
 
-    physics = Downsampling(img_size=case.shape[1:], filter=kernel, factor=case.scale, padding="circular")
+    physics = Downsampling(case.shape[1:], kernel, case.scale, device=y.device, padding="circular")
     return lambda y, prior: physics.prox_l2(prior, y, gamma=1 / MU)
 
 

@@ -9,7 +9,7 @@ import torch
 import typer
 
 from benchmarks.cases import CASES, NEARBY, WAYS, Case, Step, floor
-from benchmarks.timing import machine, medians, show
+from benchmarks.timing import Device, medians, show, use_device
 
 Calls = dict[str, Callable[[], object]]
 
@@ -48,8 +48,9 @@ def main(
     case: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(CASES)}.")] = None,
     nearby: Annotated[bool, typer.Option(help="Other, less regular shapes.")] = False,
     seconds: Annotated[float, typer.Option(help="Least time for each row.")] = 3.0,
+    device: Device = None,
 ) -> None:
-    print(machine())
+    use_device(device)
     cases = NEARBY if nearby else CASES
     for kind in mode or MODES:
         rows: list[dict[str, Any]] = []

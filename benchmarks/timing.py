@@ -5,10 +5,24 @@ import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Annotated, Any
 
 import torch
+import typer
 from tabulate import tabulate
+
+Device = Annotated[str | None, typer.Option(help="Where to compute; by default CUDA or MPS, where present.")]
+
+
+def choose_device(name: str | None) -> torch.device:
+    return torch.device(name or torch.accelerator.current_accelerator(check_available=True) or "cpu")
+
+
+def _now() -> float:
+    """The time, once an accelerator has finished its queue."""
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()
+    return time.perf_counter()
 
 
 def medians(calls: Mapping[str, Callable[[], object]], seconds: float, rounds: int = 7) -> dict[str, float]:
@@ -19,9 +33,9 @@ def medians(calls: Mapping[str, Callable[[], object]], seconds: float, rounds: i
     end = time.perf_counter() + seconds
     while (rounds := rounds - 1) >= 0 or time.perf_counter() < end:
         for name, call in calls.items():
-            start = time.perf_counter()
+            start = _now()
             call()
-            times[name].append(1e3 * (time.perf_counter() - start))
+            times[name].append(1e3 * (_now() - start))
     return {name: statistics.median(values) for name, values in times.items()}
 
 
@@ -39,8 +53,20 @@ class Stopwatch:
             self._start += time.perf_counter() - now
 
 
-def machine() -> str:
-    return f"torch {torch.__version__}, {torch.get_num_threads()} threads, {platform.machine()} CPU"
+def machine(device: torch.device | None = None) -> str:
+    where = f"{torch.get_num_threads()} threads, {platform.machine()} CPU"
+    if device is not None and device.type != "cpu":
+        where = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
+    return f"torch {torch.__version__}, {where}"
+
+
+def use_device(name: str | None) -> None:
+    """Make every new tensor there, and say so."""
+    device = choose_device(name)
+    if device.type != "cpu":  # a default device adds Python time to every call
+        torch.set_default_device(device)
+        torch.accelerator.set_device_index(device.index or 0)
+    print(machine(device))
 
 
 def show(title: str, rows: Sequence[Mapping[str, Any]], digits: str = ".1f") -> str:

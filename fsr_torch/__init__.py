@@ -1,6 +1,7 @@
 """Closed-form super-resolution as a differentiable PyTorch layer."""
 
 from fsr_torch import kernels
+from fsr_torch.closed_form.features import ConvInverse2d
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.layer import DataConsistency
 from fsr_torch.closed_form.noise import estimate_noise
@@ -21,6 +22,7 @@ from fsr_torch.upscaling import upscale
 __all__ = [
     "ADMMResult",
     "BlurDownsample",
+    "ConvInverse2d",
     "ConvergenceWarning",
     "DataConsistency",
     "Degradation",

@@ -48,7 +48,7 @@ def real(name: str, value: Any, *, above: float = -math.inf, least: float = -mat
     if isinstance(value, bool) or not isinstance(value, (float, int, Real)):
         raise TypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
-    if not (math.isfinite(number) and number > above and number >= least):
+    if not (above < number < math.inf and number >= least):
         bound = "positive and " if above == 0 else f"at least {least:g} and " if least > -math.inf else ""
         raise ValueError(f"{name} must be {bound}finite, got {value}")
     return number

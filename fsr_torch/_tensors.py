@@ -76,6 +76,16 @@ def fold(x: Tensor, size: Sequence[int], start: Sequence[int]) -> Tensor:
     return x
 
 
+def replicate(x: Tensor, sides: Sequence[int]) -> Tensor:
+    """`F.pad(x, sides, "replicate")`, whose backward fails in Inductor next to a channels-last convolution."""
+    if not torch.compiler.is_compiling():
+        return torch.nn.functional.pad(x, list(sides), "replicate")
+    for dim, before, after in ((-1, *sides[:2]), (-2, *sides[2:])):
+        n = x.shape[dim]
+        x = x.index_select(dim, torch.arange(-before, n + after, device=x.device).clamp(0, n - 1))
+    return x
+
+
 def fit(x: Tensor, size: Sequence[int]) -> Tensor:
     """Crop x's last axes to `size`, or extend them with zeros."""
     ends = [n - m for n, m in zip(reversed(size), reversed(x.shape), strict=False)]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch._checks import check_choice, check_images, real
+from fsr_torch._modes import eager
 from fsr_torch._tensors import needs_graph, working
 from fsr_torch.acquisition import acquisition
 from fsr_torch.closed_form.functional import solve
@@ -28,6 +29,7 @@ _ITERATIONS = 20
 """ADMM's PSNR peaks about here, well before its objective settles."""
 
 
+@eager("upscale")
 def upscale(
     y: Tensor,
     scale: float | Sequence[float],

@@ -4,12 +4,16 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_device, check_float, check_images, per_plane, real, whole
+from fsr_torch._modes import eager, tracing
+from fsr_torch._precision import for_routes
 from fsr_torch._tensors import cast, no_autocast, working
 from fsr_torch.closed_form.system import build_system, precise
-from fsr_torch.operators.access import check_operator, interpolate, linearize, sharp_shape
-from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.access import check_operator, interpolate, linearize, mismatch, routed, sharp_shape
+from fsr_torch.operators.base import Degradation, Routed
 from fsr_torch.operators.routes.cg import CG
 from fsr_torch.transforms.base import Transform, check_transform
+from fsr_torch.transforms.gradient import Gradient
+from fsr_torch.transforms.wavelet import Wavelet
 
 
 def solve(
@@ -54,11 +58,45 @@ def solve(
         (check_images if transform is None else check_float)("prior", prior)
         check_device("prior", prior, "y", y)
         dtype = dtype if prior.dtype == dtype else torch.promote_types(dtype, prior.dtype)
-    y = precise(working(cast(y, dtype)), transform)
+    y = working(cast(y, dtype))
     with no_autocast(y):
-        if transform is None:
-            b = interpolate(op, y) if prior is None else cast(prior, y.dtype)
+        if not tracing():
+            x = _solve(y, prior, op, mu, transform, cg)
+        elif routed(op) and (transform is None or _traceable(transform)):
+            x = _solve_traced(y, prior, op, mu, transform, cg)
         else:
-            b = y.new_zeros(sharp_shape(op, y)) if prior is None else transform.adjoint(cast(prior, y.dtype))
-        x, _ = build_system(op, linearize(op, y, b), transform, b, cg)(y, b, per_plane("mu", mu, y))
+            x = _solve_eagerly(y, prior, op, mu, transform, cg)
     return cast(x, dtype)
+
+
+def _solve(
+    y: Tensor, prior: Tensor | None, op: Degradation, mu: float | Tensor, transform: Transform | None, cg: CG
+) -> Tensor:
+    y = precise(for_routes(y) if routed(op) else y, transform)
+    b = _target(y, prior, op, transform)
+    return build_system(op, linearize(op, y, b), transform, b, cg)(y, b, per_plane("mu", mu, y))[0]
+
+
+_solve_eagerly = eager("a solve with your own operator or with this transform")(_solve)
+
+
+def _traceable(transform: Transform) -> bool:
+    return type(transform) is Wavelet or (type(transform) is Gradient and not torch.compiler.is_exporting())
+
+
+def _solve_traced(
+    y: Tensor, prior: Tensor | None, op: Routed, mu: float | Tensor, transform: Transform | None, cg: CG
+) -> Tensor:
+    from fsr_torch.tracing import solve
+
+    b = _target(y, prior, op, transform)
+    if b.ndim != y.ndim or op._low(tuple(b.shape[2:]), b) != y.shape:
+        raise mismatch(op, y, b)
+    return solve(op, y, b, per_plane("mu", mu, y), cg, getattr(transform, "padding", None))
+
+
+def _target(y: Tensor, prior: Tensor | None, op: Degradation, transform: Transform | None) -> Tensor:
+    """The b of `System`."""
+    if transform is None:
+        return interpolate(op, y) if prior is None else cast(prior, y.dtype)
+    return y.new_zeros(sharp_shape(op, y)) if prior is None else transform.adjoint(cast(prior, y.dtype))

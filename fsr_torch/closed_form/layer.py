@@ -52,10 +52,7 @@ class DataConsistency(nn.Module):
     @property
     def mu(self) -> float | Tensor:
         """The current μ."""
-        if self.log_mu is None:
-            return self.fixed_mu
-        log_mu = working(self.log_mu)
-        return log_mu.exp().clamp_min(torch.finfo(log_mu.dtype).tiny)
+        return self.fixed_mu if self.log_mu is None else positive(self.log_mu)
 
     def forward(
         self, y: Tensor, prior: Tensor | None, op: Degradation | None = None, mu: float | Tensor | None = None
@@ -70,6 +67,11 @@ class DataConsistency(nn.Module):
         mu = self.mu
         shown = mu if not isinstance(mu, Tensor) else f"tensor of shape {tuple(mu.shape)}"
         return f"mu={shown}, learn_mu={self.log_mu is not None}"
+
+
+def positive(log_mu: Tensor) -> Tensor:
+    log_mu = working(log_mu)
+    return log_mu.exp().clamp_min(torch.finfo(log_mu.dtype).tiny)
 
 
 def _checked(mu: float | Tensor) -> float | Tensor:

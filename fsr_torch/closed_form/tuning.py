@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_images, per_sample, real
+from fsr_torch._modes import eager
 from fsr_torch._tensors import along, fold, no_autocast, spatial, working
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.operators.access import check_operator, grids, interpolate, linearize, sharp_shape
@@ -21,6 +22,7 @@ _SLACK = 1.05
 """How far above its least the cross-validation score of the chosen μ may be."""
 
 
+@eager("estimate_mu")
 @torch.no_grad()
 def estimate_mu(
     y: Tensor, op: Degradation, transform: Transform | None = None, *, noise: float | Tensor | None = None

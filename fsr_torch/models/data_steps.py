@@ -3,19 +3,24 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor, nn
 
 from fsr_torch._checks import check_images, per_sample, real
+from fsr_torch._modes import tracing
 from fsr_torch._tensors import no_autocast, working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.models.conditions import ROUNDING, describe, embedding
 from fsr_torch.operators.access import check_operator, grids, same_for_channels, sharp_shape
 from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.cache import Cache
 
 _OPPONENTS = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
 """An orthonormal basis of brightness and two colour differences, in which white noise stays white."""
 _ERRORS = (0.06, 0.016, 0.016)
 """Roughly how far a prior is off along each of them. μ is the noise's variance over the prior's."""
+
+_constants = Cache()
 
 
 @dataclass(frozen=True)
@@ -52,26 +57,36 @@ class Penalties(nn.Module):
         y = working(y)
         variance, shape = _variance(noise, y), sharp_shape(op, y)
         if len(shape) == y.ndim:
-            scale = math.prod(grid.step for grid in grids(op, y, shape[2:])) ** (1 / (y.ndim - 2))
+            scale = math.prod([grid.step for grid in grids(op, y, shape[2:])]) ** (1 / (y.ndim - 2))
         else:
             scale = 1
         conditions = describe(variance, scale, colour=shape[1] == 3)
         with no_autocast(y):
             logs = self.factors(conditions.to(next(self.parameters()).dtype)).to(y.dtype)
-        factors = (2 * logs).exp().view(len(y), -1, 3) / y.new_tensor(_ERRORS).square()
+        basis, errors = _colours(y)
+        factors = (2 * logs).exp().view(y.shape[0], -1, 3) / errors.square()
         mu = (factors * variance.view(-1, 1, 1)).transpose(0, 1)[(..., *(None,) * (y.ndim - 2))]
         if y.shape[1] == 3 and same_for_channels(op):
-            return DataSteps(y, op, conditions, mu, y.new_tensor(_OPPONENTS))
+            return DataSteps(y, op, conditions, mu, basis)
         return DataSteps(y, op, conditions, mu[:, :, :1], None)
+
+
+def _colours(y: Tensor) -> tuple[Tensor, Tensor]:
+    def build() -> tuple[Tensor, Tensor]:
+        return tuple(torch.tensor(v, dtype=y.dtype, device=y.device) for v in (_OPPONENTS, _ERRORS))  # type: ignore[return-value]
+
+    return build() if tracing() else _constants.get((y.dtype, y.device), build)  # a copy would stall a GPU
 
 
 def _variance(noise: float | Tensor, y: Tensor) -> Tensor:
     """One for each sample, rounding included."""
     if not isinstance(noise, Tensor):
-        return y.new_full((len(y),), real("noise", noise, least=0) ** 2 + ROUNDING**2)
-    return (per_sample("noise", noise, y).square().mean(1).flatten() + ROUNDING**2).expand(len(y))
+        return y.new_full((y.shape[0],), real("noise", noise, least=0) ** 2 + ROUNDING**2)
+    return (per_sample("noise", noise, y).square().mean(1).flatten() + ROUNDING**2).expand(y.shape[0])
 
 
 def _turn(basis: Tensor, x: Tensor) -> Tensor:
-    with no_autocast(x):
-        return (basis @ x.to(basis.dtype).flatten(2)).view(x.shape)
+    # Not a matrix product, which autocast or TF32 would round.
+    columns = basis.reshape(3, 3, *(1,) * (x.ndim - 2)).unbind(1)
+    first, second, third = x.to(basis.dtype).split(1, 1)
+    return torch.addcmul(torch.addcmul(first * columns[0], second, columns[1]), third, columns[2])

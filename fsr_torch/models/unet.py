@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fsr_torch._checks import whole
+from fsr_torch._tensors import replicate
 from fsr_torch.models.conditions import embedding
 
 _MEAN, _GAIN = 0.45, 4.0
@@ -46,8 +47,9 @@ class UNet(nn.Module):
 
     def _correction(self, x: Tensor, conditions: Tensor) -> Tensor:
         (height, width), multiple, dtype = x.shape[2:], 2 ** len(self.widths), self.head.weight.dtype
-        h = F.pad((x - _MEAN) * _GAIN, (0, -width % multiple, 0, -height % multiple), "replicate")
-        h = F.pixel_unshuffle(h.to(dtype), 2).contiguous(memory_format=torch.channels_last)
+        h = replicate((x - _MEAN) * _GAIN, (0, -width % multiple, 0, -height % multiple))
+        # Channels last, in a way that vmap allows.
+        h = F.pixel_unshuffle(h.to(dtype), 2).permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
         shift, gain = self.film(conditions.to(dtype))[..., None, None].chunk(2, 1)
         h = self._level(0, self.head(h) * (1 + gain) + shift)
         return F.pixel_shuffle(self.tail(h), 2)[..., :height, :width] / _GAIN

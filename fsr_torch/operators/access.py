@@ -5,11 +5,13 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import Size
+from fsr_torch._modes import tracing
+from fsr_torch._precision import for_routes
+from fsr_torch._tensors import Size, cast
 from fsr_torch.operators.base import Degradation, Routed
 from fsr_torch.operators.cache import Cache
 from fsr_torch.operators.custom import custom_linear
-from fsr_torch.operators.filters import Grid, interpolation
+from fsr_torch.operators.filters import Grid, interpolate_plainly, interpolation
 from fsr_torch.operators.linear import Linear
 from fsr_torch.operators.routes.separable import Separable
 
@@ -26,22 +28,26 @@ def check_operator(op: object) -> None:
 
 def linearize(op: Degradation, y: Tensor, x: Tensor) -> Linear:
     """A for pictures like x, checked against y."""
-    if _routed(op):
+    if routed(op):
         same = x.ndim == y.ndim and x.shape[:2] == y.shape[:2]
         linear = op._linear(tuple(x.shape[2:]), x) if same else None
     else:
         linear = custom_linear(op, x)
     if linear is None or linear.low != y.shape:
-        raise ValueError(
-            f"the prior is for pictures of shape {tuple(x.shape)}, which do not degrade to y's "
-            f"{tuple(y.shape)}; expected a shape such as {sharp_shape(op, y)}"
-        )
+        raise mismatch(op, y, x)
     return linear
+
+
+def mismatch(op: Degradation, y: Tensor, x: Tensor) -> ValueError:
+    return ValueError(
+        f"the prior is for pictures of shape {tuple(x.shape)}, which do not degrade to y's "
+        f"{tuple(y.shape)}; expected a shape such as {sharp_shape(op, y)}"
+    )
 
 
 def sharp_shape(op: Degradation, y: Tensor) -> Size:
     """The shape of x that y implies."""
-    if _routed(op):
+    if routed(op):
         return (*y.shape[:2], *op._size(y))
     with torch.no_grad():
         return tuple(op.adjoint(y).shape)
@@ -62,10 +68,13 @@ def interpolate(op: Degradation, y: Tensor) -> Tensor:
     if len(shape) != y.ndim or shape[:2] != y.shape[:2]:
         raise ValueError(f"y of shape {tuple(y.shape)} cannot be interpolated to {shape}; pass a prior")
     axes = grids(op, y, shape[2:])
+    if tracing():
+        return interpolate_plainly(axes, y)
+    v = for_routes(y)
     route = _interpolators.get(
-        (axes, y.dtype, y.device), lambda: Separable([interpolation(grid, y) for grid in axes], y)
+        (axes, v.dtype, v.device), lambda: Separable([interpolation(grid, v) for grid in axes], v)
     )
-    return Linear(route, shape).apply(y)
+    return cast(Linear(route, shape).apply(v), y.dtype)
 
 
 def wraps(op: Degradation) -> bool:
@@ -76,9 +85,9 @@ def wraps(op: Degradation) -> bool:
 def same_for_channels(op: Degradation) -> bool:
     """Whether it is known to do the same to every channel, and so commutes with mixing them."""
     kernel = getattr(op, "kernel", None)
-    return _routed(op) and (kernel is None or kernel.ndim < 4 or kernel.shape[1] == 1)
+    return routed(op) and (kernel is None or kernel.ndim < 4 or kernel.shape[1] == 1)
 
 
-def _routed(op: Degradation) -> TypeGuard[Routed]:
+def routed(op: Degradation) -> TypeGuard[Routed]:
     """Whether the built-in routes still describe it: a subclass may have changed the map."""
     return isinstance(op, Routed) and type(op).forward is Routed.forward

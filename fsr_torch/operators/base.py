@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from fsr_torch._checks import check_images, check_size
+from fsr_torch._modes import tracing
+from fsr_torch._precision import for_routes
 from fsr_torch._tensors import Size, working
 from fsr_torch.operators.cache import Cache
 from fsr_torch.operators.filters import Grid
@@ -46,20 +48,34 @@ class Routed(Degradation):
 
     def forward(self, x: Tensor) -> Tensor:
         check_images("x", x)
-        exact = working(x)
-        return self._linear(tuple(x.shape[2:]), exact).apply(exact).to(x.dtype)
+        return self._product(x, tuple(x.shape[2:]), False)
 
     def adjoint(self, y: Tensor, size: Sequence[int] | None = None) -> Tensor:
         check_images("y", y)
-        exact = working(y)
         size = self._size(y) if size is None else check_size(size, y.ndim - 2)
-        linear = self._linear(size, exact)
-        if linear.low != y.shape:
+        if (low := self._low(size, y)) != y.shape:
             raise ValueError(
-                f"size {size} degrades to {linear.low[2:]}, but y's size is {tuple(y.shape[2:])}; "
+                f"size {size} degrades to {low[2:]}, but y's size is {tuple(y.shape[2:])}; "
                 f"expected a size such as {self._size(y)}"
             )
-        return linear.adjoint(exact).to(y.dtype)
+        return self._product(y, size, True)
+
+    def _product(self, v: Tensor, size: Size, transposed: bool) -> Tensor:
+        if tracing():
+            from fsr_torch.tracing import product
+
+            return product(self, working(v), size, transposed).to(v.dtype)
+        exact = for_routes(v)
+        linear = self._linear(size, exact)
+        return (linear.adjoint(exact) if transposed else linear.apply(exact)).to(v.dtype)
+
+    def _low(self, size: Size, like: Tensor) -> Size:
+        """The shape of A x, for pictures of `size` with the batch and channels of `like`."""
+        return (*like.shape[:2], *(grid.samples for grid in self._grids(size)))
+
+    @abstractmethod
+    def _blueprint(self) -> str:
+        """The arguments after the kernel that build it, as a tuple's text."""
 
     @abstractmethod
     def _linear(self, size: Size, like: Tensor) -> Linear:

@@ -60,23 +60,40 @@ class BlurDownsample(Routed):
 
     def _linear(self, size: Size, like: Tensor) -> Linear:
         kernel = self.kernel
-        check_device("the kernel", kernel, "the picture", like)
+        self._check_fit(like)
 
         def build() -> tuple[Axes, Route, Callable[[], Fourier] | None]:
-            axes, stencil = self._axes(size), _flip(_batched(kernel).detach().to(like.dtype))
+            axes, stencil = self._axes(size), self._stencil().to(like.dtype)
             periodic = all(axis.periodic for axis in axes)
             return axes, choose(stencil, axes), cache(lambda: Fourier(stencil, axes)) if periodic else None
 
         key = (size, kernel.shape, self.scale, self.padding, self.offset, like.dtype, like.device)
         axes, route, fourier = self._cache.get(key, build, kernel)
-        planes = like.shape[:2]
-        if kernel.ndim > 3 and any(n not in (1, m) for n, m in zip(kernel.shape, planes, strict=False)):
+        low = (*like.shape[:2], *(axis.outputs for axis in axes))
+        return Linear(route, low, Form((kernel,), partial(_pairing, axes)), fourier)
+
+    def _low(self, size: Size, like: Tensor) -> Size:
+        self._check_fit(like)
+        return super()._low(size, like)
+
+    def _check_fit(self, like: Tensor) -> None:
+        kernel, planes = self.kernel, like.shape[:2]
+        check_device("the kernel", kernel, "the picture", like)
+        if kernel.ndim > 3 and any(n != 1 and n != m for n, m in zip(kernel.shape, planes, strict=False)):
             raise ValueError(
                 f"a kernel of shape {tuple(kernel.shape)} does not fit pictures with batch and channels "
                 f"{tuple(planes)}; expected each of its first two axes to be 1 or the same as theirs"
             )
-        low = (*planes, *(axis.outputs for axis in axes))
-        return Linear(route, low, Form((kernel,), partial(_pairing, axes)), fourier)
+
+    def _blueprint(self) -> str:
+        return f"({self.scale}, {self.padding!r}, {self.offset})"
+
+    def _stencil(self) -> Tensor:
+        return _flip(_batched(self.kernel))
+
+    def _kernel_gradient(self, w: Tensor, x: Tensor) -> Tensor:
+        """The derivative of ⟨w, A x⟩ by the batched kernel."""
+        return _flip(_correlation(self._axes(tuple(x.shape[2:])), [(w, x)], _batched(self.kernel).shape[:2]))
 
     def _size(self, y: Tensor) -> Size:
         taps = self._taps(y.ndim - 2)
@@ -138,8 +155,13 @@ def _flip(kernel: Tensor) -> Tensor:
 
 
 def _pairing(axes: Axes, pairs: Pairs, kernel: Tensor) -> Tensor:
-    """Σ ⟨w, A x⟩, as the stencil's product with the correlation of each x and its w."""
+    """Σ ⟨w, A x⟩."""
     stencil = _flip(_batched(kernel))
+    return (_correlation(axes, pairs, stencil.shape[:2]) * stencil).sum()
+
+
+def _correlation(axes: Axes, pairs: Pairs, planes: Size) -> Tensor:
+    """Of each x with its w, at every tap, summed down to the batch and channels `planes`."""
     dims = tuple(range(-len(axes), 0))
     lengths = [smooth_length(-(-axis.span // axis.scale)) for axis in axes]
     size = [n * axis.scale for n, axis in zip(lengths, axes, strict=True)]
@@ -148,6 +170,6 @@ def _pairing(axes: Axes, pairs: Pairs, kernel: Tensor) -> Tensor:
         high, low = torch.fft.rfftn(pad(x, axes), size, dims), torch.fft.fftn(w, lengths, dims)
         for dim in dims:  # zero insertion repeats the spectrum
             low = wrap(low, dim, 0, high.shape[dim])
-        spectra.append((high * low.conj()).sum_to_size(*stencil.shape[:2], *high.shape[2:]))
+        spectra.append((high * low.conj()).sum_to_size(*planes, *high.shape[2:]))
     correlation = torch.fft.irfftn(sum(spectra[1:], spectra[0]), size, dims)
-    return (correlation[(..., *(slice(axis.taps) for axis in axes))] * stencil).sum()
+    return correlation[(..., *(slice(axis.taps) for axis in axes))]

@@ -16,6 +16,7 @@ class Cache:
 
     def __init__(self) -> None:
         self._entries: dict[Hashable, tuple[Callable[[Tensor], bool] | None, Any]] = {}
+        self._pinned: dict[int, object] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Cache, ()
@@ -25,13 +26,21 @@ class Cache:
         if key in (entries := self._entries):
             unchanged, value = entries[key]
             if source is None or (unchanged is not None and unchanged(source)):
+                if _capturing():  # a CUDA graph reads this memory for as long as it lives
+                    self._pinned[id(value)] = value
                 return value
         with torch.inference_mode(False), torch.no_grad():  # training may follow a call for inference
             value = build()
+        if _capturing():  # it holds no values until the graph is replayed
+            return value
         kept = [item for item in entries.items() if item[0] != key][1 - _ENTRIES :]
         # Replaced, never edited, so that other threads need no lock.
         self._entries = dict([*kept, (key, (None if source is None else _watch(source), value))])
         return value
+
+
+def _capturing() -> bool:
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
 def _watch(source: Tensor) -> Callable[[Tensor], bool] | None:

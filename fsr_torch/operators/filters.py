@@ -1,12 +1,13 @@
 """Resampling filters, and the matrices that reduce or interpolate one axis with them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import ceil
 
 import torch
 from torch import Tensor
 
+from fsr_torch._tensors import along
 from fsr_torch.operators.geometry import extend
 from fsr_torch.operators.routes.banded import Banded
 from fsr_torch.operators.routes.pattern import Pattern
@@ -62,7 +63,26 @@ def reduction(grid: Grid, name: str, padding: str, like: Tensor) -> Banded:
 
 def interpolation(grid: Grid, like: Tensor) -> Banded:
     """Bicubic, and constant beyond the last sample unless the axis is periodic."""
-    at = (torch.arange(grid.size, dtype=torch.float64, device="cpu")[:, None] - grid.first) / grid.step
-    position = at.floor().long() + torch.arange(-1, 3, device="cpu")
+    index, weights = _neighbours(grid, "cpu")
+    return Banded(Pattern(index, grid.samples), weights[None, None], like)
+
+
+def interpolate_plainly(grids: Sequence[Grid], y: Tensor) -> Tensor:
+    """The same along every axis of y, in steps that any tracer can follow."""
+    for dim in range(-1, -len(grids) - 1, -1):
+        index, weights = (
+            v.to(y.device) for v in _neighbours(grids[dim], "cpu" if y.is_mps else y.device, y.dtype)
+        )
+        terms = [y.index_select(dim, index[:, i]) * along(weights[:, i], dim) for i in range(4)]
+        y = terms[0] + terms[1] + terms[2] + terms[3]
+    return y
+
+
+def _neighbours(
+    grid: Grid, device: torch.device | str, dtype: torch.dtype = torch.float64
+) -> tuple[Tensor, Tensor]:
+    """The four samples around each position, and their weights."""
+    at = (torch.arange(grid.size, dtype=torch.float64, device=device)[:, None] - grid.first) / grid.step
+    position = at.floor().long() + torch.arange(-1, 3, device=device)
     index = extend(position, grid.samples, "circular" if grid.periodic else "replicate")
-    return Banded(Pattern(index, grid.samples), _cubic(position - at)[None, None], like)
+    return index, _cubic(position - at).to(dtype)

@@ -49,6 +49,11 @@ class Axis:
         """The groups of `scale` samples that output 0 reads."""
         return range(self.start // self.scale, (self.start + self.taps - 1) // self.scale + 1)
 
+    @property
+    def inside(self) -> range:
+        """Those of the `span` positions that need no padding."""
+        return range(max(self.start, 0), min(self.start + self.span, self.size))
+
     def pad(self, x: Tensor, dim: int) -> Tensor:
         """The `span` positions that are read, with the padding written out."""
         before, inside, after = self._parts(x.device)
@@ -73,8 +78,7 @@ class Axis:
         return x
 
     def _parts(self, device: torch.device) -> tuple[Tensor, range, Tensor]:
-        stop = self.start + self.span
-        inside = range(max(self.start, 0), min(stop, self.size))
+        stop, inside = self.start + self.span, self.inside
         before, after = (
             extend(torch.arange(*ends, device=device), self.size, self.padding)
             for ends in ((self.start, inside.start), (inside.stop, stop))

@@ -47,6 +47,9 @@ class Resize(Routed):
         )
         return Linear(route, (*like.shape[:2], *(grid.samples for grid in grids)))
 
+    def _blueprint(self) -> str:
+        return f"({self.scale}, {self.filter!r}, {self.padding!r})"
+
     def _size(self, y: Tensor) -> Size:
         scales = per_axis("scale", self.scale, y.ndim - 2)
         return tuple(round(m * scale) for m, scale in zip(y.shape[2:], scales, strict=True))

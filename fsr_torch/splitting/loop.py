@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_device, check_images, per_plane, per_sample, real, whole
+from fsr_torch._modes import eager
 from fsr_torch._tensors import no_autocast, working
 from fsr_torch.closed_form.system import precise
 from fsr_torch.operators.access import check_operator, wraps
@@ -27,6 +28,7 @@ class ADMMResult:
     """Each sample's ½‖y − A x‖² + weight·φ(T x), of shape (B,)."""
 
 
+@eager("admm")
 def admm(
     y: Tensor,
     op: Degradation,
@@ -109,7 +111,7 @@ def admm(
 
 
 def _objective(x_step: XStep, term: Term, weight: Tensor) -> Tensor:
-    total = x_step.residual().square().flatten(1).sum(1) / 2
+    total = x_step.residual().to(weight.dtype).square().flatten(1).sum(1) / 2
     terms = term.value(x_step.tx)
     if terms is None:
         return total

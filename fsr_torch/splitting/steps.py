@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import needs_graph, spatial
+from fsr_torch._precision import for_routes
+from fsr_torch._tensors import cast, needs_graph, spatial
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.system import build_system
-from fsr_torch.operators.access import grids, linearize, sharp_shape, wraps
+from fsr_torch.operators.access import grids, linearize, routed, sharp_shape, wraps
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.routes.cg import CG
 from fsr_torch.transforms.base import Transform
@@ -22,6 +23,8 @@ class XStep:
     def __init__(
         self, y: Tensor, op: Degradation, transform: Transform | None, mu: Tensor, x: Tensor
     ) -> None:
+        self._dtype = y.dtype
+        y, mu, x = map(for_routes, (y, mu, x)) if routed(op) else (y, mu, x)
         self._y, self._transform, self._mu = y, transform, mu
         self._linear = linearize(op, y, x)
         self._system = build_system(op, self._linear, transform, x, CG())
@@ -45,10 +48,10 @@ class XStep:
         return self._y - self._linear.apply(self.x)
 
     def _keep(self, x: Tensor) -> None:
-        self.x, self.tx = x, x if self._transform is None else self._transform(x)
+        self.x, self.tx = x, cast(x if self._transform is None else self._transform(x), self._dtype)
 
     def _back(self, v: Tensor) -> Tensor:
-        return v if self._transform is None else self._transform.adjoint(v)
+        return cast(v if self._transform is None else self._transform.adjoint(v), self._y.dtype)
 
 
 def contrast(y: Tensor, op: Degradation) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_choice, check_float, check_images
+from fsr_torch._modes import tracing
 from fsr_torch._tensors import Size, along
 from fsr_torch.operators.cache import Cache
 from fsr_torch.operators.geometry import PADDINGS
@@ -35,12 +36,16 @@ class Gradient(Transform):
 
     def forward(self, x: Tensor) -> Tensor:
         check_images("x", x)
+        if tracing():
+            return _plain_differences(x, self.padding == "circular")
         return _Differences.apply(x, self.padding == "circular", False)
 
     def adjoint(self, v: Tensor) -> Tensor:
         check_float("v", v)
         axes = 3 if v.ndim == 6 else 2
         self._check_bands(v, axes, axes)
+        if tracing():
+            return _transposed(v, self.padding == "circular")
         return _Differences.apply(v, self.padding == "circular", True)
 
     def extra_repr(self) -> str:
@@ -89,6 +94,11 @@ def _differences(x: Tensor, wraps: bool) -> Tensor:
         torch.sub(x.narrow(dim, 1, n), x.narrow(dim, 0, n), out=band.narrow(dim, 0, n))
         band.select(dim, n).copy_(x.select(dim, 0) - x.select(dim, n) if wraps else x.new_zeros(()))
     return out
+
+
+def _plain_differences(x: Tensor, wraps: bool) -> Tensor:
+    bands = [x.diff(dim=dim, append=x.narrow(dim, 0 if wraps else -1, 1)) for dim in range(2, x.ndim)]
+    return torch.stack(bands, 2)
 
 
 def _transposed(v: Tensor, wraps: bool) -> Tensor:

@@ -1,10 +1,14 @@
 """Orthogonal and undecimated wavelets: the transform of the paper's Algorithm 5."""
 
+from functools import partial
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch._checks import check_images, whole
+from fsr_torch._modes import tracing
+from fsr_torch._precision import for_convolutions
 from fsr_torch._tensors import Size, no_autocast, working, wrap
 from fsr_torch.operators.cache import Cache
 from fsr_torch.transforms.backend import lowlevel, orthogonal_filters
@@ -37,7 +41,7 @@ class Wavelet(Transform):
 
     def forward(self, x: Tensor) -> Tensor:
         _check_plane("x", x)
-        planes = working(x).reshape(-1, 1, *x.shape[2:])
+        planes = for_convolutions(working(x)).reshape(-1, 1, *x.shape[2:])
         with no_autocast(x):
             if self.undecimated:
                 v = _analyse_all_shifts(planes, self._filters(planes), self.levels)
@@ -50,7 +54,7 @@ class Wavelet(Transform):
             self._check_bands(v, 3 * self.levels + 1, 2)
         else:
             _check_plane("v", v)
-        bands = working(v).reshape(v.shape[0] * v.shape[1], -1, *v.shape[-2:])
+        bands = for_convolutions(working(v)).reshape(v.shape[0] * v.shape[1], -1, *v.shape[-2:])
         with no_autocast(v):
             synthesise = _synthesise_all_shifts if self.undecimated else _synthesise
             x = synthesise(bands, self._filters(bands), self.levels)
@@ -81,7 +85,8 @@ class Wavelet(Transform):
 
     def _filters(self, like: Tensor) -> Tensor:
         gain = 0.5**0.5 if self.undecimated else 1.0
-        return self._cache.get((gain, like.dtype, like.device), lambda: like.new_tensor(self._taps) * gain)
+        build = partial(torch.tensor, self._taps, dtype=like.dtype, device=like.device)
+        return gain * (build() if tracing() else self._cache.get((like.dtype, like.device), build))
 
 
 def _check_plane(name: str, x: Tensor) -> None:

@@ -3,6 +3,6 @@ model:
   network:
     class_path: fsr_torch.UnrolledADMM
 trainer:
-  max_epochs: 46
+  max_epochs: 40
   gradient_clip_val: 1.0
   default_root_dir: results/unrolled

@@ -41,7 +41,7 @@ class Banded:
         shape = list(x.shape)
         shape[dim] = self.rows
         if not self._sparse or (dim == -1 and self.rows * self.columns <= DENSE):
-            result = multiply_axis(self._dense, x, dim)
+            result = multiply_axis(self.dense, x, dim)
         elif dim == -1:
             result = self._by_tiles(x.reshape(-1, self.columns)).view(shape)
         else:
@@ -58,7 +58,7 @@ class Banded:
         return result if add is None else torch.add(add, result, out=result if out is None else out)
 
     @cached_property
-    def _dense(self) -> Tensor:
+    def dense(self) -> Tensor:
         return shared(_densify(self.pattern.index, self.weights.to(self._like), self.columns))
 
     def _bags(self, planes: int) -> tuple[Tensor, Tensor]:

@@ -39,6 +39,9 @@ class CG:
         The residual is measured against b, or against `reference` if that is larger.
         """
 
+        if b.is_meta:
+            return precondition(b)
+
         def dot(u: Tensor, v: Tensor) -> Tensor:
             return (u * v).sum(dims, keepdim=True)
 

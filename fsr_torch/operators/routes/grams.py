@@ -6,6 +6,7 @@ from functools import lru_cache, reduce
 import torch
 from torch import Tensor
 
+from fsr_torch._precision import for_products
 from fsr_torch._tensors import Size, along, fold, smooth_length
 from fsr_torch.operators.geometry import Axes
 
@@ -129,6 +130,8 @@ def shared(matrix: Tensor) -> Tensor:
 
 def multiply_axis(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
     """Apply an (m, n) or (B|1, C|1, m, n) matrix along a negative axis of x."""
+    if not x.is_cpu and (wide := for_products(x)) is not x:
+        return multiply_axis(matrix.double(), wide, dim).float()
     if matrix.ndim == 4:
         matrix = matrix[:, :, None] if x.ndim == 5 else matrix
         return x @ matrix.mT if dim == -1 else (matrix @ x.movedim(dim, -2)).movedim(-2, dim)

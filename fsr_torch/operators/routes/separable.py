@@ -52,6 +52,8 @@ def _multiply(
 
 def factorize(stencil: Tensor) -> list[Tensor] | None:
     """One float64 CPU factor per axis, if their outer product is the stencil to within its rounding."""
+    if stencil.is_meta:
+        return None
     exact = stencil.cpu().double()
     factors = []
     rest = exact.flatten(2)

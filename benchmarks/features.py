@@ -1,0 +1,49 @@
+"""`ConvInverse2d` beside the printed formula and `ConvTranspose2d`, at ×2."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+import typer
+from torch import Tensor, nn
+
+import fsr_torch as fsr
+from benchmarks.cases import theorem
+from benchmarks.timing import Device, medians, show, use_device
+
+
+def printed(layer: fsr.ConvInverse2d, y: Tensor) -> Tensor:
+    """Nothing can be precomputed, since the kernel is learned and y is a feature map."""
+    return theorem(y, layer.kernel, layer.scale, layer.mu)(y, F.interpolate(y, scale_factor=layer.scale))
+
+
+def both_ways(function: Callable[[Tensor], Tensor], module: nn.Module, y: Tensor) -> object:
+    x = function(y)
+    return torch.autograd.grad(x, (y, *module.parameters()), x.detach())
+
+
+def main(device: Device = None, seconds: float = 3.0) -> None:
+    use_device(device)
+    layer, padded = fsr.ConvInverse2d(64, padding="circular"), fsr.ConvInverse2d(64)
+    conv, rows = nn.ConvTranspose2d(64, 64, 4, 2, 1), []
+    ways: dict[str, tuple[Callable[[Tensor], Tensor], nn.Module]] = {
+        "ours": (layer, layer),
+        "printed": (partial(printed, layer), layer),
+        "ours, padded": (padded, padded),
+        "ConvTranspose2d 4×4": (conv, conv),
+    }
+    for side in (80, 40):
+        y = torch.rand(4, 64, side, side, requires_grad=True)
+        torch.testing.assert_close(layer(y), printed(layer, y), atol=1e-3, rtol=0)
+        with torch.no_grad():
+            forward = medians({name: partial(way[0], y) for name, way in ways.items()}, seconds)
+        backward = medians({name: partial(both_ways, *way, y) for name, way in ways.items()}, seconds)
+        for name, times in (("forward", forward), ("with backward", backward)):
+            gain = times["printed"] / times["ours"]
+            rows.append({"y": f"4×64×{side}×{side}", "pass": name, **times, "speed-up": gain})
+    show("Feature maps, ms", rows)
+
+
+if __name__ == "__main__":
+    typer.run(main)

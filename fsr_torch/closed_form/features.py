@@ -1,0 +1,100 @@
+"""The closed form as a learned upsampling of feature maps."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from fsr_torch._checks import check_choice, check_device, check_images, real, whole
+from fsr_torch._modes import tracing
+from fsr_torch._tensors import fold, no_autocast, replicate, working
+from fsr_torch.closed_form.functional import solve
+from fsr_torch.closed_form.layer import positive
+from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.operators.routes.grams import power, split_phases
+
+
+class ConvInverse2d(nn.Module):
+    """Upsample by inverting a learned depthwise strided convolution, after Converse2D (Huang et al. 2025).
+
+    Each channel has a kernel and a μ, and its prior is y's nearest-neighbour interpolation:
+
+        solve(y, nearest(y), BlurDownsample(kernel, scale, offset=(scale − 1) // 2), mu)
+
+    Channels do not mix, so add a 1×1 convolution where a `ConvTranspose2d` changed their number.
+
+    Args:
+        channels: How many there are.
+        scale: A whole number. 1 keeps the size.
+        kernel_size: The kernels' side. Each is the softmax of `logits`, so it sums to 1.
+        mu: The first μ. The parameter is `log_mu`.
+        padding: "replicate" or "zeros" extends y by `kernel_size − 1` samples and crops the result, so that
+            opposite borders barely meet. "circular" joins them.
+
+    Example:
+        >>> fsr.ConvInverse2d(64, scale=2)(torch.rand(4, 64, 10, 12)).shape
+        torch.Size([4, 64, 20, 24])
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        scale: int = 2,
+        *,
+        kernel_size: int = 3,
+        mu: float = 1e-2,
+        padding: str = "replicate",
+    ) -> None:
+        super().__init__()
+        check_choice("padding", padding, ("replicate", "zeros", "circular"))
+        self.scale, self.padding = whole("scale", scale), padding
+        lead, size = (1, whole("channels", channels)), whole("kernel_size", kernel_size)
+        self.logits = nn.Parameter(torch.randn(*lead, size, size) / 2)
+        self.log_mu = nn.Parameter(torch.full((*lead, 1, 1), real("mu", mu, above=0)).log())
+
+    @property
+    def kernel(self) -> Tensor:
+        """(1, C, k, k)"""
+        return working(self.logits).flatten(2).softmax(2).view(self.logits.shape)
+
+    @property
+    def mu(self) -> Tensor:
+        """(1, C, 1, 1)"""
+        return positive(self.log_mu)
+
+    def forward(self, y: Tensor) -> Tensor:
+        check_images("y", y)
+        check_device("the layer", self.logits, "y", y)
+        (_, channels, _, size), s = self.logits.shape, self.scale
+        if y.ndim != 4 or y.shape[1] != channels:
+            raise ValueError(
+                f"y must have shape (B, {channels}, H, W), got {tuple(y.shape)}; check channels="
+            )
+        margin, v = 0 if self.padding == "circular" else size - 1, working(y)
+        with no_autocast(y):
+            if margin:
+                v = (F.pad if self.padding == "zeros" else replicate)(v, [margin] * 4)
+            op, mu = BlurDownsample(self.kernel.to(v.dtype), s, offset=(s - 1) // 2), self.mu.to(v.dtype)
+            if tracing():
+                phases = F.pixel_unshuffle(solve(v, F.interpolate(v, scale_factor=s), op, mu), s)
+            else:
+                phases = _phases(v, op, mu, s)
+        inside = phases[..., margin : margin + y.shape[2], margin : margin + y.shape[3]]
+        return F.pixel_shuffle(inside.to(y.dtype), s)
+
+    def extra_repr(self) -> str:
+        _, channels, _, size = self.logits.shape
+        return f"{channels}, scale={self.scale}, kernel_size={size}, padding={self.padding!r}"
+
+
+def _phases(y: Tensor, op: BlurDownsample, mu: Tensor, scale: int) -> Tensor:
+    """The scale² phases of x, as channels.
+
+    Every phase of the prior is y, so each of x's is a filter of y, and nothing runs at high resolution. With
+    T the spectra of the stencil's phases, the filters are 1 + T (1 − Σ T*) / (Σ |T|² + μ).
+    """
+    size = y.shape[2:]
+    axes = op._axes(tuple(scale * n for n in size))
+    taps = split_phases(op._stencil(), axes).permute(0, 1, 3, 5, 2, 4).flatten(2, 3)
+    t = torch.fft.rfft2(fold(taps, size, [axis.lags[0] for axis in axes]))
+    gain = (1 - t.sum(2).conj()) * (power(t).sum(2) + mu).reciprocal()
+    return torch.fft.irfft2((1 + t * gain[:, :, None]) * torch.fft.rfft2(y)[:, :, None], size).flatten(1, 2)

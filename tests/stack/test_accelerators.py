@@ -1,0 +1,114 @@
+"""What a GPU needs, checked on the meta device, where reading a value is an error."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
+
+import fsr_torch as fsr
+from fsr_torch import _precision
+from fsr_torch.operators import cache
+from tests import dense
+from tests.stack.subjects import SUBJECTS, Bound, Record, assert_same, pair, picture
+
+PRODUCTS = ("mm", "bmm", "addmm", "addmm_", "baddbmm")
+closed = pytest.mark.parametrize("name", [name for name in SUBJECTS if name != "bordered"])
+
+
+@torch.no_grad()
+def warmed_calls(function, *shape):
+    y = torch.empty(shape, device="meta")
+    function(y)
+    with Record() as record:
+        function(y)
+    return record.calls
+
+
+@closed
+def test_a_warmed_call_stays_on_the_device_and_its_launches_do_not_grow(name):
+    model = SUBJECTS[name]().to("meta")
+    small, large = warmed_calls(model, 2, 3, 15, 21), warmed_calls(model, 16, 3, 1001, 1203)
+    assert [name for name, tensors in small if not all(t.is_meta for t in tensors)] == []
+    assert len(large) == len(small)
+
+
+@pytest.mark.parametrize("name", ["prior", "unrolled"])
+def test_the_shipped_networks_stay_on_the_device(name):
+    calls = warmed_calls(Bound(fsr.pretrained(name), fsr.Resize(4)).to("meta"), 1, 3, 15, 21)
+    assert all(t.is_meta for _, tensors in calls for t in tensors)
+
+
+def test_shapes_pass_through_conjugate_gradients():
+    assert SUBJECTS["bordered"]().to("meta")(picture().to("meta")).shape == (2, 3, 30, 42)
+
+
+@closed
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@torch.no_grad()
+def test_a_cuda_graph(name):
+    (model, other), y, graph = pair(name, "cuda"), picture(), torch.cuda.CUDAGraph()
+    static = picture().cuda()
+    other(static)
+    with torch.cuda.graph(graph):
+        x = other(static)
+    static.copy_(y)
+    graph.replay()
+    assert_same([x], [model(y)])
+
+
+def test_what_a_graph_captured_outlives_the_cache_and_what_it_built_is_not_kept(monkeypatch):
+    store = cache.Cache()
+    warm = store.get("warm", object)
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "_capturing", lambda: True)
+        store.get("warm", object)
+        unfilled = store.get("cold", object)
+    assert store.get("cold", object) is not unfilled
+    for key in range(20):
+        store.get(key, object)
+    assert list(store._pinned.values()) == [warm]
+
+
+@pytest.fixture
+def _rounded():
+    backends = torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.mkldnn.matmul
+    before = [backend.fp32_precision for backend in backends]
+    for backend, setting in zip(backends, ("tf32", "tf32", "bf16"), strict=True):
+        backend.fp32_precision = setting
+    _precision._cpu_honours.cache_clear()
+    yield
+    for backend, setting in zip(backends, before, strict=True):
+        backend.fp32_precision = setting
+    _precision._cpu_honours.cache_clear()
+
+
+@pytest.mark.usefixtures("_rounded")
+@pytest.mark.parametrize("transform", [None, fsr.Wavelet()])
+def test_no_float32_product_is_left_for_tf32(transform):
+    def restore(y):
+        return fsr.solve(y, transform and transform(op.adjoint(y)), op, 1e-4, transform)
+
+    op = fsr.Resize(2)
+    calls = warmed_calls(restore, 2, 3, 15, 21)
+    assert {t.dtype for name, ts in calls if name in (*PRODUCTS, "convolution") for t in ts} == {
+        torch.float64
+    }
+
+
+class Rounding(TorchDispatchMode):
+    """A processor that rounds float32 factors to bfloat16."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.overloadpacket.__name__ in ("mm", "bmm") and args[0].dtype == torch.float32:
+            args = tree_map_only(torch.Tensor, lambda t: t.bfloat16().float(), args)
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.usefixtures("_rounded")
+def test_rounded_products_do_not_spoil_the_solve(device):
+    op, y, prior = fsr.Resize(2), picture(), picture(2, (30, 42))
+    with Rounding():
+        x = fsr.solve(y.to(device), prior.to(device), op, 1e-6)
+        denoiser = fsr.PlugAndPlay(torch.nn.Conv2d(3, 3, 1).to(device))
+        assert fsr.admm(y.to(device), op, denoiser, max_iter=2).x.dtype == x.dtype == torch.float32
+    dense.assert_near(x.cpu(), fsr.solve(y.double(), prior.double(), op, 1e-6), 3e-6)

@@ -1,0 +1,78 @@
+"""The ways over from USRNet, DPIR, DiffPIR and deepinv."""
+
+import deepinv as dinv
+import numpy as np
+import pytest
+import torch
+
+import fsr_torch as fsr
+from fsr_torch.deepinv import Physics
+from tests import dense
+
+
+def published(y, z, kernel, alpha, s):
+    """The data step of Zhang et al. 2020, for one plane, with the kernel placed as by MATLAB's psf2otf."""
+    (h, w), placed, filled = y.shape, np.zeros(z.shape), np.zeros(z.shape)
+    placed[: kernel.shape[0], : kernel.shape[1]], filled[::s, ::s] = kernel, y
+    k = np.fft.fft2(np.roll(placed, [-(n // 2) for n in kernel.shape], (0, 1)))
+    d = k.conj() * np.fft.fft2(filled) + alpha * np.fft.fft2(z)
+    top, bottom = ((k * v).reshape(s, h, s, w).mean((0, 2)) for v in (d, k.conj()))
+    return np.fft.ifft2((d - k.conj() * np.tile(top / (bottom + alpha), (s, s))) / alpha).real
+
+
+@pytest.mark.parametrize("scale", [1, 2, 3, 4])
+@pytest.mark.parametrize("taps", [(5, 5), (4, 6)])
+def test_usrnet_dpir_and_diffpir(scale, taps):
+    y, z = dense.rand(2, 3, 6, 7), dense.rand(2, 3, 6 * scale, 7 * scale)
+    k, alpha = dense.rand(2, 1, *taps) / 12, dense.rand(2, 1, 1, 1) / 10
+    x = fsr.solve(y, z, fsr.BlurDownsample(k, scale), alpha)
+    for b, c in np.ndindex(2, 3):
+        expected = published(y[b, c].numpy(), z[b, c].numpy(), k[b, 0].numpy(), alpha[b].item(), scale)
+        np.testing.assert_allclose(x[b, c], expected, atol=1e-9)
+
+
+@pytest.fixture
+def both():
+    kernel = torch.rand(1, 1, 5, 5) / 12
+    return Physics(fsr.BlurDownsample(kernel, 2)), dinv.physics.Downsampling((3, 30, 42), kernel, 2)
+
+
+def test_the_methods_match_downsampling(both):
+    x, y, other = torch.rand(2, 3, 30, 42), torch.rand(2, 3, 15, 21), torch.rand(2, 1, 3, 3) / 4
+    calls = [
+        lambda p: p(x),
+        lambda p: p.A_adjoint(y),
+        lambda p: p.prox_l2(x, y, 20.0),
+        lambda p: p.prox_l2(x, y, torch.tensor(3)),
+        lambda p: p.prox_l2(x, y, torch.tensor([2.0, 30]).view(2, 1, 1, 1)),
+        lambda p: p.A(p.A_dagger(y)),
+        lambda p: p(x, filter=other),
+        lambda p: p.clone().A_adjoint(y),
+    ]
+    for call in calls:
+        torch.testing.assert_close(*map(call, both), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("solver", [dinv.optim.HQS, dinv.optim.ADMM, dinv.optim.DRS])
+def test_plug_and_play_and_unfolded_solvers(both, solver):
+    prior, y = dinv.optim.PnP(dinv.models.DnCNN(depth=3, nf=4, pretrained=None)), torch.rand(2, 3, 15, 21)
+    options = {"data_fidelity": dinv.optim.L2(), "prior": prior, "stepsize": 5.0, "sigma_denoiser": 0.1}
+    torch.testing.assert_close(*(solver(**options, max_iter=4)(y, p) for p in both), atol=1e-4, rtol=0)
+    model = solver(**options, max_iter=3, unfold=True, trainable_params=["stepsize"])
+    gradients = [
+        torch.autograd.grad(model(y, p).square().mean(), model.parameters(), allow_unused=True) for p in both
+    ]
+    torch.testing.assert_close(*gradients, atol=1e-5, rtol=1e-3)
+
+
+def test_resize_with_a_size_and_noise():
+    physics = Physics(fsr.Resize(2.5), (31, 42), noise_model=dinv.physics.GaussianNoise(0.1))
+    x = torch.rand(1, 3, 31, 42)
+    y = physics(x)
+    assert (y - physics.A(x)).std().item() == pytest.approx(0.1, rel=0.15)
+    iterated = dinv.physics.LinearPhysics.prox_l2(physics, x, y, 10.0, tol=1e-7)
+    torch.testing.assert_close(physics.prox_l2(x, y, 10.0), iterated, atol=1e-4, rtol=0)
+    with pytest.raises(ValueError, match="Resize has no kernel"):
+        physics(x, filter=torch.ones(1, 1, 3, 3))
+    with pytest.raises(ValueError, match="factor=2"):
+        physics(x, factor=2)
