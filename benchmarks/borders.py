@@ -9,7 +9,7 @@ from skimage import data
 
 import fsr_torch as fsr
 from fsr_torch.cli.demo import side_by_side
-from fsr_torch.io.pictures import save
+from fsr_torch.io.files import save
 from fsr_torch.metrics import psnr
 from fsr_torch.operators.access import interpolate
 

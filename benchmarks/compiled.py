@@ -29,7 +29,7 @@ def main(device: Device = None, seconds: float = 2.0) -> None:
     for name, (function, v) in subjects.items():
         ways = {"eager": function, "compiled": torch.compile(function, fullgraph=True, dynamic=False)}
         torch.testing.assert_close(*(way(v) for way in ways.values()), atol=1e-4, rtol=0)
-        calls = {how: partial(way, v) for how, way in ways.items()}
+        calls: dict[str, Callable[[], object]] = {how: partial(way, v) for how, way in ways.items()}
         leaf = v.clone().requires_grad_()
         calls |= {f"{how}, with backward": partial(_both_ways, way, leaf) for how, way in ways.items()}
         rows.append({"what": name, **medians(calls, seconds)})

@@ -7,7 +7,7 @@ import torch
 import typer
 from torch import Tensor
 
-from fsr_torch.io.pictures import read_picture
+from fsr_torch.io.files import read_colour
 from fsr_torch.metrics import bt601_luma
 
 Data = Annotated[
@@ -26,7 +26,7 @@ def pictures(path: Path) -> list[Path]:
 
 
 def colour(path: Path) -> Tensor:
-    return read_picture(path).colour.expand(-1, 3, -1, -1)
+    return read_colour(path).expand(-1, 3, -1, -1)
 
 
 def picture(data: Path, name: str) -> Tensor:

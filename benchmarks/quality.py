@@ -11,9 +11,9 @@ from torch import Tensor
 import fsr_torch as fsr
 from benchmarks.data import Data, colour, folder
 from benchmarks.timing import machine, show
+from fsr_torch._names import METHODS
 from fsr_torch.metrics import bt601_luma, psnr
 from fsr_torch.operators.access import interpolate
-from fsr_torch.upscaling import METHODS
 
 
 def rounded(x: Tensor) -> Tensor:

@@ -1,18 +1,20 @@
 """Write a whole file or nothing."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import uuid
 from pathlib import Path
 
 
-@contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """Gives a place to write to, which becomes `path` if nothing goes wrong."""
+def write_whole(path: Path, content: bytes | memoryview) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".fsr-{os.getpid()}.part")
+    partial = path.with_name(f".fsr-{uuid.uuid4().hex}.part")
     try:
-        yield partial
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         partial.unlink(missing_ok=True)

@@ -16,7 +16,7 @@ _ROUNDED = ("tf32", "bf16")
 def for_products(x: Tensor) -> Tensor:
     """x, in a dtype whose matrix products are exact on its device."""
     backend = torch.backends.mkldnn if x.is_cpu else torch.backends.cuda
-    setting = backend.matmul.fp32_precision  # type: ignore[attr-defined]
+    setting = backend.matmul.fp32_precision
     if setting not in _ROUNDED or x.is_mps or (x.is_cpu and not _cpu_honours(setting)):
         return x
     return x.double()
@@ -25,7 +25,7 @@ def for_products(x: Tensor) -> Tensor:
 def for_convolutions(x: Tensor) -> Tensor:
     """The same for convolutions, which cuDNN rounds by default."""
     backend = torch.backends.mkldnn if x.is_cpu else torch.backends.cudnn
-    return x.double() if not x.is_mps and backend.conv.fp32_precision in _ROUNDED else x  # type: ignore[attr-defined]
+    return x.double() if not x.is_mps and backend.conv.fp32_precision in _ROUNDED else x
 
 
 def for_routes(x: Tensor) -> Tensor:

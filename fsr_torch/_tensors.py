@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -77,7 +78,7 @@ def fold(x: Tensor, size: Sequence[int], start: Sequence[int]) -> Tensor:
 
 
 def replicate(x: Tensor, sides: Sequence[int]) -> Tensor:
-    """`F.pad(x, sides, "replicate")`, whose backward fails in Inductor next to a channels-last convolution."""
+    """`F.pad(x, sides, "replicate")`, whose backward Inductor fails on beside a convolution."""
     if not torch.compiler.is_compiling():
         return torch.nn.functional.pad(x, list(sides), "replicate")
     for dim, before, after in ((-1, *sides[:2]), (-2, *sides[2:])):
@@ -90,6 +91,15 @@ def fit(x: Tensor, size: Sequence[int]) -> Tensor:
     """Crop x's last axes to `size`, or extend them with zeros."""
     ends = [n - m for n, m in zip(reversed(size), reversed(x.shape), strict=False)]
     return torch.nn.functional.pad(x, [side for end in ends for side in (0, end)]) if any(ends) else x
+
+
+def local_max(x: Tensor, radius: int) -> Tensor:
+    """The largest value within `radius` samples on every axis."""
+    for dim in spatial(x):
+        n = x.shape[dim]
+        padded = x.index_select(dim, torch.arange(-radius, n + radius, device=x.device).clamp(0, n - 1))
+        x = reduce(torch.maximum, (padded.narrow(dim, i, n) for i in range(2 * radius + 1)))
+    return x
 
 
 def smooth_length(n: int, largest: int = 7) -> int:

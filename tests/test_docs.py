@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from fsr_torch.cli import main
-from fsr_torch.io.pictures import to_image
+from fsr_torch.io.files import to_image
 
 ROOT = Path(__file__).parents[1]
 

@@ -1,15 +1,16 @@
-"""The `fsr` command."""
+"""The `fsr` command. Its modules import torch only once a command runs, so that help comes at once."""
 
+import signal
 import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
 
 import typer
+from PIL import Image
 
-from fsr_torch.cli.degrade import degrade
-from fsr_torch.cli.demo import demo
-from fsr_torch.cli.evaluate import evaluate
-from fsr_torch.cli.export import export
-from fsr_torch.cli.files import describe
-from fsr_torch.cli.upscale import upscale
+from fsr_torch.cli import commands
+from fsr_torch.cli.messages import describe, say
 
 app = typer.Typer(
     help="Super-resolution in closed form.",
@@ -18,16 +19,36 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (upscale, degrade, evaluate, export, demo):
-    app.command()(command)
+
+
+def _plainly(command: Callable[..., None]) -> Callable[..., None]:
+    """Whatever stops the command is told in one line."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except (ValueError, OSError, MemoryError) as error:
+            say(f"error: {describe(error)}")
+            raise typer.Exit(1) from None
+        except KeyboardInterrupt:
+            say("interrupted; finished files are kept, and no partial one")
+            raise typer.Exit(130) from None
+
+    return run
+
+
+for _command in (commands.upscale, commands.degrade, commands.evaluate, commands.export, commands.demo):
+    app.command()(_plainly(_command))
 
 
 def main(args: list[str] | None = None) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: typer.echo(f"warning: {message}", err=True)
-        try:
+    Image.MAX_IMAGE_PIXELS = None  # --max-pixels takes its place
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             app(args, prog_name="fsr")
-        except (ValueError, OSError) as error:
-            typer.echo(f"error: {describe(error)}", err=True)
-            raise SystemExit(1) from None
+    finally:
+        signal.signal(signal.SIGTERM, before)

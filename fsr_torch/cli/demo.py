@@ -2,7 +2,6 @@
 
 import time
 from pathlib import Path
-from typing import Annotated
 
 import torch
 import typer
@@ -10,24 +9,19 @@ from PIL import Image, ImageDraw
 from skimage import data
 from torch import Tensor
 
-from fsr_torch.acquisition import acquisition
-from fsr_torch.cli import options
-from fsr_torch.cli.files import check_free
-from fsr_torch.io.pictures import save, to_image
+from fsr_torch.cli.paths import check_free
+from fsr_torch.io.files import save, to_image
+from fsr_torch.io.formats import format_of
 from fsr_torch.metrics import psnr
 from fsr_torch.operators.access import interpolate
-from fsr_torch.upscaling import upscale
+from fsr_torch.upscaling.acquisition import acquisition
+from fsr_torch.upscaling.function import upscale
 
 _SCALE, _BLUR, _NOISE, _CAPTION = 4, 2.0, 1 / 255, 28
 
 
-def demo(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The comparison picture.")] = Path(
-        "demo.png"
-    ),
-    overwrite: options.Overwrite = False,
-) -> None:
-    """Degrade and restore NASA's public-domain portrait of Eileen Collins."""
+def show(output: Path, overwrite: bool) -> None:
+    format_of(output)
     check_free(output, overwrite)
     truth = torch.from_numpy(data.astronaut()).permute(2, 0, 1)[None] / 255
     op = acquisition(truth, _SCALE, None, _BLUR, "centre", "reflect").op

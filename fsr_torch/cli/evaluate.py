@@ -3,14 +3,14 @@
 import re
 from pathlib import Path
 from statistics import fmean
-from typing import Annotated
 
 import typer
 from tabulate import tabulate
 from torch import Tensor
 
-from fsr_torch.cli.files import describe, pictures_in
-from fsr_torch.io.pictures import read_picture
+from fsr_torch.cli.messages import describe, say
+from fsr_torch.cli.paths import pictures_in
+from fsr_torch.io.files import read_colour
 from fsr_torch.metrics import bt601_luma, scores
 from fsr_torch.operators.access import interpolate
 from fsr_torch.operators.resize import Resize
@@ -18,39 +18,24 @@ from fsr_torch.operators.resize import Resize
 _DIGITS = {"RMSE": ".5f", "PSNR": ".2f", "ISNR": ".2f", "SSIM": ".4f"}
 
 
-def evaluate(
-    result: Annotated[Path, typer.Argument(exists=True, help="A picture or a folder.")],
-    reference: Annotated[Path, typer.Argument(exists=True, help="The truth. Folders are paired by name.")],
-    observed: Annotated[
-        Path | None,
-        typer.Option(exists=True, help="The small pictures. ISNR is the gain over their bicubic."),
-    ] = None,
-    luma: Annotated[bool, typer.Option("--luma", help="Compare BT.601 luma, as papers do.")] = False,
-    border: Annotated[int, typer.Option(min=0, help="Pixels to leave out on each side.")] = 0,
-    trim: Annotated[bool, typer.Option("--trim", help="Cut a larger reference to its top left.")] = False,
-) -> None:
-    """Report RMSE (0–1 scale), PSNR and ISNR (dB) and SSIM."""
+def report(result: Path, reference: Path, observed: Path | None, luma: bool, border: int, trim: bool) -> None:
     rows, paths = {}, pictures_in(result)
     for path in paths:
         try:
             small = None if observed is None else _partner(path, observed, result)
-            pictures = _aligned(_read(path), _partner(path, reference, result), small, trim)
+            pictures = _aligned(read_colour(path), _partner(path, reference, result), small, trim)
             rows[path.name] = scores(*_prepared(pictures, luma, border))
         except (ValueError, OSError) as error:
-            typer.echo(f"error: {path}: {describe(error)}", err=True)
+            say(f"error: {path}: {describe(error)}")
     complete = len(rows) == len(paths)
     if rows:
         names = list(next(iter(rows.values())))
         if len(rows) > 1:
             rows["mean"] = {name: fmean(row[name] for row in rows.values()) for name in names}
         table = [[file, *row.values()] for file, row in rows.items()]
-        typer.echo(tabulate(table, ["file", *names], floatfmt=["", *(_DIGITS[name] for name in names)]))
+        say(tabulate(table, ["file", *names], floatfmt=["", *(_DIGITS[n] for n in names)]), result=True)
     if not complete:
         raise typer.Exit(1)
-
-
-def _read(path: Path) -> Tensor:
-    return read_picture(path).colour
 
 
 def _partner(path: Path, place: Path, result: Path) -> Tensor:
@@ -58,13 +43,13 @@ def _partner(path: Path, place: Path, result: Path) -> Tensor:
     if not place.is_dir():
         if result.is_dir():
             raise ValueError(f"{place} is a file; compare a folder with a folder")
-        return _read(place)
+        return read_colour(place)
     files = pictures_in(place)
     found = [file for file in files if file.stem == path.stem]
     found = found or [file for file in files if _untagged(file) == _untagged(path)]
     if len(found) != 1:
         raise ValueError(f"expected one picture named {path.stem} in {place}, found {len(found)}")
-    return _read(found[0])
+    return read_colour(found[0])
 
 
 def _untagged(path: Path) -> str:

@@ -1,56 +1,40 @@
 """`fsr upscale`."""
 
+import os
 from functools import partial
 from pathlib import Path
-from typing import Annotated
 
 import torch
-import typer
 from torch import Tensor
 
-from fsr_torch import upscaling
-from fsr_torch.cli import options
-from fsr_torch.cli.files import convert, plan
-from fsr_torch.io.pictures import Picture
-from fsr_torch.models.weights import pretrained
+from fsr_torch.cli.batch import Change
+from fsr_torch.cli.options import Model
+from fsr_torch.upscaling.function import choose_prior, upscale
+from fsr_torch.upscaling.pictures import upscale_pages
 
 
-def upscale(
-    inputs: options.Inputs,
-    scale: options.Scale,
-    output: options.Output,
-    method: Annotated[options.Method | None, typer.Option(help="The prior; unrolled by default.")] = None,
-    weights: Annotated[
-        Path | None, typer.Option(exists=True, dir_okay=False, help="Your own network, from fsr export.")
-    ] = None,
-    kernel: options.Kernel = None,
-    kernel_index: options.KernelIndex = None,
-    blur: options.Blur = None,
-    noise: options.Noise = None,
-    luma: Annotated[bool, typer.Option("--luma", help="Solve for luma alone; interpolate colour.")] = False,
-    align: options.Alignment = options.Align.centre,
-    padding: options.Border = options.Padding["valid"],
-    device: options.Device = "cpu",
-    overwrite: options.Overwrite = False,
-) -> None:
-    """Enlarge pictures. The noise and every weight are estimated from each picture."""
-    where, taps = options.parse_device(device), options.load_kernel(kernel, kernel_index)
-    run = partial(
-        upscaling.upscale,
-        scale=options.parse_scale(scale),
-        method=method and method.value,
-        weights=None if weights is None else pretrained(weights).to(where),
-        kernel=None if taps is None else taps.to(where),
-        blur=blur,
-        noise=options.parse_noise(noise),
-        align=align.value,
-        padding=padding.value,
+def change(
+    model: Model, method: str | None, weights: Path | None, luma: bool, tile: int | None, device: str
+) -> Change:
+    where = _device(device)
+    prior = choose_prior(
+        torch.empty([1] * (2 + len(model.scales)), device=where), method and str(method), weights
     )
+    method, network = (prior, None) if isinstance(prior, str) else (None, prior)
+    kernel = None if model.kernel is None else model.kernel.to(where)
 
-    def change(picture: Picture) -> Tensor:
-        x = run(picture.colour.to(where), luma=luma)
-        if not picture.has_alpha:
-            return x
-        return torch.cat([x, run(picture.pixels[:, -1:].to(where))], 1)
+    def run(y: Tensor, noise: float | None, luma: bool = False) -> Tensor:
+        options = {"kernel": kernel, "noise": noise, "luma": luma, "tile": tile, **model.rest}
+        return upscale(y, model.scales, method=method, weights=network, progress=True, **options)
 
-    convert(plan(inputs, output, overwrite, kernel), change)
+    return partial(upscale_pages, run=run, noise=model.noise, luma=luma, volume=model.volume, device=where)
+
+
+def _device(name: str) -> torch.device:
+    if name == "cuda" and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
+        name = f"cuda:{int(os.environ['LOCAL_RANK']) % torch.cuda.device_count()}"
+    try:
+        torch.zeros(1, device=name).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:  # torch's kinds, by device
+        raise ValueError(f"--device {name} cannot be used ({str(error).splitlines()[0]}); try cpu") from None
+    return torch.device(name)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchvision.utils import make_grid
 
 from fsr_torch._checks import real
-from fsr_torch.io.pictures import save, to_image
+from fsr_torch.io.files import save, to_image
 from fsr_torch.lightning.degradations import Batch
 from fsr_torch.metrics import scores
 from fsr_torch.models.checkpoints import HEADER

@@ -10,7 +10,8 @@ from PIL import Image
 from torch import Tensor
 from torchvision.transforms import InterpolationMode, v2
 
-from fsr_torch.io.pictures import FORMATS, read_picture
+from fsr_torch.io.files import read_colour
+from fsr_torch.io.formats import FORMATS
 
 
 def survey(folders: Sequence[str | Path], least: int) -> dict[Path, int]:
@@ -80,7 +81,7 @@ class Patches:
         raise ValueError(f"none of the pictures such as {self._paths[0]} can be read; see the warnings")
 
     def _read(self, index: int, zoom: float) -> Tensor:
-        picture = read_picture(self._paths[index]).colour[0]
+        picture = read_colour(self._paths[index])[0]
         side = max(round(min(picture.shape[1:]) * zoom), self._size)
         picture = v2.functional.resize(picture, [side], InterpolationMode.BICUBIC)
         return picture.clamp(0, 1).mul(255).round().byte().expand(3, -1, -1)

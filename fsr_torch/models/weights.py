@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._files import whole_file
+from fsr_torch._files import write_whole
+from fsr_torch._names import SHIPPED
 from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.models.unet import UNet
 
 Network = PriorNet | UnrolledADMM
-SHIPPED = ("prior", "unrolled")
 
 _FORMAT = "1"
 _CLASSES: dict[str, type[Network]] = {"PriorNet": PriorNet, "UnrolledADMM": UnrolledADMM}
@@ -58,8 +58,7 @@ def save_weights(model: Network, path: str | os.PathLike[str]) -> None:
             "with the built-in priors; store model.state_dict() instead"
         )
     tensors = {key: value.cpu().contiguous() for key, value in model.state_dict().items()}
-    with whole_file(Path(path)) as partial:
-        partial.write_bytes(save(tensors, header))
+    write_whole(Path(path), save(tensors, header))
 
 
 def metadata(model: nn.Module) -> dict[str, str] | None:

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from fsr_torch._checks import check_choice, check_device, check_float, each, keep, per_axis, whole
 from fsr_torch._forms import Form, Pairs
+from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size, smooth_length, wrap
 from fsr_torch.operators.base import Routed
 from fsr_torch.operators.filters import Grid
-from fsr_torch.operators.geometry import PADDINGS, Axes, Axis, pad
+from fsr_torch.operators.geometry import Axes, Axis, pad
 from fsr_torch.operators.linear import Linear
 from fsr_torch.operators.routes.base import Route
 from fsr_torch.operators.routes.choice import choose

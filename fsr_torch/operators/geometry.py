@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-PADDINGS = ("circular", "reflect", "replicate", "zeros", "valid")
-
 
 def extend(position: Tensor, n: int, padding: str) -> Tensor:
     """The index that each position reads on an axis of n samples. Paddings that read nothing clamp."""

@@ -84,7 +84,7 @@ def admm(
     with no_autocast(y):
         mu = regularizer._penalty(y, weight, contrast(y, op)) if mu is None else per_plane("mu", mu, y)
         x = smooth_start(y, op, mu) if start is None else start.to(y.dtype)
-        x_step = XStep(y, op, term.transform, mu, x)
+        x_step = XStep(y, op, term.transform, mu, x, regularizer._reduction)
 
     z = x_step.tx
     step = _lead(weight / mu, z)

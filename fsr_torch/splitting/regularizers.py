@@ -48,6 +48,8 @@ class Regularizer(nn.Module, ABC):
     """Values up to 2 speed up convex problems, and may upset others."""
     _threshold = 1.0
     """The default weight / μ, over the picture's contrast: what converged fastest on photographs."""
+    _reduction = 0.1
+    """By how much conjugate gradients shrink the last iteration's residual. ADMM corrects the rest."""
 
     def __init__(self, weight: float | Tensor = 1.0, transform: Transform | None = None) -> None:
         super().__init__()

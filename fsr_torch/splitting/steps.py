@@ -13,17 +13,14 @@ from fsr_torch.operators.routes.cg import CG
 from fsr_torch.transforms.base import Transform
 from fsr_torch.transforms.gradient import gradient_for
 
-_REDUCTION = 0.1
-"""By how much conjugate gradients shrink the last iteration's residual. ADMM corrects the rest."""
-
 
 class XStep:
     """Solves for x again and again, and keeps the latest x and T x."""
 
     def __init__(
-        self, y: Tensor, op: Degradation, transform: Transform | None, mu: Tensor, x: Tensor
+        self, y: Tensor, op: Degradation, transform: Transform | None, mu: Tensor, x: Tensor, reduction: float
     ) -> None:
-        self._dtype = y.dtype
+        self._dtype, self._reduction = y.dtype, reduction
         y, mu, x = map(for_routes, (y, mu, x)) if routed(op) else (y, mu, x)
         self._y, self._transform, self._mu = y, transform, mu
         self._linear = linearize(op, y, x)
@@ -38,7 +35,7 @@ class XStep:
         if system.exact or needs_graph(*inputs):
             self._keep(system(y, self._back(v), mu)[0])
             return
-        w, rough = self._w, system.until(_REDUCTION)
+        w, rough = self._w, system.until(self._reduction)
         dx, dw = rough(self.residual() - mu * w, self._back(v - self.tx) + linear.adjoint(w), mu, need_w=True)
         assert dw is not None
         self._w = w + dw

@@ -30,7 +30,7 @@ def _cache(*key: object) -> Cache:
 
 @contextmanager
 def as_in_eager(x: Tensor) -> Iterator[None]:
-    """For a custom operator's body. Under a dispatch mode, as in a first compiled call, `conj` does nothing."""
+    """For a custom operator's body. A dispatch mode, as in a first compiled call, turns `conj` off."""
     keys, exclude = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
     with no_autocast(x), exclude(keys.Conjugate, False), exclude(keys.Negative, False):
         yield

@@ -18,7 +18,7 @@ def constant(like: Tensor, build: Callable[..., Tensor], *arguments: Any) -> Ten
     return _outside(like.dtype, like.device, build, *arguments)
 
 
-@torch.compiler.assume_constant_result
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _outside(*key: Any) -> Tensor:
     # Tracing is local to a thread, so another one computes on real tensors.
     with ThreadPoolExecutor(1) as pool:

@@ -18,7 +18,7 @@ W, X, KERNEL = range(3)
 Factors = tuple[Tensor, Tensor, Tensor | None]
 
 
-@torch.compiler.allow_in_graph
+@torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
 def product(blueprint: str, v: Tensor, kernel: Tensor | None, size: list[int], transposed: bool) -> Tensor:
     """A v or Aᵀ v, whose size is `size`."""
     other = v.new_zeros(()).expand(*v.shape[:2], *size)

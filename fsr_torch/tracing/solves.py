@@ -18,7 +18,7 @@ from fsr_torch.transforms.gradient import Gradient
 _gradient = cache(Gradient)
 
 
-@torch.compiler.allow_in_graph
+@torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
 def solve(problem: str, y: Tensor, b: Tensor, mu: Tensor, kernel: Tensor | None) -> Tensor:
     """`problem` spells the operator's blueprint, a gradient's padding or None, `max_iter` and `tol`."""
     return _Solve.apply(problem, y, b, mu, kernel)[0]

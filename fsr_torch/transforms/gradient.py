@@ -8,9 +8,9 @@ from torch import Tensor
 
 from fsr_torch._checks import check_choice, check_float, check_images
 from fsr_torch._modes import tracing
+from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size, along
 from fsr_torch.operators.cache import Cache
-from fsr_torch.operators.geometry import PADDINGS
 from fsr_torch.transforms.base import Transform
 from fsr_torch.transforms.metric import EPSILON, Metric
 

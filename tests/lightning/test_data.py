@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fsr_torch as fsr
-from fsr_torch.io.pictures import to_image
+from fsr_torch.io.files import to_image
 from fsr_torch.lightning import Degradations, PictureData
 
 

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import fsr_torch as fsr
 from fsr_torch.cli import main
-from fsr_torch.io.pictures import read_picture, to_image
+from fsr_torch.io.files import read_colour, to_image
 from fsr_torch.lightning import PictureData, SuperResolution
 from training.ablation import WithoutLayer
 
@@ -95,7 +95,7 @@ def test_mixed_precision_fine_tuning_and_export(tmp_path, monkeypatch, photo):
             main(line.split())
     torch.testing.assert_close(fsr.pretrained("w.safetensors").state_dict(), tuned.state_dict())
     expected = fsr.upscale(photo[..., :12, :16], 2, weights=tuned).clamp(0, 1)
-    torch.testing.assert_close(read_picture(Path("out.png")).pixels, expected, rtol=0, atol=0.51 / 255)
+    torch.testing.assert_close(read_colour(Path("out.png")), expected, rtol=0, atol=0.51 / 255)
 
 
 def test_the_ablation_trains_and_never_sees_the_kernel(tmp_path):

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from fsr_torch import kernels
 from fsr_torch._checks import check_choice, per_axis, real, whole
+from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
-from fsr_torch.operators.geometry import PADDINGS
 from fsr_torch.operators.resize import Resize
 
 
@@ -36,8 +36,9 @@ def acquisition(
     blur: float | None,
     align: str,
     padding: str,
+    filter: str | None = None,
 ) -> Acquisition:
-    """Bicubic reduction, unless a kernel or a Gaussian's standard deviation is given."""
+    """A reduction with `filter`, unless a kernel or a Gaussian's standard deviation is given."""
     axes = like.ndim - 2
     scales = per_axis("scale", scale, axes)
     check_choice("align", align, ("centre", "corner"))
@@ -48,7 +49,9 @@ def acquisition(
         if align == "corner" or padding == "circular":
             option = "align='corner'" if align == "corner" else "padding='circular'"
             raise ValueError(f"{option} describes a convolution; give a kernel or a blur with it")
-        return Acquisition(Resize(scales), (0,) * axes, scales)
+        return Acquisition(Resize(scales, "bicubic" if filter is None else filter), (0,) * axes, scales)
+    if filter is not None:
+        raise ValueError(f"got both the filter {filter!r} and a kernel or blur; give one of them")
 
     steps = [
         whole("scale", s, hint="; leave out the kernel and the blur for a fractional scale") for s in scales

@@ -3,8 +3,8 @@ import torch
 import torch.nn.functional as F
 
 import fsr_torch as fsr
+from fsr_torch._names import METHODS
 from fsr_torch.metrics import psnr
-from fsr_torch.upscaling import METHODS
 from tests import dense
 
 
@@ -33,17 +33,35 @@ def test_a_motion_blurred_crop_is_restored_up_to_its_borders(photo, method):
     assert real > wrapped + 3
 
 
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("scale", [2, 3, 4])
-@pytest.mark.parametrize("padding", ["valid", "reflect"])
 @pytest.mark.parametrize(
-    "model", [{}, {"blur": 1.2}, *({"kernel": fsr.kernels.gaussian(size, 1.0)} for size in (1, 5, 6))]
+    "model",
+    [
+        {},
+        {"blur": 1.2},
+        *({"kernel": fsr.kernels.gaussian(size, 1.0)} for size in (1, 5, 6)),
+        *({"kernel": fsr.kernels.gaussian(size, 1.0), "padding": "reflect"} for size in (5, 6)),
+    ],
 )
-def test_the_picture_stays_in_place(scale, padding, model):
-    x = fsr.upscale(fsr.kernels.gaussian(16, 1.5)[None, None], scale, padding=padding, **model)[0, 0]
+def test_the_picture_stays_in_place(method, scale, model):
+    blob = fsr.kernels.gaussian(16, 1.5)[None, None]
+    x = fsr.upscale(blob / blob.max(), scale, method=method, **model)[0, 0]
     assert x.shape == (16 * scale, 16 * scale)
     for profile in (x.sum(0), x.sum(1)):
         centre = profile @ torch.arange(16.0 * scale) / profile.sum()
         assert centre.item() == pytest.approx((16 * scale - 1) / 2, abs=0.05)
+
+
+def test_corner_alignment_puts_samples_on_multiples_of_the_scale():
+    y = fsr.kernels.gaussian(15, 1.5)[None, None]
+    x = fsr.upscale(y, 4, method="gradient", blur=1.2, align="corner")[0, 0]
+    assert divmod(x.argmax().item(), 60) == (28, 28)
+
+
+def test_the_true_filter_helps(photo):
+    y = fsr.Resize(2, "gaussian")(photo)
+    assert psnr(fsr.upscale(y, 2, filter="gaussian"), photo) > psnr(fsr.upscale(y, 2), photo) + 1
 
 
 def test_luma_leaves_colour_to_interpolation(photo):
@@ -76,6 +94,8 @@ def test_a_volume():
         ({"kernel": torch.ones(2, 3, 3)}, "images need a kernel"),
         ({"align": "corner"}, "give a kernel or a blur"),
         ({"padding": "wrap"}, "got 'wrap'"),
+        ({"tile": -1}, "tile must be at least 0"),
+        ({"filter": "nearest"}, "got 'nearest'"),
         ({"luma": True}, "got 2 channels"),
         ({"noise": -0.1}, "at least 0"),
     ],

@@ -1,31 +1,16 @@
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import ExifTags, Image, ImageCms
+from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
-from fsr_torch import kernels
-from fsr_torch.cli import main
-from fsr_torch.io.pictures import to_image
-
-
-@pytest.fixture
-def fsr(tmp_path, monkeypatch, capsys, photo):
-    """Run a command line in a folder that holds big.png and small.png. Returns what it printed."""
-    monkeypatch.chdir(tmp_path)
-    to_image(photo[..., :96, :120]).save("big.png")
-    Image.open("big.png").resize((40, 32), Image.Resampling.BICUBIC).save("small.png")
-
-    def run(line, status=0):
-        with pytest.raises(SystemExit) as stop:
-            main(line.split())
-        printed = "".join(capsys.readouterr())
-        assert stop.value.code == status, printed
-        return printed
-
-    return run
+from fsr_torch import _names, kernels
+from fsr_torch.io.formats import FORMATS
+from fsr_torch.operators.filters import FILTERS
 
 
 def pixels(path):
@@ -86,30 +71,6 @@ def test_folders_go_on_past_a_bad_file(fsr):
     assert last_row(printed)[1] > 28
 
 
-def test_alpha_is_kept_and_hidden_colour_does_not_bleed(fsr):
-    array = np.zeros((8, 8, 4), np.uint8)
-    array[:, :4], array[:, 4:] = (200, 200, 200, 255), (0, 255, 0, 0)
-    Image.fromarray(array).save("in.png")
-    fsr("upscale in.png -s 2 -o out.png")
-    out = pixels("out.png").astype(int)
-    assert out[:, :6, 3].min() > 220
-    assert out[:, 10:, 3].max() < 35
-    assert np.abs(out[out[..., 3] > 30][:, :3] - 200).max() <= 8
-    assert "cannot hold transparency" in fsr("upscale in.png -s 2 -o out.jpg")
-
-
-def test_depth_orientation_and_profile_are_kept(fsr):
-    Image.fromarray(np.full((3, 5), 1234, np.uint16)).save("deep.png")
-    fsr("upscale deep.png -s 2 -o deep2.png")
-    assert (pixels("deep2.png") == 1234).all()
-    exif, profile = Image.Exif(), ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    exif[ExifTags.Base.Orientation] = 6
-    Image.open("small.png").save("turned.jpg", exif=exif, icc_profile=profile)
-    fsr("upscale turned.jpg -s 2 -o out.png")
-    assert Image.open("out.png").size == (64, 80)
-    assert Image.open("out.png").info["icc_profile"] == profile
-
-
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -122,7 +83,18 @@ def test_depth_orientation_and_profile_are_kept(fsr):
         ("upscale small.png -s 0.5 -o out.png", "at least 1"),
         ("upscale small.png -s 2 -o out.png --noise 5", "write 5/255"),
         ("upscale small.png -s 2 -o out.png --device nowhere", "try cpu"),
-        ("upscale zero.npy -s 2 -o out.png", "no picture"),
+        ("upscale missing.png -s 2 -o out.png", "No such file"),
+        ("upscale small.png big.png -s 2 -o out --kernel-index 1", "give --kernel too"),
+        ("upscale small.png big.png -s 2.5 -o out --blur 1", "whole number"),
+        ("upscale small.png -s 2 -o out.png --blur 1 --filter box", "give one of them"),
+        ("upscale small.png -s 2,1,1 -o out.tif --method prior", "takes no volumes"),
+        ("upscale small.png -s 2,1,1 -o out.png", "cannot hold 2 pages"),
+        ("upscale small.png -s 1,500 -o out.webp", "side of 20000 pixels"),
+        ("upscale small.png -s 1000 -o out.png", "1,280,000,000 pixels.*--max-pixels"),
+        ("upscale small.png -s 2 -o out.png --overwrite --skip-existing", "give one of them"),
+        ("upscale small.png -s 2 -o out.png --format tif", "give one of them"),
+        ("upscale . -s 2 -o . --format bmp", "is an input"),
+        ("upscale small.png -s 2 -o big.png --kernel big.png --overwrite", "is an input"),
         ("upscale small.png -s 2 -o out.png --kernel zero.npy", "--kernel-index from 0 to 1"),
         ("upscale small.png -s 2 -o out.png --kernel zero.npy --kernel-index 0", "sums to zero"),
         ("upscale small.png -s 2 -o out.png --kernel zero.npy --kernel-index 1", "NaN"),
@@ -137,6 +109,18 @@ def test_errors_are_one_line_and_touch_nothing(fsr, line, message):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert re.fullmatch(f"error: .*{message}.*\n", fsr(line, status=1))
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_help_does_not_load_torch():
+    command = [sys.executable, "-X", "importtime", "-m", "fsr_torch", "upscale", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "Enlarge pictures" in done.stdout
+    assert not re.search(r"\| +(torch|numpy)$", done.stderr, re.MULTILINE)
+
+
+def test_the_listed_choices_are_the_real_ones():
+    assert set(_names.FILTER_NAMES) == set(FILTERS)
+    assert {FORMATS[f".{suffix}"] for suffix in _names.SUFFIXES} == set(FORMATS.values())
 
 
 def test_demo(fsr):

@@ -1,0 +1,7 @@
+"""The choices that the command line lists before torch is loaded."""
+
+PADDINGS = ("circular", "reflect", "replicate", "zeros", "valid")
+FILTER_NAMES = ("bicubic", "bilinear", "box", "lanczos", "gaussian")
+SHIPPED = ("prior", "unrolled")
+METHODS = ("l2", "gradient", "tv", "wavelet", *SHIPPED)
+SUFFIXES = ("png", "jpg", "tif", "webp", "bmp", "npy")

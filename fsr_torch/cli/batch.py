@@ -1,0 +1,96 @@
+"""Change many files, one after another."""
+
+import errno
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import torch
+import typer
+from tqdm import tqdm
+
+from fsr_torch.cli.messages import describe, say
+from fsr_torch.cli.paths import Identity, check_free, identities, pair
+from fsr_torch.cli.processes import rank_and_count, together
+from fsr_torch.io.files import read_pages, write_pages
+from fsr_torch.io.formats import check_room, format_of
+from fsr_torch.io.picture import Picture
+
+Change = Callable[[list[Picture]], list[Picture]]
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+
+
+@dataclass(frozen=True)
+class Batch:
+    inputs: Sequence[Path]
+    output: Path
+    suffix: str | None
+    overwrite: bool
+    skip_existing: bool
+    max_pixels: int
+    others: Sequence[Path | None]
+    """Further files that the command reads."""
+
+    def convert(self, change: Change, scales: Sequence[float]) -> None:
+        """Names are checked before anything is written. Then a bad file is reported, and the rest go on."""
+        jobs, (rank, _) = self._share(), rank_and_count()
+        written: set[Identity] = set()
+        with together():
+            hidden = True if len(jobs) < 2 or rank else None
+            for target, source in tqdm(jobs, unit="file", leave=False, disable=hidden):
+                try:
+                    if identities([target]) & written:
+                        raise ValueError(f"it would replace {target}, another input's result; rename one")
+                    check_free(target, self.overwrite)
+                    pages = _within_memory(change, read_pages(source, partial(self._admit, target, scales)))
+                    write_pages(target, pages)
+                except (ValueError, OSError, MemoryError) as error:
+                    say(f"error: {source}: {describe(error)}")
+                    if getattr(error, "errno", None) in _NO_ROOM:  # so it would be for the rest
+                        break
+                else:
+                    written |= identities([target])
+                    height, width = pages[0].samples.shape[:2]
+                    count = f", {len(pages)} pages" * (len(pages) > 1)
+                    say(f"{source} -> {target} ({width}x{height}{count})", result=True)
+                    del pages
+        if len(written) < len(jobs):
+            raise typer.Exit(1)
+
+    def _share(self) -> list[tuple[Path, Path]]:
+        """This process's outputs and inputs. It ignores the others' outputs, which may be there by now."""
+        if self.overwrite and self.skip_existing:
+            raise ValueError("got both --overwrite and --skip-existing; give one of them")
+        everything, (rank, count) = pair(self.inputs, self.output, self.suffix), rank_and_count()
+        jobs, read = list(everything.items())[rank::count], identities([*everything.values(), *self.others])
+        if count > 1:
+            say(f"process {rank} of {count} takes {len(jobs)} of {len(everything)} files")
+        for target, _ in jobs:
+            format_of(target)
+            check_free(target, self.overwrite or self.skip_existing, read)
+        left = [job for job in jobs if not (self.skip_existing and job[0].exists())]
+        if len(left) < len(jobs):
+            say(f"skipping {len(jobs) - len(left)} finished of {len(jobs)} files")
+        return left
+
+    def _admit(self, target: Path, scales: Sequence[float], sizes: list[tuple[int, int]]) -> None:
+        *depth, rows, columns = scales
+        large = [(round(height * rows), round(width * columns)) for height, width in sizes]
+        pixels = round(math.prod(depth) * sum(map(math.prod, large)))
+        if pixels > self.max_pixels:
+            raise ValueError(
+                f"it needs {pixels:,} pixels, and the limit is {self.max_pixels:,}; "
+                "lower the scale, or raise --max-pixels"
+            )
+        check_room(target, round(math.prod(depth) * len(sizes)), max(map(max, large), default=0))
+
+
+def _within_memory(change: Change, pages: list[Picture]) -> list[Picture]:
+    try:
+        return change(pages)
+    except RuntimeError as error:
+        if isinstance(error, torch.OutOfMemoryError) or "memory" in str(error):
+            raise MemoryError from None
+        raise

@@ -1,0 +1,137 @@
+"""Every command's arguments and help."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from fsr_torch._names import FILTER_NAMES, METHODS, PADDINGS, SUFFIXES
+
+Method = StrEnum("Method", METHODS)  # type: ignore[misc]
+Padding = StrEnum("Padding", PADDINGS)  # type: ignore[misc]
+FilterName = StrEnum("FilterName", FILTER_NAMES)  # type: ignore[misc]
+Suffix = StrEnum("Suffix", SUFFIXES)  # type: ignore[misc]
+Align = StrEnum("Align", ("centre", "corner"))
+
+MOST_PIXELS = 250_000_000
+
+Inputs = Annotated[list[Path], Argument(help="Pictures, or folders of them.")]
+Output = Annotated[Path, Option("--output", "-o", help="A file for one picture, or a folder.")]
+Scale = Annotated[
+    str, Option("--scale", "-s", help="A number from 1 up; ROWS,COLUMNS; or PAGES,ROWS,COLUMNS for a volume.")
+]
+Filter = Annotated[FilterName | None, Option(help="The filter of the reduction; bicubic by default.")]
+Kernel = Annotated[
+    Path | None,
+    Option(exists=True, dir_okay=False, help="The blur: .npy, .mat, a picture or a table in text."),
+]
+KernelIndex = Annotated[int | None, Option(help="Which kernel of a file that holds several, from 0.")]
+Blur = Annotated[float | None, Option(help="A Gaussian blur's standard deviation, in large pixels.")]
+Noise = Annotated[str | None, Option(help="The noise's standard deviation on the 0–1 scale: 0.02, or 5/255.")]
+Alignment = Annotated[Align, Option(help="corner: the first samples coincide, as in the paper.")]
+Border = Annotated[Padding, Option(help="What a kernel or blur meets beyond the border.")]
+Format = Annotated[Suffix | None, Option(help="The format of a folder's files; by default each input's own.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing files, but never an input.")]
+Skip = Annotated[bool, Option("--skip-existing", help="Leave finished files, and do the rest.")]
+Limit = Annotated[int, Option(min=1, help="Refuse a file whose pages would have more pixels than this.")]
+
+
+def upscale(
+    inputs: Inputs,
+    scale: Scale,
+    output: Output,
+    method: Annotated[Method | None, Option(help="By default unrolled, or gradient for a volume.")] = None,
+    weights: Annotated[
+        Path | None, Option(exists=True, dir_okay=False, help="Your own network, from fsr export.")
+    ] = None,
+    filter: Filter = None,
+    kernel: Kernel = None,
+    kernel_index: KernelIndex = None,
+    blur: Blur = None,
+    noise: Noise = None,
+    luma: Annotated[bool, Option("--luma", help="Solve for luma alone; interpolate colour.")] = False,
+    align: Alignment = Align.centre,
+    padding: Border = Padding["valid"],
+    tile: Annotated[int | None, Option(min=0, help="A tile's side in large pixels; 0 for no tiles.")] = None,
+    device: Annotated[str, Option(help="Where to compute: cpu, cuda, cuda:1, mps, …")] = "cpu",
+    format: Format = None,
+    overwrite: Overwrite = False,
+    skip_existing: Skip = False,
+    max_pixels: Limit = MOST_PIXELS,
+) -> None:
+    """Enlarge pictures. The noise and every weight are estimated from each picture."""
+    from fsr_torch.cli import batch, options, upscale
+
+    model = options.Model.parse(scale, filter, kernel, kernel_index, blur, noise, align, padding)
+    change = upscale.change(model, method, weights, luma, tile, device)
+    files = batch.Batch(inputs, output, format, overwrite, skip_existing, max_pixels, (kernel, weights))
+    files.convert(change, model.scales)
+
+
+def degrade(
+    inputs: Inputs,
+    scale: Scale,
+    output: Output,
+    filter: Filter = None,
+    kernel: Kernel = None,
+    kernel_index: KernelIndex = None,
+    blur: Blur = None,
+    noise: Noise = None,
+    bsnr: Annotated[float | None, Option(help="The noise as a blurred-signal-to-noise ratio, dB.")] = None,
+    seed: Annotated[int, Option(help="Seed of the noise.")] = 0,
+    align: Alignment = Align.centre,
+    padding: Border = Padding["reflect"],
+    format: Format = None,
+    overwrite: Overwrite = False,
+    skip_existing: Skip = False,
+    max_pixels: Limit = MOST_PIXELS,
+) -> None:
+    """Blur, reduce and add noise. Rows and columns past the last multiple of a whole scale are dropped."""
+    from fsr_torch.cli import batch, degrade, options
+
+    model = options.Model.parse(scale, filter, kernel, kernel_index, blur, noise, align, padding)
+    files = batch.Batch(inputs, output, format, overwrite, skip_existing, max_pixels, (kernel,))
+    files.convert(degrade.change(model, bsnr, seed), (1, 1))
+
+
+def evaluate(
+    result: Annotated[Path, Argument(exists=True, help="A picture or a folder.")],
+    reference: Annotated[Path, Argument(exists=True, help="The truth. Folders are paired by name.")],
+    observed: Annotated[
+        Path | None, Option(exists=True, help="The small pictures. ISNR is the gain over their bicubic.")
+    ] = None,
+    luma: Annotated[bool, Option("--luma", help="Compare BT.601 luma, as papers do.")] = False,
+    border: Annotated[int, Option(min=0, help="Pixels to leave out on each side.")] = 0,
+    trim: Annotated[bool, Option("--trim", help="Cut a larger reference to its top left.")] = False,
+) -> None:
+    """Report RMSE (0–1 scale), PSNR and ISNR (dB) and SSIM."""
+    from fsr_torch.cli.evaluate import report
+
+    report(result, reference, observed, luma, border, trim)
+
+
+def export(
+    checkpoint: Annotated[Path, Argument(exists=True, dir_okay=False, help="A .ckpt from training.")],
+    output: Annotated[Path, Option("--output", "-o", help="The .safetensors file to write.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Turn a training checkpoint into a file for --weights and fsr.pretrained."""
+    from fsr_torch.cli.messages import say
+    from fsr_torch.cli.paths import check_free, identities
+    from fsr_torch.models.checkpoints import read_checkpoint
+    from fsr_torch.models.weights import save_weights
+
+    check_free(output, overwrite, identities([checkpoint]))
+    save_weights(read_checkpoint(checkpoint), output)
+    say(f"{checkpoint} -> {output}", result=True)
+
+
+def demo(
+    output: Annotated[Path, Option("--output", "-o", help="The comparison picture.")] = Path("demo.png"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Degrade and restore NASA's public-domain portrait of Eileen Collins."""
+    from fsr_torch.cli.demo import show
+
+    show(output, overwrite)

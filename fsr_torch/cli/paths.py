@@ -1,0 +1,52 @@
+"""Which file becomes which, without losing any."""
+
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+
+from fsr_torch.io.formats import FORMATS
+
+Identity = tuple[int, int]
+
+
+def identities(paths: Iterable[Path | None]) -> set[Identity]:
+    """Of those that exist. Links, and names that differ in case alone, may share one."""
+    return {(path.stat().st_dev, path.stat().st_ino) for path in paths if path and path.exists()}
+
+
+def pictures_in(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    named = (p for p in path.iterdir() if p.suffix.lower() in FORMATS and not p.name.startswith("."))
+    if not (found := sorted(p for p in named if not p.is_dir())):
+        raise ValueError(f"{path} holds no pictures; expected files that end in {', '.join(FORMATS)}")
+    return found
+
+
+def check_free(target: Path, overwrite: bool, inputs: Collection[Identity] = ()) -> None:
+    if any(identity in inputs for identity in identities([target])):
+        raise ValueError(f"{target} is an input; choose another output")
+    if target.is_dir():
+        raise ValueError(f"{target} is a folder; choose another name")
+    if target.exists() and not overwrite:
+        raise ValueError(f"{target} exists; choose another name, or pass --overwrite")
+
+
+def pair(inputs: Sequence[Path], output: Path, suffix: str | None) -> dict[Path, Path]:
+    """Each output and its input."""
+    sources = [source for path in inputs for source in pictures_in(path)]
+    if sources == list(inputs[:1]) and output.suffix and not output.is_dir():
+        if suffix and FORMATS.get(output.suffix.lower()) != FORMATS[f".{suffix}"]:
+            raise ValueError(f"got both --format {suffix} and the name {output}; give one of them")
+        return {output: sources[0]}
+    if not output.is_dir() and (output.exists() or output.suffix.lower() in FORMATS):
+        raise ValueError(f"-o {output} names a file; give a folder for a folder or for several pictures")
+    if identities([output]) & identities(inputs):
+        raise ValueError(f"{output} is an input; choose another output")
+    jobs: dict[Path, Path] = {}
+    for source in sources:
+        own = source.suffix if source.suffix.lower() in FORMATS else ".png"
+        target = output / (source.stem + (f".{suffix}" if suffix else own))
+        if target in jobs:
+            raise ValueError(f"{jobs[target]} and {source} would both become {target}; rename one")
+        jobs[target] = source
+    return jobs

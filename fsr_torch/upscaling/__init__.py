@@ -1,0 +1,1 @@
+"""From a picture to a larger one, with no tuning."""

@@ -1,0 +1,96 @@
+"""Each method, tuned once for a whole picture so that all its tiles are treated alike."""
+
+from collections.abc import Callable
+from itertools import product
+
+import torch
+from torch import Tensor, nn
+
+from fsr_torch._tensors import local_max, needs_graph
+from fsr_torch.closed_form.functional import solve
+from fsr_torch.closed_form.noise import estimate_noise
+from fsr_torch.closed_form.tuning import estimate_mu
+from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.operators.access import interpolate, sharp_shape, wraps
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.splitting.loop import admm
+from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
+from fsr_torch.splitting.steps import contrast
+from fsr_torch.transforms.base import Transform
+from fsr_torch.transforms.gradient import gradient_for
+
+Restore = Callable[[Tensor, Degradation], Tensor]
+
+_ITERATIONS = 20
+"""ADMM's PSNR peaks about here, well before its objective settles."""
+_FLAT = 2 / 255
+"""Neighbours that differ by less than this hold no detail."""
+_SAMPLE = 1 << 22
+"""Past this many samples in a plane of the result, μ is estimated from crops."""
+
+
+def tuned(method: str | nn.Module, y: Tensor, op: Degradation, noise: float | None) -> Restore:
+    """`noise` includes rounding."""
+    if isinstance(method, nn.Module):
+        return _network(method, _noise(y, op) if noise is None else y.new_tensor(noise))
+    gradient = None if method == "l2" else gradient_for(wraps(op))
+    mu = _mu(y, op, gradient, noise)
+
+    def quadratic(y: Tensor, op: Degradation) -> Tensor:
+        return solve(y, None, op, mu, gradient, tol=1e-4)
+
+    if method in ("l2", "gradient"):
+        return quadratic
+    # μ·g is how hard the quadratic prior pulls on a gradient g. The factors did best on noisy photographs.
+    g = contrast(y, op)
+    term = TotalVariation(4 * mu * g) if method == "tv" else WaveletL1(6 * mu * g, levels=1, undecimated=True)
+    term._reduction = 0.01  # rougher steps would differ from tile to tile
+    penalty = term._penalty(y, torch.as_tensor(term.weight), g)
+    return lambda y, op: admm(y, op, term, penalty, _ITERATIONS, 0, start=quadratic(y, op)).x
+
+
+def _network(network: nn.Module, level: Tensor) -> Restore:
+    noise = (level.square() - ROUNDING**2).clamp_min(0).sqrt()
+
+    def restore(y: Tensor, op: Degradation) -> Tensor:
+        with torch.set_grad_enabled(needs_graph(y, *op.buffers(), *op.parameters())):
+            return _calmed(network(y, op, noise), y, op)
+
+    return restore
+
+
+def _noise(y: Tensor, op: Degradation) -> Tensor:
+    level = estimate_noise(y)
+    if y.shape[1] != 3 or isinstance(op, BlurDownsample):
+        return level
+    # A sharp picture's texture passes for noise, but far less so in a colour difference.
+    colour = estimate_noise((y[:, :1] - 2 * y[:, 1:2] + y[:, 2:]) / 6**0.5)
+    return torch.where(colour > ROUNDING / 10, level.minimum(colour), level)
+
+
+def _calmed(x: Tensor, y: Tensor, op: Degradation) -> Tensor:
+    """Where y is flat, so is the result: a network would leave a faint pattern there."""
+    radius = 2
+    if isinstance(op, BlurDownsample):
+        radius += max(axis.taps // (2 * axis.scale) for axis in op._axes(tuple(x.shape[2:])))
+    detail = (local_max(y, radius) + local_max(-y, radius)).amax(1, keepdim=True).detach() / _FLAT
+    if detail.min() >= 1:
+        return x
+    share = interpolate(op, detail.clamp_max(1).expand_as(y)).clamp(0, 1)
+    return torch.lerp(interpolate(op, y), x.to(y.dtype), share)
+
+
+def _mu(y: Tensor, op: Degradation, transform: Transform | None, noise: float | None) -> Tensor:
+    size = sharp_shape(op, y)[2:]
+    shrink = (_SAMPLE / torch.Size(size).numel()) ** (1 / len(size))
+    if shrink >= 1 or wraps(op):
+        return estimate_mu(y, op, transform, noise=noise)
+    lengths = [min(m, max(round(m * shrink / 2), 32)) for m in y.shape[2:]]
+    axes = [
+        [slice(start, start + n) for start in {(m - n) * i // 6 for i in (1, 3, 5)}]
+        for m, n in zip(y.shape[2:], lengths, strict=True)
+    ]
+    crops = [estimate_mu(y[:, :, *at], op, transform, noise=noise) for at in product(*axes)]
+    # A blank crop would take any μ, so the detailed ones decide.
+    return torch.stack(crops).quantile(0.25, 0, interpolation="lower")

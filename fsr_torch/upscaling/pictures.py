@@ -1,0 +1,119 @@
+"""Upscale what a file holds: any range of values, any channels, and transparency."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from fsr_torch._tensors import local_max
+from fsr_torch.closed_form.noise import estimate_noise
+from fsr_torch.io.common import jpeg_error
+from fsr_torch.io.picture import Picture, to_samples, white
+from fsr_torch.models.conditions import ROUNDING
+
+Upscale = Callable[..., Tensor]
+"""`fsr.upscale` with all but y, `noise` and `luma` given."""
+
+_SATURATED = (2**10 - 1, 2**12 - 1, 2**14 - 1)
+"""A 16-bit file whose brightest sample is one of these holds data of that depth."""
+
+
+def upscale_pages(
+    pages: Sequence[Picture],
+    run: Upscale,
+    noise: float | None,
+    luma: bool,
+    volume: bool,
+    device: torch.device,
+) -> list[Picture]:
+    """Each page by itself, or all as one volume."""
+    if not volume:
+        return [new for page in pages for new in _upscale([page], run, noise, luma, False, device)]
+    return _upscale(pages, run, noise, luma, True, device)
+
+
+def stacked(pages: Sequence[Picture], volume: bool) -> Tensor:
+    """One page as a picture, or several as a volume."""
+    if not volume:
+        return pages[0].pixels
+    if len({(page.samples.shape, page.samples.dtype) for page in pages}) > 1:
+        raise ValueError("its pages differ in size or depth, so they are no volume; give one scale or two")
+    if sum(n > 1 for n in pages[0].notes.get("stack", {}).values()) > 1:
+        raise ValueError(f"its pages span the axes {pages[0].notes['stack']}; save each volume by itself")
+    return torch.stack([page.pixels for page in pages], 2)
+
+
+def unstacked(x: Tensor, like: Picture) -> list[Picture]:
+    planes = x.unbind(2) if x.ndim == 5 else [x]
+    return [replace(like, samples=to_samples(plane, like.samples.dtype)) for plane in planes]
+
+
+def _upscale(
+    pages: Sequence[Picture],
+    run: Upscale,
+    noise: float | None,
+    luma: bool,
+    volume: bool,
+    device: torch.device,
+) -> list[Picture]:
+    first, pixels = pages[0], stacked(pages, volume)
+    colour, alpha = (pixels[:, :-1], pixels[:, -1:].float()) if first.alpha else (pixels, None)
+    if alpha is not None:
+        colour = _filled(colour, alpha)
+    parts, error = [], jpeg_error(first) if noise is None else 0
+    for group in colour.split(3 if colour.shape[1] in (3, 4) else 1, 1):  # CMY is RGB's negative
+        low, span = (0, 1) if first.samples.dtype == np.uint8 else _range(group)
+        y = ((group - low) / span).to(device, torch.float32)
+        level = None if noise is None else noise / span
+        if error:  # compression empties the frequencies that noise is read from
+            level = math.sqrt(max(max(error, estimate_noise(y).item()) ** 2 - ROUNDING**2, 0))
+        parts.append(run(y, noise=level, luma=luma).to("cpu", pixels.dtype).mul_(span).add_(low))
+    if first.samples.dtype == np.uint16 and round(colour.max().item() * white(np.dtype("u2"))) in _SATURATED:
+        parts = [part.clamp_max_(colour.max()) for part in parts]
+    if alpha is not None:
+        parts.append(_opacity(alpha.to(device), run, parts[0].shape[2:]).cpu())
+    return unstacked(torch.cat(parts, 1) if len(parts) > 1 else parts[0], first)
+
+
+def _range(y: Tensor) -> tuple[float, float]:
+    """The black level and the span that make y look like a photograph, which the networks expect."""
+    values = y.flatten()[:: y.numel() // 1_000_003 + 1]
+    low, high = values.quantile(values.new_tensor([0.01, 0.99])).tolist()
+    if low >= 0 and high <= 1 and high - low >= 0.5:
+        return 0, 1
+    span = (high - low) or (y.max() - y.min()).item()
+    if span == 0:
+        return low, 1e-30
+    # Where most of a picture is background, its noise must not fill the range.
+    return low, span * max(1, 20 * estimate_noise(((y - low) / span).float()).item())
+
+
+def _filled(colour: Tensor, alpha: Tensor) -> Tensor:
+    """Give pixels that are far more transparent than their neighbours the colour of those neighbours."""
+    if alpha.min() == alpha.max():
+        return colour
+    alpha = alpha.clamp(0, 1).to(colour.dtype)
+    own = (2 * alpha / local_max(alpha, 4).clamp_min(1e-12)).clamp_max(1)
+    spread = _spread(torch.cat([colour * alpha, alpha], 1))
+    return torch.lerp(spread[:, :-1] / spread[:, -1:].clamp_min(1e-30), colour, own)
+
+
+def _spread(x: Tensor) -> Tensor:
+    """A blur whose tails reach across the whole picture, from a pyramid."""
+    size = x.shape[2:]
+    if size.numel() == 1:
+        return x
+    half = _spread(F.interpolate(x, [(n + 1) // 2 for n in size], mode="area"))
+    return x.add(F.interpolate(half, size, mode="bilinear" if len(size) == 2 else "trilinear"), alpha=0.2)
+
+
+def _opacity(alpha: Tensor, run: Upscale, size: Sequence[int]) -> Tensor:
+    """Kept between its neighbours' values, so that solid and empty areas stay exactly so."""
+    low, high = (
+        F.interpolate(v, size, mode="nearest-exact") for v in (-local_max(-alpha, 1), local_max(alpha, 1))
+    )
+    return low if alpha.min() == alpha.max() else run(alpha, noise=0).clamp_(low, high)
