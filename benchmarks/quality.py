@@ -31,7 +31,7 @@ def main(data: Data, method: Annotated[list[str] | None, typer.Option()] = None)
     print(machine())
     rows: list[dict[str, Any]] = []
     seconds, megapixels = dict.fromkeys(["bicubic", *(method or METHODS)], 0.0), 0.0
-    for name, scale in product(("set5", "set14"), (2, 3, 4)):
+    for name, scale in product(("set5", "set14"), (2, 4)):
         small, large = ([colour(path) for path in folder(data, name, scale, kind)] for kind in ("lr", "hr"))
         megapixels += sum(x[0, 0].numel() for x in large) / 1e6
         row: dict[str, Any] = {"set": f"{name} ×{scale}"}

@@ -1,27 +1,75 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples and the notebooks run, and links lead somewhere."""
 
+import glob
+import os
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
+import nbformat
+import numpy as np
 import pytest
+import tifffile
+from nbclient import NotebookClient
 
+import fsr_torch
 from fsr_torch.cli import main
 from fsr_torch.io.files import to_image
 
 ROOT = Path(__file__).parents[1]
+SHORT = ["--trainer.max_epochs=1", "--data.steps_per_epoch=2", "--data.validation_batches=1"]
+ELSEWHERE = ("make ", "pip ", "python -m benchmarks", "python -m training.evaluate")
+"""These run the tests, install, or need the public data sets."""
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
-def test_page(page, photo, tmp_path, monkeypatch):
+@pytest.fixture
+def _examples(photo, tmp_path, monkeypatch):
+    """The files that the pages speak of."""
     monkeypatch.chdir(tmp_path)
-    to_image(photo[..., :63, :81]).save("photo.png")
-    text, names = page.read_text(encoding="utf-8"), {}
-    for code in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        exec(code, names)
-    for line in re.findall(r"^(?:\.venv/bin/)?fsr (.*)$", text, re.MULTILINE):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), os.pathsep)
+    Path("photos").mkdir()
+    for name in ("photo.png", "photos/a.png", "photos/b.jpg"):
+        to_image(photo[..., :63, :81]).save(name)
+    tifffile.imwrite("stack.tif", (photo[0, :, :8, :8].repeat(2, 1, 1) * 4095).numpy().astype(np.uint16))
+    np.savetxt("kernel.csv", fsr_torch.kernels.gaussian(5, 1.0), delimiter=",")
+
+
+def run(line):
+    words = [str(ROOT / w) if w.startswith("training/") else w for w in shlex.split(line, comments=True)]
+    program, *words = [match for word in words for match in (glob.glob(word) if "*" in word else [word])]
+    if program == "fsr":
         with pytest.raises(SystemExit) as stop:
-            main(shlex.split(line, comments=True))
+            main(words)
         assert stop.value.code == 0, line
+    elif program == "torchrun":
+        launch = ["-m", "torch.distributed.run", "--local-addr=127.0.0.1"]
+        subprocess.run([sys.executable, *launch, *words], check=True)
+    else:
+        assert line.startswith("python -m training fit")
+        subprocess.run([sys.executable, *words, *SHORT], check=True)
+
+
+@pytest.mark.usefixtures("_examples")
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
+def test_page(page):
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        for line in code.splitlines() if language == "sh" else ():
+            if not line.startswith(ELSEWHERE):
+                run(line)
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+    sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
+    for test in re.findall(r"`(test_\w+)`", text):
+        assert f"def {test}(" in sources
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebook(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, timeout=600).execute(cwd=tmp_path)
+    assert "image/png" in {kind for output in notebook.cells[-1].outputs for kind in output.get("data", ())}

@@ -42,7 +42,7 @@ def _decode(content: bytes) -> str:
 
 
 def _rows(text: str) -> list[_Row]:
-    lines = ["" if line.lstrip().startswith(("#", "%")) else line for line in text.splitlines()]
+    lines = ["" if re.match(r"\s*([#%](\s|$)|```)", line) else line for line in text.splitlines()]
     numeric = [line for line in lines if re.search(r"\d", line) and not re.search(r"[^\W\d_]{2}", line)]
     sample = re.sub(r'"[^"]*"', "0", "\n".join(numeric))
     spaced = re.search(r"\d +[+-]?[\d.]", sample)
@@ -55,22 +55,27 @@ def _rows(text: str) -> list[_Row]:
 
 
 def _body(rows: list[_Row]) -> list[_Row]:
-    """Without the titles above, the names of rows and columns, and empty columns."""
+    """Without the titles above, the names of rows and columns, and empty columns at the sides."""
     filled = [(number, cells) for number, cells in rows if any(cells)]
     first = next((i for i, (_, cells) in enumerate(filled) if _is_data(cells)), None)
     if first is None:
         raise ValueError("it has no row of numbers; expected .npy, .mat, a picture, or a table in text")
     (start, head), below = filled[first], [cells for _, cells in filled[first + 1 :]]
-    if below and not head[0] and all(cells[0] for cells in below):  # a corner, as pandas and R leave it
+    if below and not head[0] and _counts(head[1:]) and all(cells[0] for cells in below):  # as pandas writes
         start, skip = start + 1, 1
     else:
         skip = not any(_NUMBER.fullmatch(cells[0]) for cells in (head, *below))
-        if below and len(head) > 2 and head == [str(n) for n in range(len(head))]:
+        if below and len(head) > 2 and head[0] == "0" and _counts(head):
             raise ValueError(f"line {start} may number the columns; remove it, or write 0.0 for its 0")
     rows = [(number, cells[skip:]) for number, cells in rows if number >= start]
     width = max(len(cells) for _, cells in rows)
     used = [i for i in range(width) if any(cells[i : i + 1] not in ([], [""]) for _, cells in rows)]
-    return [(number, [cells[i] if i < len(cells) else "" for i in used]) for number, cells in rows]
+    columns = range(used[0], used[-1] + 1)
+    return [(number, [cells[i] if i < len(cells) else "" for i in columns]) for number, cells in rows]
+
+
+def _counts(cells: list[str]) -> bool:
+    return cells[0] in ("0", "1") and cells == [str(int(cells[0]) + i) for i in range(len(cells))]
 
 
 def _is_data(cells: list[str]) -> bool:

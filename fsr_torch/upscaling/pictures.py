@@ -98,7 +98,7 @@ def _filled(colour: Tensor, alpha: Tensor) -> Tensor:
         return colour
     alpha = alpha.clamp(0, 1).to(colour.dtype)
     own = (2 * alpha / local_max(alpha, 4).clamp_min(1e-12)).clamp_max(1)
-    spread = _spread(torch.cat([colour * alpha, alpha], 1))
+    spread = _spread(torch.cat([colour, torch.ones_like(alpha)], 1) * alpha.square())
     return torch.lerp(spread[:, :-1] / spread[:, -1:].clamp_min(1e-30), colour, own)
 
 

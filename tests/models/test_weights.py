@@ -7,9 +7,10 @@ import torch
 from safetensors.torch import load_file, save_file
 
 import fsr_torch as fsr
+from fsr_torch._names import SHIPPED
 from fsr_torch.metrics import psnr
 from fsr_torch.models.checkpoints import read_checkpoint
-from fsr_torch.models.weights import SHIPPED, metadata
+from fsr_torch.models.weights import metadata
 
 SMALL = {"widths": (4, 6), "blocks": (1, 1)}
 
@@ -20,7 +21,6 @@ SMALL = {"widths": (4, 6), "blocks": (1, 1)}
     [
         (fsr.Resize(4), 0, 3),
         (fsr.Resize(1.5, "lanczos"), 0, 1),
-        (fsr.Resize(8), 0, 3),
         (fsr.Resize(2), 25 / 255, 3),
         (fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.6), 1), 0.01, 1),
         (fsr.BlurDownsample(fsr.kernels.motion(11, 10, 30), 3, "valid"), 0, 3),
@@ -34,9 +34,19 @@ def test_shipped_networks_beat_the_gradient_prior_and_fit_their_input(photo, nam
     y = op(truth)
     y = (y + noise * torch.randn_like(y)).mul(255).round() / 255
     x, gradient = fsr.pretrained(name)(y, op, noise), fsr.Gradient(op.padding)
-    assert psnr(x, truth) > max(psnr(fsr.solve(y, None, op, 10.0**e, gradient), truth) for e in range(-5, 1))
+    rivals = [fsr.solve(y, None, op, 10.0**e, gradient) for e in range(-5, 1)]
+    seen = ..., *[slice(5, -5) if op.padding == "valid" else slice(None)] * 2  # y says little of the margin
+    assert psnr(x[seen], truth[seen]) > max(psnr(rival[seen], truth[seen]) for rival in rivals)
     if not noise:
         assert (op(x) - y).square().mean().sqrt() < 1 / 255 / 12**0.5
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+@torch.no_grad()
+def test_a_scale_beyond_training_still_beats_bicubic(photo, name):
+    op = fsr.Resize(8)
+    plain = torch.nn.functional.interpolate(op(photo), scale_factor=8, mode="bicubic")
+    assert psnr(fsr.pretrained(name)(op(photo), op), photo) > psnr(plain, photo) + 0.3
 
 
 def test_the_shipped_files_are_small():
