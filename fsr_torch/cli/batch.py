@@ -19,6 +19,7 @@ from fsr_torch.io.formats import check_room, format_of
 from fsr_torch.io.picture import Picture
 
 Change = Callable[[list[Picture]], list[Picture]]
+"""Takes one page, or all pages of a volume."""
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 
 
@@ -44,7 +45,8 @@ class Batch:
                     if identities([target]) & written:
                         raise ValueError(f"it would replace {target}, another input's result; rename one")
                     check_free(target, self.overwrite)
-                    pages = _within_memory(change, read_pages(source, partial(self._admit, target, scales)))
+                    pages = read_pages(source, partial(self._admit, target, scales))
+                    pages = _changed(change, [pages] if len(scales) == 3 else [[page] for page in pages])
                     write_pages(target, pages)
                 except (ValueError, OSError, MemoryError) as error:
                     say(f"error: {source}: {describe(error)}")
@@ -87,9 +89,9 @@ class Batch:
         check_room(target, round(math.prod(depth) * len(sizes)), max(map(max, large), default=0))
 
 
-def _within_memory(change: Change, pages: list[Picture]) -> list[Picture]:
+def _changed(change: Change, groups: list[list[Picture]]) -> list[Picture]:
     try:
-        return change(pages)
+        return [page for group in groups for page in change(group)]
     except RuntimeError as error:
         if isinstance(error, torch.OutOfMemoryError) or "memory" in str(error):
             raise MemoryError from None

@@ -92,7 +92,7 @@ def degrade(
 
     model = options.Model.parse(scale, filter, kernel, kernel_index, blur, noise, align, padding)
     files = batch.Batch(inputs, output, format, overwrite, skip_existing, max_pixels, (kernel,))
-    files.convert(degrade.change(model, bsnr, seed), (1, 1))
+    files.convert(degrade.change(model, bsnr, seed), [1] * len(model.scales))
 
 
 def evaluate(

@@ -29,4 +29,4 @@ def change(model: Model, bsnr: float | None, seed: int) -> Change:
         colour += level * torch.randn(colour.shape, generator=generator)
         return unstacked(y, pages[0])
 
-    return degrade if model.volume else lambda pages: [new for page in pages for new in degrade([page])]
+    return degrade

@@ -12,7 +12,7 @@ from torch import Tensor
 from fsr_torch._tensors import local_max
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.io.common import jpeg_error
-from fsr_torch.io.picture import Picture, to_samples, white
+from fsr_torch.io.picture import Picture, to_samples
 from fsr_torch.models.conditions import ROUNDING
 
 Upscale = Callable[..., Tensor]
@@ -22,22 +22,7 @@ _SATURATED = (2**10 - 1, 2**12 - 1, 2**14 - 1)
 """A 16-bit file whose brightest sample is one of these holds data of that depth."""
 
 
-def upscale_pages(
-    pages: Sequence[Picture],
-    run: Upscale,
-    noise: float | None,
-    luma: bool,
-    volume: bool,
-    device: torch.device,
-) -> list[Picture]:
-    """Each page by itself, or all as one volume."""
-    if not volume:
-        return [new for page in pages for new in _upscale([page], run, noise, luma, False, device)]
-    return _upscale(pages, run, noise, luma, True, device)
-
-
 def stacked(pages: Sequence[Picture], volume: bool) -> Tensor:
-    """One page as a picture, or several as a volume."""
     if not volume:
         return pages[0].pixels
     if len({(page.samples.shape, page.samples.dtype) for page in pages}) > 1:
@@ -52,7 +37,7 @@ def unstacked(x: Tensor, like: Picture) -> list[Picture]:
     return [replace(like, samples=to_samples(plane, like.samples.dtype)) for plane in planes]
 
 
-def _upscale(
+def upscale_pages(
     pages: Sequence[Picture],
     run: Upscale,
     noise: float | None,
@@ -60,6 +45,7 @@ def _upscale(
     volume: bool,
     device: torch.device,
 ) -> list[Picture]:
+    """One page as a picture, or several as a volume."""
     first, pixels = pages[0], stacked(pages, volume)
     colour, alpha = (pixels[:, :-1], pixels[:, -1:].float()) if first.alpha else (pixels, None)
     if alpha is not None:
@@ -72,7 +58,7 @@ def _upscale(
         if error:  # compression empties the frequencies that noise is read from
             level = math.sqrt(max(max(error, estimate_noise(y).item()) ** 2 - ROUNDING**2, 0))
         parts.append(run(y, noise=level, luma=luma).to("cpu", pixels.dtype).mul_(span).add_(low))
-    if first.samples.dtype == np.uint16 and round(colour.max().item() * white(np.dtype("u2"))) in _SATURATED:
+    if first.samples.dtype == np.uint16 and round(colour.max().item() * 65535) in _SATURATED:
         parts = [part.clamp_max_(colour.max()) for part in parts]
     if alpha is not None:
         parts.append(_opacity(alpha.to(device), run, parts[0].shape[2:]).cpu())

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 import torch
 
@@ -65,6 +68,13 @@ def test_a_wavelet_compiles_in_pieces_and_maps(undecimated):
     assert_same(
         [torch.compile(restore, backend="aot_eager")(y), torch.vmap(restore)(y[None])[0]], [restore(y)] * 2
     )
+
+
+def test_names_may_first_load_inside_a_graph():
+    function = "lambda y: fsr.solve(y, None, fsr.Resize(2), 0.1)"
+    call = f"torch.compile({function}, fullgraph=True, backend='eager')(torch.ones(1, 1, 4, 4))"
+    code = f"import torch, fsr_torch as fsr; print(round({call}.sum().item()))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "64"
 
 
 def test_under_autocast(device):
