@@ -21,6 +21,7 @@ def describe(variance: Tensor, scale: float, colour: bool) -> Tensor:
 def embedding(outputs: int, hidden: int = 32) -> nn.Module:
     """A small perceptron on those numbers, whose outputs start near 0."""
     last = nn.Linear(hidden, outputs)
-    nn.init.normal_(last.weight, std=0.01 / math.sqrt(hidden))
+    if not last.weight.is_meta:  # there, as when weights are loaded, it would import the compiler
+        nn.init.normal_(last.weight, std=0.01 / math.sqrt(hidden))
     nn.init.zeros_(last.bias)
     return nn.Sequential(nn.Linear(3, hidden), nn.SiLU(), last)

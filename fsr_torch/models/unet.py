@@ -80,5 +80,6 @@ def _blocks(width: int, count: int) -> nn.Module:
 @torch.no_grad()
 def _small(conv: nn.Conv2d, factor: float) -> nn.Conv2d:
     """Training starts near the identity."""
-    conv.weight.mul_(factor)
+    if not conv.weight.is_meta:
+        conv.weight.mul_(factor)
     return conv

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from importlib import resources
 from pathlib import Path
 
@@ -47,6 +49,12 @@ def test_a_scale_beyond_training_still_beats_bicubic(photo, name):
     op = fsr.Resize(8)
     plain = torch.nn.functional.interpolate(op(photo), scale_factor=8, mode="bicubic")
     assert psnr(fsr.pretrained(name)(op(photo), op), photo) > psnr(plain, photo) + 0.3
+
+
+def test_upscaling_loads_nothing_heavy():
+    code = "import sys, torch, fsr_torch as fsr; fsr.upscale(torch.rand(1, 3, 4, 4), 2); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"torch._dynamo", "lightning", "PIL", "scipy"} & set(loaded)
 
 
 def test_the_shipped_files_are_small():
