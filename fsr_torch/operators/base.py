@@ -74,8 +74,8 @@ class Routed(Degradation):
         return (*like.shape[:2], *(grid.samples for grid in self._grids(size)))
 
     @abstractmethod
-    def _blueprint(self) -> str:
-        """The arguments after the kernel that build it, as a tuple's text."""
+    def _blueprint(self) -> tuple[object, ...]:
+        """The arguments after the kernel that build it."""
 
     @abstractmethod
     def _linear(self, size: Size, like: Tensor) -> Linear:

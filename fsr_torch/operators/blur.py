@@ -86,8 +86,8 @@ class BlurDownsample(Routed):
                 f"{tuple(planes)}; expected each of its first two axes to be 1 or the same as theirs"
             )
 
-    def _blueprint(self) -> str:
-        return f"({self.scale}, {self.padding!r}, {self.offset})"
+    def _blueprint(self) -> tuple[object, ...]:
+        return self.scale, self.padding, self.offset
 
     def _stencil(self) -> Tensor:
         return _flip(_batched(self.kernel))

@@ -47,8 +47,8 @@ class Resize(Routed):
         )
         return Linear(route, (*like.shape[:2], *(grid.samples for grid in grids)))
 
-    def _blueprint(self) -> str:
-        return f"({self.scale}, {self.filter!r}, {self.padding!r})"
+    def _blueprint(self) -> tuple[object, ...]:
+        return self.scale, self.filter, self.padding
 
     def _size(self, y: Tensor) -> Size:
         scales = per_axis("scale", self.scale, y.ndim - 2)

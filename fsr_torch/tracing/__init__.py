@@ -11,6 +11,7 @@ from fsr_torch._tensors import Size, no_autocast
 from fsr_torch.operators.base import Routed
 from fsr_torch.operators.routes.cg import CG
 from fsr_torch.tracing import exported, products, solves
+from fsr_torch.tracing.blueprints import spell
 
 
 def product(op: Routed, v: Tensor, size: Size, transposed: bool) -> Tensor:
@@ -20,16 +21,14 @@ def product(op: Routed, v: Tensor, size: Size, transposed: bool) -> Tensor:
             route = exported.route(op, size, v)
             return route.adjoint(v) if transposed else route.apply(v)
         other = size if transposed else op._low(size, v)[2:]
-        return products.product(op._blueprint(), v, _kernel(op, v), list(other), transposed)
+        return products.product(spell(op._blueprint()), v, _kernel(op, v), list(other), transposed)
 
 
 def solve(op: Routed, y: Tensor, b: Tensor, mu: Tensor, cg: CG, gradient: str | None) -> Tensor:
     """The x of `System`. `gradient` is the padding of a `Gradient` transform."""
     if torch.compiler.is_exporting():
         return exported.solve(exported.route(op, tuple(b.shape[2:]), b), y, b, mu, cg)
-    return solves.solve(
-        f"({op._blueprint()}, {gradient!r}, {cg.max_iter}, {cg.tol})", y, b, mu, _kernel(op, y)
-    )
+    return solves.solve(spell((op._blueprint(), gradient, cg.max_iter, cg.tol)), y, b, mu, _kernel(op, y))
 
 
 def _kernel(op: Routed, like: Tensor) -> Tensor | None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from fsr_torch._tensors import no_autocast
 from fsr_torch.operators.base import Routed
@@ -15,8 +16,15 @@ from fsr_torch.operators.cache import Cache
 from fsr_torch.operators.resize import Resize
 
 
+def spell(value: object) -> str:
+    """Its `repr`. A number that the compiler has made symbolic is fixed at its present value."""
+    if isinstance(value, tuple):
+        return "(" + "".join([spell(item) + "," for item in value]) + ")"
+    return f"{guard_scalar(value)}" if isinstance(value, (int, float)) else f"{value!r}"
+
+
 def rebuild(arguments: tuple[Any, ...], kernel: Tensor | None) -> Routed:
-    """The operator whose `_blueprint()` spells `arguments`, with the routes of its earlier calls."""
+    """The operator whose `_blueprint()` is `arguments`, with the routes of its earlier calls."""
     # Detached, so that an accelerator's cache never trusts it: compiled code rewrites buffers unseen.
     op = Resize(*arguments) if kernel is None else BlurDownsample(kernel.detach(), *arguments)
     op._cache = _cache(arguments, None if kernel is None or not kernel.is_cpu else kernel.data_ptr())

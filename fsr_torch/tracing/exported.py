@@ -60,12 +60,12 @@ def _iterate(route: Route, b: Tensor, mu: Tensor, cg: CG) -> Tensor:
 
 
 def _times(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
-    return x @ matrix.T if dim == -1 else (matrix @ x.transpose(dim, -2)).transpose(dim, -2)
+    return x @ matrix.t() if dim == -1 else (matrix @ x.transpose(dim, -2)).transpose(dim, -2)
 
 
 def _each(matrices: list[Tensor], x: Tensor, transposed: bool = False) -> Tensor:
     for dim, matrix in enumerate(matrices, -len(matrices)):
-        x = _times(matrix.T if transposed else matrix, x, dim)
+        x = _times(matrix.t() if transposed else matrix, x, dim)
     return x
 
 
@@ -138,7 +138,7 @@ def _waves(axes: Axes, positions: list[range], like: Tensor) -> list[Complex]:
 
 def _forth(waves: list[Complex], x: Tensor) -> Complex:
     *leading, (cos, sin) = waves
-    a, b = x @ cos.T, -(x @ sin.T)
+    a, b = x @ cos.t(), -(x @ sin.t())
     for dim, (c, s) in enumerate(leading, -len(waves)):
         a, b = _times(c, a, dim) + _times(s, b, dim), _times(c, b, dim) - _times(s, a, dim)
     return a, b
@@ -170,7 +170,7 @@ class _Bordered(Route):
             x = F.pad(x, [0, 0] * (-dim - 1) + [inside.start, axis.size - inside.stop])
             for side, start in zip(self._margins[dim], (0, inside.stop - axis.start), strict=True):
                 for matrix in side:
-                    x = x + _times(matrix.T, padded.narrow(dim, start, matrix.shape[0]), dim)
+                    x = x + _times(matrix.t(), padded.narrow(dim, start, matrix.shape[0]), dim)
             padded = x
         return padded
 

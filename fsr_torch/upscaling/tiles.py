@@ -111,5 +111,5 @@ class _Window(Routed):
             for (g, s), n in zip(self._axes, size, strict=True)
         )
 
-    def _blueprint(self) -> str:
+    def _blueprint(self) -> tuple[object, ...]:
         raise NotImplementedError("a compiled network cannot run on tiles at a fractional scale; pass tile=0")
