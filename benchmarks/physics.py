@@ -25,11 +25,12 @@ def main(device: Device = None, seconds: float = 2.0) -> None:
     kernel, rows = fsr.kernels.gaussian(9, 1.6)[None, None], []
     for name, shape, padding, (depth, width) in (
         ("PnP", (1, 3, 512, 512), "circular", (5, 16)),
-        ("PnP", (1, 3, 256, 256), "circular", (20, 64)),
+        ("PnP", (1, 3, 128, 128), "circular", (20, 64)),
         ("PnP", (1, 3, 256, 256), "reflect", (5, 16)),
         ("unfolded, with backward", (8, 3, 96, 96), "circular", (5, 16)),
     ):
         denoiser = dinv.models.DnCNN(depth=depth, nf=width, pretrained=None, device=kernel.device)
+        denoiser.out_conv.weight.data *= 0.01  # untrained, it would blow the iterates up
         prior, unfold = dinv.optim.PnP(denoiser), name != "PnP"
         model = dinv.optim.HQS(dinv.optim.L2(), prior, stepsize=50.0, g_param=0.05, max_iter=8, unfold=unfold)
         ways = {
