@@ -9,9 +9,10 @@ import typer
 from torch import Tensor
 
 import fsr_torch as fsr
-from benchmarks.data import Data, colour, folder
+from benchmarks.data import Data, folder
 from benchmarks.timing import machine, show
 from fsr_torch._names import METHODS
+from fsr_torch.io.files import read_colour
 from fsr_torch.metrics import bt601_luma, psnr
 from fsr_torch.operators.access import interpolate
 
@@ -32,7 +33,7 @@ def main(data: Data, method: Annotated[list[str] | None, typer.Option()] = None)
     rows: list[dict[str, Any]] = []
     seconds, megapixels = dict.fromkeys(["bicubic", *(method or METHODS)], 0.0), 0.0
     for name, scale in product(("set5", "set14"), (2, 4)):
-        small, large = ([colour(path) for path in folder(data, name, scale, kind)] for kind in ("lr", "hr"))
+        small, large = (list(map(read_colour, folder(data, name, scale, kind))) for kind in ("lr", "hr"))
         megapixels += sum(x[0, 0].numel() for x in large) / 1e6
         row: dict[str, Any] = {"set": f"{name} ×{scale}"}
         for way in seconds:

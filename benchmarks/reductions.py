@@ -11,9 +11,10 @@ from typing import Any
 import typer
 from PIL import Image
 
-from benchmarks.data import Data, colour, folder
+from benchmarks.data import Data, folder
 from benchmarks.timing import show
 from fsr_torch.cli import app
+from fsr_torch.io.files import read_colour
 from fsr_torch.metrics import bt601_luma, psnr
 
 _WAYS = {
@@ -24,7 +25,7 @@ _WAYS = {
 
 
 def _decibels(path: Path, truth: Path) -> float:
-    return psnr(bt601_luma(colour(path)), bt601_luma(colour(truth)))
+    return psnr(bt601_luma(read_colour(path)), bt601_luma(read_colour(truth)))
 
 
 def main(data: Data, keep: Path | None = None) -> None:

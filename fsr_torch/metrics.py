@@ -10,8 +10,10 @@ _WINDOW = 11
 
 
 def bt601_luma(x: Tensor) -> Tensor:
-    """Luma from 16 to 235, over 255, as super-resolution papers use it. Grey counts as equal R, G and B."""
-    return from_numpy(rgb2ycbcr(x.expand(-1, 3, -1, -1).numpy(), channel_axis=1)[:, :1] / 255).to(x.dtype)
+    """Luma from 16 to 235, over 255, as super-resolution papers use it. They leave grey as it is."""
+    if x.shape[1] == 1:
+        return x
+    return from_numpy(rgb2ycbcr(x.numpy(), channel_axis=1)[:, :1] / 255).to(x.dtype)
 
 
 def psnr(x: Tensor, truth: Tensor) -> float:

@@ -78,4 +78,5 @@ def _prepared(pictures: list[Tensor], luma: bool, border: int) -> list[Tensor]:
         raise ValueError(f"--border {border} leaves nothing of a picture of size {(height, width)}; lower it")
     channels = max(x.shape[1] for x in pictures)
     inside = [x[..., border : height - border, border : width - border] for x in pictures]
-    return [bt601_luma(x) if luma else x.expand(-1, channels, -1, -1) for x in inside]
+    alike = [x.expand(-1, channels, -1, -1) for x in inside]
+    return list(map(bt601_luma, alike)) if luma else alike

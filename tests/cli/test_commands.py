@@ -58,6 +58,13 @@ def test_degrade_equals_pillow_and_adds_the_stated_noise(fsr):
         assert (pixels(f"{i}.png") - clean).std() == pytest.approx(level, rel=0.06)
 
 
+def test_luma_is_that_of_papers(fsr):
+    for mode, expected in (("L", 20 * np.log10(255 / 10)), ("RGB", 20 * np.log10(255 / 10 * 255 / 219))):
+        for level in (100, 110):
+            Image.new("L", (12, 12), level).convert(mode).save(f"{level}.png")
+        assert last_row(fsr("evaluate 100.png 110.png --luma"))[1] == pytest.approx(expected, abs=0.01)
+
+
 def test_folders_go_on_past_a_bad_file(fsr):
     for folder, tag in (("lr", "small"), ("hr", "big")):
         Path(folder).mkdir()

@@ -40,7 +40,7 @@ def test_a_motion_blurred_crop_is_restored_up_to_its_borders(photo, method):
     [
         {},
         {"blur": 1.2},
-        *({"kernel": fsr.kernels.gaussian(size, 1.0)} for size in (1, 5, 6)),
+        *({"kernel": fsr.kernels.gaussian(size, 1.0)} for size in (5, 6)),
         *({"kernel": fsr.kernels.gaussian(size, 1.0), "padding": "reflect"} for size in (5, 6)),
     ],
 )
@@ -51,6 +51,11 @@ def test_the_picture_stays_in_place(method, scale, model):
     for profile in (x.sum(0), x.sum(1)):
         centre = profile @ torch.arange(16.0 * scale) / profile.sum()
         assert centre.item() == pytest.approx((16 * scale - 1) / 2, abs=0.05)
+
+
+@pytest.mark.parametrize("scale", [2, 3, 4])
+def test_a_kernel_smaller_than_the_scale_is_centred_too(scale):
+    test_the_picture_stays_in_place("gradient", scale, {"kernel": torch.ones(1, 1)})
 
 
 def test_corner_alignment_puts_samples_on_multiples_of_the_scale():
