@@ -72,8 +72,8 @@ def _noise(y: Tensor, op: Degradation) -> Tensor:
 def _calmed(x: Tensor, y: Tensor, op: Degradation) -> Tensor:
     """Where y is flat, so is the result: a network would leave a faint pattern there."""
     radius = 2
-    if isinstance(op, BlurDownsample):
-        radius += max(axis.taps // (2 * axis.scale) for axis in op._axes(tuple(x.shape[2:])))
+    if isinstance(op, BlurDownsample):  # add how far the kernel reaches beyond its own sample
+        radius += max(max(a.taps - a.scale, 0) // (2 * a.scale) for a in op._axes(tuple(x.shape[2:])))
     detail = (local_max(y, radius) + local_max(-y, radius)).amax(1, keepdim=True).detach() / _FLAT
     if detail.min() >= 1:
         return x
