@@ -1,4 +1,4 @@
-# The shipped "unrolled". Add --data.folders.
+# The first run of the shipped "unrolled". Add --data.folders.
 model:
   network:
     class_path: fsr_torch.UnrolledADMM
