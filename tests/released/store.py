@@ -1,0 +1,87 @@
+"""Store what a release's users may have stored, with the results that it gave them.
+
+Run it with that release installed: `python tests/released/store.py tests/released/format-N`.
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+from torch import nn
+
+import fsr_torch as fsr
+
+RECIPE = """
+model: {network: {class_path: fsr_torch.UnrolledADMM, init_args: {stages: 1, widths: [2], blocks: [1]}}}
+data: {patch_size: 16, batch_size: 2, steps_per_epoch: 2, validation_batches: 1}
+trainer: {max_epochs: 1, accelerator: cpu, default_root_dir: run}
+"""
+
+
+def modules():
+    """Every public module, with new random tensors at each call."""
+    from fsr_torch.deepinv import Physics
+
+    def blur(padding, wrap=torch.clone):
+        return fsr.BlurDownsample(wrap(torch.rand(3, 4) / 6), 2, padding, 1)
+
+    small = {"widths": (2, 3), "blocks": (1, 1)}
+    return {
+        "blur": blur("reflect", nn.Parameter),
+        "resize": fsr.Resize((1.5, 2), "lanczos", "symmetric"),
+        "gradient": fsr.Gradient("replicate"),
+        "wavelet": fsr.Wavelet("db2", 2, undecimated=True),
+        "layer": fsr.DataConsistency(blur("circular"), 0.03, learn_mu=True),
+        "layer of gradients": fsr.DataConsistency(fsr.Resize(2), 0.1, transform=fsr.Gradient()),
+        "layer of filters": fsr.DataConsistency(
+            blur("circular"), torch.rand(3, 1, 1) + 0.1, transform=fsr.FilterBank(torch.randn(3, 2, 2))
+        ),
+        "features": fsr.ConvInverse2d(3),
+        "total variation": fsr.TotalVariation(torch.rand(()) / 50),
+        "wavelet l1": fsr.WaveletL1(0.01, "haar", 2),
+        "plug and play": fsr.PlugAndPlay(nn.Conv2d(3, 3, 1), torch.rand(()) / 10),
+        "prior": fsr.PriorNet(**small),
+        "unrolled": fsr.UnrolledADMM(stages=2, **small),
+        "own prior": fsr.UnrolledADMM(nn.Conv2d(3, 3, 1), 2, dual=False),
+        "physics": Physics(blur("circular")),
+    }
+
+
+@torch.no_grad()
+def result(module):
+    y = torch.arange(3 * 6 * 8).square().sin().view(1, 3, 6, 8) / 4 + 0.5
+    if isinstance(module, fsr.DataConsistency):
+        return module(y, None)
+    if isinstance(module, fsr.Regularizer):
+        return fsr.admm(y, fsr.Resize(2), module, 0.1, 3).x
+    if isinstance(module, (fsr.PriorNet, fsr.UnrolledADMM)):
+        return module(y, fsr.Resize(2), 0.01)
+    return module(y)
+
+
+def main(folder):
+    torch.manual_seed(0)
+    folder.mkdir()
+    stored = modules()
+    results = {name: result(module) for name, module in stored.items()}  # which also fills the caches
+    whole = {name: module for name, module in stored.items() if name != "physics"}  # deepinv holds lambdas
+    torch.save(whole, folder / "modules.pt")
+    torch.save({name: module.state_dict() for name, module in stored.items()}, folder / "states.pt")
+    for name in ("prior", "unrolled"):
+        fsr.save_weights(stored[name], folder / f"{name}.safetensors")
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "recipe.yaml").write_text(RECIPE)
+        fit = [sys.executable, "-m", "training", "fit", "--config", "recipe.yaml"]
+        subprocess.run(fit, cwd=scratch, check=True)
+        log = Path(scratch, "run", "lightning_logs", "version_0")
+        shutil.copy(log / "config.yaml", folder)
+        shutil.copy(next(log.glob("checkpoints/*")), folder / "run.ckpt")
+        results["run"] = result(fsr.pretrained(log / "weights.safetensors"))
+    torch.save(results, folder / "results.pt")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
