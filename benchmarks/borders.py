@@ -11,7 +11,7 @@ import fsr_torch as fsr
 from fsr_torch.cli.demo import side_by_side
 from fsr_torch.io.files import save
 from fsr_torch.metrics import psnr
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 
 
 def main(output: Path = Path("results/borders.png")) -> None:

@@ -12,7 +12,7 @@ from benchmarks.quality import rounded
 from fsr_torch.cli.demo import side_by_side
 from fsr_torch.io.files import save
 from fsr_torch.metrics import psnr
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 
 
 def comparison(path: Path) -> None:

@@ -14,7 +14,7 @@ from benchmarks.timing import machine, show
 from fsr_torch._names import METHODS
 from fsr_torch.io.files import read_colour
 from fsr_torch.metrics import bt601_luma, psnr
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 
 
 def rounded(x: Tensor) -> Tensor:

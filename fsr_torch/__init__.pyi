@@ -4,12 +4,12 @@ from .closed_form.functional import solve
 from .closed_form.layer import DataConsistency
 from .closed_form.noise import estimate_noise
 from .closed_form.tuning import estimate_mu
+from .core.cg import ConvergenceWarning
 from .models.networks import PriorNet, UnrolledADMM
 from .models.weights import pretrained, save_weights
 from .operators.base import Degradation
 from .operators.blur import BlurDownsample
 from .operators.resize import Resize
-from .operators.routes.cg import ConvergenceWarning
 from .splitting.loop import ADMMResult, admm
 from .splitting.regularizers import PlugAndPlay, Regularizer, TotalVariation, WaveletL1
 from .transforms.filter_bank import FilterBank

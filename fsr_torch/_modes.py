@@ -5,15 +5,16 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import torch
-from torch.autograd import forward_ad
+
+from fsr_torch._compat import is_exporting, is_transforming
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
 def tracing() -> bool:
-    """Whether the call must go through `fsr_torch.tracing`: routes work in place and read values."""
-    return torch.compiler.is_compiling() or _transforming() or forward_ad._current_level >= 0
+    """Whether tensors may be stand-ins, which must not be read, cached or written to."""
+    return torch.compiler.is_compiling() or is_transforming()
 
 
 def eager(what: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -22,10 +23,10 @@ def eager(what: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> T:
-            if torch.compiler.is_exporting() or _transforming():
+            if is_exporting() or is_transforming():
                 raise NotImplementedError(
-                    f"{what} cannot be exported or run under torch.func; call it outside, "
-                    "or use fsr.solve or a network with fsr.BlurDownsample or fsr.Resize"
+                    f"{what} cannot be exported or run under torch.func; call it outside, or use "
+                    "fsr.solve or a network with a built-in operator or one that has its own gram_inverse"
                 )
             if torch.compiler.is_dynamo_compiling():
                 return torch.compiler.disable(function)(*args, **kwargs)
@@ -34,7 +35,3 @@ def eager(what: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         return run
 
     return decorate
-
-
-def _transforming() -> bool:
-    return torch._C._are_functorch_transforms_active()

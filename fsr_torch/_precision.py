@@ -1,37 +1,39 @@
 """Keep float32 whole where PyTorch is allowed to round the factors of a product to TF32 or bfloat16.
 
-The settings are global, so changing them would disturb other threads. Such products run in float64 instead.
+The settings are global, so changing them would disturb other threads.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import no_autocast, working
-
-_ROUNDED = ("tf32", "bf16")
-
-
-def for_products(x: Tensor) -> Tensor:
-    """x, in a dtype whose matrix products are exact on its device."""
-    backend = torch.backends.mkldnn if x.is_cpu else torch.backends.cuda
-    setting = backend.matmul.fp32_precision
-    if setting not in _ROUNDED or x.is_mps or (x.is_cpu and not _cpu_honours(setting)):
-        return x
-    return x.double()
+from fsr_torch._compat import is_exporting, rounding
+from fsr_torch._tensors import no_autocast
 
 
-def for_convolutions(x: Tensor) -> Tensor:
-    """The same for convolutions, which cuDNN rounds by default."""
-    backend = torch.backends.mkldnn if x.is_cpu else torch.backends.cudnn
-    return x.double() if not x.is_mps and backend.conv.fp32_precision in _ROUNDED else x
+def is_rounded(x: Tensor, convolution: bool = False) -> bool:
+    setting = None if is_exporting() else rounding(x, convolution)
+    return setting is not None and (not x.is_cpu or convolution or _cpu_honours(setting))
 
 
-def for_routes(x: Tensor) -> Tensor:
-    """A CPU's routes multiply in many places. An accelerator's do so in `multiply_axis` alone."""
-    x = working(x)
-    return for_products(x) if x.is_cpu else x
+def exactly(
+    product: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor, convolution: bool = False
+) -> Tensor:
+    """A map that is linear in a and in b, to the precision of their dtype. Autograd may still round."""
+    if not is_rounded(a, convolution):
+        return product(a, b)
+    if a.is_cpu:
+        return product(a.double(), b.double()).float()
+    # Float64 is slow on most GPUs. TF32 leaves the leading bits alone, and hardly matters to the rest.
+    lead_a, lead_b = _leading_bits(a), _leading_bits(b)
+    return product(a - lead_a, b).add_(product(lead_a, b - lead_b)).add_(product(lead_a, lead_b))
+
+
+def _leading_bits(x: Tensor) -> Tensor:
+    """x rounded to the ten bits that TF32 keeps."""
+    return ((x.detach().view(torch.int32) + 0x1000) & -0x2000).view(torch.float32)
 
 
 @cache

@@ -1,6 +1,5 @@
 """Small tensor helpers that several layers of the package share."""
 
-import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
@@ -9,9 +8,6 @@ import torch
 from torch import Tensor
 
 Size = tuple[int, ...]
-
-CHUNK = 1 << 20
-"""Samples that a CPU works on at once, so that temporaries stay in its cache."""
 
 
 def spatial(x: Tensor) -> Size:
@@ -39,8 +35,8 @@ def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x if x.dtype == dtype else x.to(dtype)
 
 
-def needs_graph(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+def needs_graph(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any([t is not None and t.requires_grad for t in tensors])
 
 
 def no_autocast(x: Tensor) -> AbstractContextManager[object]:
@@ -48,12 +44,6 @@ def no_autocast(x: Tensor) -> AbstractContextManager[object]:
     if (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
-
-
-def split(n: int, most: int) -> list[slice]:
-    """Cut range(n) into as few near-equal slices as a length of `most`, or of 1, allows."""
-    count = -(-n // max(most, 1))
-    return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
 
 
 def wrap(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
@@ -68,13 +58,12 @@ def wrap(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
 
 def fold(x: Tensor, size: Sequence[int], start: Sequence[int]) -> Tensor:
     """Lay x's last axes on a periodic grid from `start`, adding what overlaps: the adjoint of `wrap`."""
-    for dim in range(-1, -len(size) - 1, -1):  # the slow last axis first, while x is small
-        n, first = size[dim], start[dim]
-        shape = list(x.shape)
-        shape[dim] = n
-        index = torch.arange(first, first + x.shape[dim], device=x.device) % n
-        x = x.new_zeros(shape).index_add(dim, index, x)
-    return x
+    dims, lengths = list(range(-len(size), 0)), x.shape[-len(size) :]
+    x = fit(x, [-(-m // n) * n for m, n in zip(lengths, size, strict=True)])
+    for dim, n in zip(dims, size, strict=True):
+        if x.shape[dim] > n:
+            x = x.unflatten(dim, (-1, n)).sum(dim - 1)
+    return x.roll(list(start), dims) if any(start) else x
 
 
 def replicate(x: Tensor, sides: Sequence[int]) -> Tensor:
@@ -100,10 +89,3 @@ def local_max(x: Tensor, radius: int) -> Tensor:
         padded = x.index_select(dim, torch.arange(-radius, n + radius, device=x.device).clamp(0, n - 1))
         x = reduce(torch.maximum, (padded.narrow(dim, i, n) for i in range(2 * radius + 1)))
     return x
-
-
-def smooth_length(n: int, largest: int = 7) -> int:
-    """The first length from n on whose FFT is fast: it has no prime factor above `largest`."""
-    while pow(math.factorial(largest), n.bit_length(), n):
-        n += 1
-    return n

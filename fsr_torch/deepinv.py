@@ -9,9 +9,9 @@ from torch import Tensor
 from fsr_torch._checks import per_sample, real
 from fsr_torch._tensors import working
 from fsr_torch.closed_form.functional import solve
-from fsr_torch.operators.access import check_operator
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.operators.interface import check_operator
 
 try:
     from deepinv.physics import LinearPhysics

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 import fsr_torch as fsr
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 
 
 class WithoutLayer(nn.Module):

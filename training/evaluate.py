@@ -13,7 +13,7 @@ from tqdm import tqdm
 import fsr_torch as fsr
 from benchmarks.data import Data
 from benchmarks.timing import machine, medians, show
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 from training import protocols
 from training.ablation import WithoutLayer
 

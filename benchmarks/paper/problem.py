@@ -7,7 +7,7 @@ from torch import Tensor
 import fsr_torch as fsr
 from benchmarks.data import add_noise, picture
 from fsr_torch.metrics import scores
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 
 
 class Problem:

@@ -13,7 +13,7 @@ from fsr_torch.cli.paths import check_free
 from fsr_torch.io.files import save, to_image
 from fsr_torch.io.formats import format_of
 from fsr_torch.metrics import psnr
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 from fsr_torch.upscaling.acquisition import acquisition
 from fsr_torch.upscaling.function import upscale
 

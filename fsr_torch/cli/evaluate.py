@@ -12,7 +12,7 @@ from fsr_torch.cli.messages import describe, say
 from fsr_torch.cli.paths import pictures_in
 from fsr_torch.io.files import read_colour
 from fsr_torch.metrics import bt601_luma, scores
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 from fsr_torch.operators.resize import Resize
 
 _DIGITS = {"RMSE": ".5f", "PSNR": ".2f", "ISNR": ".2f", "SSIM": ".4f"}

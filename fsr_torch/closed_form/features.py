@@ -5,12 +5,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fsr_torch._checks import check_choice, check_device, check_images, real, whole
-from fsr_torch._modes import tracing
-from fsr_torch._tensors import fold, no_autocast, replicate, working
+from fsr_torch._tensors import no_autocast, replicate, working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.layer import positive
 from fsr_torch.operators.blur import BlurDownsample
-from fsr_torch.operators.routes.grams import power, split_phases
 
 
 class ConvInverse2d(nn.Module):
@@ -74,27 +72,9 @@ class ConvInverse2d(nn.Module):
             if margin:
                 v = (F.pad if self.padding == "zeros" else replicate)(v, [margin] * 4)
             op, mu = BlurDownsample(self.kernel.to(v.dtype), s, offset=(s - 1) // 2), self.mu.to(v.dtype)
-            if tracing():
-                phases = F.pixel_unshuffle(solve(v, F.interpolate(v, scale_factor=s), op, mu), s)
-            else:
-                phases = _phases(v, op, mu, s)
-        inside = phases[..., margin : margin + y.shape[2], margin : margin + y.shape[3]]
-        return F.pixel_shuffle(inside.to(y.dtype), s)
+            x = solve(v, F.interpolate(v, scale_factor=s), op, mu)
+        return F.pad(x, [-s * margin] * 4).to(y.dtype) if margin else x.to(y.dtype)
 
     def extra_repr(self) -> str:
         _, channels, _, size = self.logits.shape
         return f"{channels}, scale={self.scale}, kernel_size={size}, padding={self.padding!r}"
-
-
-def _phases(y: Tensor, op: BlurDownsample, mu: Tensor, scale: int) -> Tensor:
-    """The scale² phases of x, as channels.
-
-    Every phase of the prior is y, so each of x's is a filter of y, and nothing runs at high resolution. With
-    T the spectra of the stencil's phases, the filters are 1 + T (1 − Σ T*) / (Σ |T|² + μ).
-    """
-    size = y.shape[2:]
-    axes = op._axes(tuple(scale * n for n in size))
-    taps = split_phases(op._stencil(), axes).permute(0, 1, 3, 5, 2, 4).flatten(2, 3)
-    t = torch.fft.rfft2(fold(taps, size, [axis.lags[0] for axis in axes]))
-    gain = (1 - t.sum(2).conj()) * (power(t).sum(2) + mu).reciprocal()
-    return torch.fft.irfft2((1 + t * gain[:, :, None]) * torch.fft.rfft2(y)[:, :, None], size).flatten(1, 2)

@@ -4,16 +4,21 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_device, check_float, check_images, per_plane, real, whole
+from fsr_torch._compat import is_exporting
 from fsr_torch._modes import eager, tracing
-from fsr_torch._precision import for_routes
 from fsr_torch._tensors import cast, no_autocast, working
-from fsr_torch.closed_form.system import build_system, precise
-from fsr_torch.operators.access import check_operator, interpolate, linearize, mismatch, routed, sharp_shape
-from fsr_torch.operators.base import Degradation, Routed
-from fsr_torch.operators.routes.cg import CG
+from fsr_torch.closed_form.problem import Problem, precise
+from fsr_torch.core.cg import Limits
+from fsr_torch.core.formula import closed_form
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.interface import (
+    check_operator,
+    interpolate,
+    is_builtin,
+    sharp_shape,
+    traceable_matrix,
+)
 from fsr_torch.transforms.base import Transform, check_transform
-from fsr_torch.transforms.gradient import Gradient
-from fsr_torch.transforms.wavelet import Wavelet
 
 
 def solve(
@@ -52,51 +57,44 @@ def solve(
     check_images("y", y)
     check_operator(op)
     check_transform(transform)
-    cg = CG(whole("max_iter", max_iter), None if tol is None else real("tol", tol, above=0))
+    limits = Limits(whole("max_iter", max_iter), None if tol is None else real("tol", tol, above=0))
     dtype = y.dtype
     if prior is not None:
         (check_images if transform is None else check_float)("prior", prior)
         check_device("prior", prior, "y", y)
         dtype = dtype if prior.dtype == dtype else torch.promote_types(dtype, prior.dtype)
-    y = working(cast(y, dtype))
+    y = precise(working(cast(y, dtype)), transform)
     with no_autocast(y):
-        if not tracing():
-            x = _solve(y, prior, op, mu, transform, cg)
-        elif routed(op) and (transform is None or _traceable(transform)):
-            x = _solve_traced(y, prior, op, mu, transform, cg)
-        else:
-            x = _solve_eagerly(y, prior, op, mu, transform, cg)
+        run = _solve_traced if tracing() else _solve
+        x = run(
+            y, None if prior is None else cast(prior, y.dtype), op, per_plane("mu", mu, y), transform, limits
+        )
     return cast(x, dtype)
 
 
 def _solve(
-    y: Tensor, prior: Tensor | None, op: Degradation, mu: float | Tensor, transform: Transform | None, cg: CG
+    y: Tensor, prior: Tensor | None, op: Degradation, mu: Tensor, transform: Transform | None, limits: Limits
 ) -> Tensor:
-    y = precise(for_routes(y) if routed(op) else y, transform)
     b = _target(y, prior, op, transform)
-    return build_system(op, linearize(op, y, b), transform, b, cg)(y, b, per_plane("mu", mu, y))[0]
+    return Problem(y, op, transform, b, limits).solve(b, mu, prior)
+
+
+def _solve_traced(
+    y: Tensor, prior: Tensor | None, op: Degradation, mu: Tensor, transform: Transform | None, limits: Limits
+) -> Tensor:
+    penalty = None if transform is None else transform._penalty(y)
+    if is_builtin(op) and (penalty is None or not (penalty.tensors or is_exporting())):
+        return _solve(y, prior, op, mu, transform, limits)
+    if penalty is None and (a := traceable_matrix(op, b := _target(y, prior, op, transform))) is not None:
+        return closed_form(a, y, b, mu, limits, False)[0]
+    return _solve_eagerly(y, prior, op, mu, transform, limits)
 
 
 _solve_eagerly = eager("a solve with your own operator or with this transform")(_solve)
 
 
-def _traceable(transform: Transform) -> bool:
-    return type(transform) is Wavelet or (type(transform) is Gradient and not torch.compiler.is_exporting())
-
-
-def _solve_traced(
-    y: Tensor, prior: Tensor | None, op: Routed, mu: float | Tensor, transform: Transform | None, cg: CG
-) -> Tensor:
-    from fsr_torch.tracing import solve
-
-    b = _target(y, prior, op, transform)
-    if b.ndim != y.ndim or op._low(tuple(b.shape[2:]), b) != y.shape:
-        raise mismatch(op, y, b)
-    return solve(op, y, b, per_plane("mu", mu, y), cg, getattr(transform, "padding", None))
-
-
 def _target(y: Tensor, prior: Tensor | None, op: Degradation, transform: Transform | None) -> Tensor:
     """The b of `System`."""
     if transform is None:
-        return interpolate(op, y) if prior is None else cast(prior, y.dtype)
-    return y.new_zeros(sharp_shape(op, y)) if prior is None else transform.adjoint(cast(prior, y.dtype))
+        return interpolate(op, y) if prior is None else prior
+    return y.new_zeros(sharp_shape(op, y)) if prior is None else transform.adjoint(prior)

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from fsr_torch._checks import check_float, real
 from fsr_torch._tensors import working
 from fsr_torch.closed_form.functional import solve
-from fsr_torch.operators.access import check_operator
 from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.interface import check_operator
 from fsr_torch.transforms.base import Transform, check_transform
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_images
+from fsr_torch._precision import exactly
 from fsr_torch._tensors import no_autocast, working
 
 _BLOCK = 8
@@ -28,7 +29,7 @@ def estimate_noise(y: Tensor) -> Tensor:
     check_images("y", y)
     y = working(y)
     height, width = (min(n, _BLOCK) for n in y.shape[-2:])
-    rank = torch.arange(height)[:, None] / height + torch.arange(width) / width
+    rank = torch.arange(height, device="cpu")[:, None] / height + torch.arange(width, device="cpu") / width
     high = (rank >= 0.6 * rank.max()).flatten()
     low = ~high & (rank > 0).flatten()
     if height * width == 1:
@@ -36,7 +37,8 @@ def estimate_noise(y: Tensor) -> Tensor:
     step = max(math.isqrt(y[0, 0].numel() // _MOST), 2)
     blocks = y.unfold(-2, height, step).unfold(-2, width, step).reshape(len(y), -1, height * width)
     with no_autocast(y):
-        energy = (blocks @ torch.kron(_cosines(height), _cosines(width)).T.to(y)).square()
+        basis = torch.kron(_cosines(height), _cosines(width)).T.to(y.dtype).to(y.device)
+        energy = exactly(torch.matmul, blocks, basis).square()
     # White noise is independent between frequencies, so choosing by the low ones leaves the high ones fair.
     # Clipped or painted areas have no noise at all, and say nothing about the rest.
     blank = blocks.amax(2) == blocks.amin(2)
@@ -49,6 +51,6 @@ def estimate_noise(y: Tensor) -> Tensor:
 
 
 def _cosines(n: int) -> Tensor:
-    k = torch.arange(n, dtype=torch.float64)
+    k = torch.arange(n, dtype=torch.float64, device="cpu")
     basis = torch.cos(math.pi / n * k[:, None] * (k + 0.5))
     return basis / basis.norm(dim=1, keepdim=True)

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from fsr_torch._checks import check_images, per_sample, real
 from fsr_torch._modes import eager
+from fsr_torch._precision import exactly
 from fsr_torch._tensors import along, fold, no_autocast, spatial, working
 from fsr_torch.closed_form.noise import estimate_noise
-from fsr_torch.operators.access import check_operator, grids, interpolate, linearize, sharp_shape
+from fsr_torch.core.fourier import power
+from fsr_torch.core.metric import origin
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.linear import Linear
-from fsr_torch.operators.routes.grams import power
+from fsr_torch.operators.interface import check_operator, grids, interpolate, linearize, sharp_shape, wraps
 from fsr_torch.transforms.base import Transform, check_transform
-from fsr_torch.transforms.metric import origin
 
 _LOWEST, _HIGHEST, _STEPS = -12, 8, 20
 """Eigenvalues are pooled between these powers of ten, in this many bins for each."""
@@ -57,7 +57,7 @@ def estimate_mu(
         )
         candidates = values[(-8 - _LOWEST) * _STEPS : (2 - _LOWEST) * _STEPS]
         left = candidates / (values[:, None] + candidates)
-        residual, freedom = energy @ left.square(), freedom @ left
+        residual, freedom = exactly(torch.mm, energy, left.square()), exactly(torch.mm, freedom, left)
         score = residual - 2 * _variance(y, noise) * freedom
         if noise is None:
             # Texture inflates the estimated noise. Cross-validation needs none, and has a veto.
@@ -85,15 +85,15 @@ def _spectra(y: Tensor, op: Degradation, transform: Transform | None) -> tuple[T
     impulse = torch.zeros_like(y)
     origin(impulse).fill_(1)
     impulse = impulse.roll([m // 2 for m in low], dims)
-    size = tuple(round(grid.samples * grid.step) for grid in grids(op, y, x.shape[2:]))
+    size = tuple(round(grid.samples * grid.scale) for grid in grids(op, y, x.shape[2:]))
     spread = linear.adjoint(impulse)
     if spread.shape[2:] != size:
         spread = fold(spread, size, [0] * len(size))
     response = power(torch.fft.fftn(spread, dim=dims))
     if response.shape[1] != y.shape[1]:
         response = response.sum(1, keepdim=True) / y.shape[1]
-    if transform is not None and (penalty := transform._spectrum(size, y)) is not None:
-        response = response / penalty
+    if transform is not None and (penalty := transform._penalty(y, periodic=True)) is not None:
+        response = response / penalty.metric(spread, *penalty.tensors).values
     aliased = fold(torch.fft.fftshift(response, dims), low, [-(n // 2) for n in size])
     gram = aliased * (math.prod(low) / math.prod(size))
 
@@ -102,13 +102,15 @@ def _spectra(y: Tensor, op: Degradation, transform: Transform | None) -> tuple[T
         residual = y - linear.apply(interpolate(op, y))
         echo = linear.apply(interpolate(op, impulse)).roll([-(m // 2) for m in low], dims)
         freedom = 1 - torch.fft.fftn(echo, dim=dims).real
-    return gram, power(torch.fft.fftn(_tapered(residual, linear), dim=dims, norm="ortho")), freedom
+    return (
+        gram,
+        power(torch.fft.fftn(residual if wraps(op) else _tapered(residual), dim=dims, norm="ortho")),
+        freedom,
+    )
 
 
-def _tapered(r: Tensor, linear: Linear) -> Tensor:
+def _tapered(r: Tensor) -> Tensor:
     """Fade out the borders, whose jumps would pass for detail, and keep the energy of white noise."""
-    if linear.fourier is not None:
-        return r
     mean = r.mean(spatial(r), keepdim=True)
     r = r - mean
     for dim, m in enumerate(r.shape[2:], 2 - r.ndim):

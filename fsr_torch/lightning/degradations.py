@@ -11,9 +11,9 @@ from torchvision.transforms.v2.functional import jpeg, rgb_to_grayscale
 
 from fsr_torch import kernels
 from fsr_torch._checks import check_choice, real, whole
+from fsr_torch._names import FILTER_NAMES
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
-from fsr_torch.operators.filters import FILTERS
 from fsr_torch.operators.resize import Resize
 
 T = TypeVar("T")
@@ -72,7 +72,7 @@ class Degradations:
         for scale in self.scales:
             real("scales", scale, least=1)
         for name in self.filters:
-            check_choice("filters", name, FILTERS)
+            check_choice("filters", name, FILTER_NAMES)
         for name in self.kernels:
             check_choice("kernels", name, _KERNELS)
         if whole("kernel_size", self.kernel_size) % 2 == 0:

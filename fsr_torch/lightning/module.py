@@ -18,7 +18,7 @@ from fsr_torch.lightning.degradations import Batch
 from fsr_torch.metrics import scores
 from fsr_torch.models.checkpoints import HEADER
 from fsr_torch.models.weights import metadata, pretrained, save_weights
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 
 _FLOOR = 1e-4
 """Added to the squared error, so that patches that are nearly perfect do not rule the loss."""

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from fsr_torch._cache import Cache
 from fsr_torch._checks import check_images, per_sample, real
 from fsr_torch._modes import tracing
 from fsr_torch._tensors import no_autocast, working
 from fsr_torch.closed_form.functional import solve
-from fsr_torch.models.conditions import ROUNDING, describe, embedding
-from fsr_torch.operators.access import check_operator, grids, same_for_channels, sharp_shape
+from fsr_torch.models.conditions import ROUNDING, describe, embedding, weight_dtype
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.cache import Cache
+from fsr_torch.operators.interface import check_operator, grids, same_for_channels, sharp_shape
 
 _OPPONENTS = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
 """An orthonormal basis of brightness and two colour differences, in which white noise stays white."""
@@ -37,8 +37,11 @@ class DataSteps:
     def __call__(self, step: int, prior: Tensor | None) -> Tensor:
         if self.basis is None:
             return solve(self.y, prior, self.op, self.mu[step])
-        y, prior = _turn(self.basis, self.y), None if prior is None else _turn(self.basis, prior)
-        return _turn(self.basis.T, solve(y, prior, self.op, self.mu[step]))
+        y, prior = (
+            _change_basis(self.basis, self.y),
+            None if prior is None else _change_basis(self.basis, prior),
+        )
+        return _change_basis(self.basis.T, solve(y, prior, self.op, self.mu[step]))
 
 
 class Penalties(nn.Module):
@@ -57,12 +60,12 @@ class Penalties(nn.Module):
         y = working(y)
         variance, shape = _variance(noise, y), sharp_shape(op, y)
         if len(shape) == y.ndim:
-            scale = math.prod([grid.step for grid in grids(op, y, shape[2:])]) ** (1 / (y.ndim - 2))
+            scale = math.prod([grid.scale for grid in grids(op, y, shape[2:])]) ** (1 / (y.ndim - 2))
         else:
             scale = 1
         conditions = describe(variance, scale, colour=shape[1] == 3)
         with no_autocast(y):
-            logs = self.factors(conditions.to(next(self.parameters()).dtype)).to(y.dtype)
+            logs = self.factors(conditions.to(weight_dtype(self.factors, y))).to(y.dtype)
         basis, errors = _colours(y)
         factors = (2 * logs).exp().view(y.shape[0], -1, 3) / errors.square()
         mu = (factors * variance.view(-1, 1, 1)).transpose(0, 1)[(..., *(None,) * (y.ndim - 2))]
@@ -75,7 +78,7 @@ def _colours(y: Tensor) -> tuple[Tensor, Tensor]:
     def build() -> tuple[Tensor, Tensor]:
         return tuple(torch.tensor(v, dtype=y.dtype, device=y.device) for v in (_OPPONENTS, _ERRORS))  # type: ignore[return-value]
 
-    return build() if tracing() else _constants.get((y.dtype, y.device), build)  # a copy would stall a GPU
+    return build() if tracing() else _constants.get(y, "colours", build)  # a copy would stall a GPU
 
 
 def _variance(noise: float | Tensor, y: Tensor) -> Tensor:
@@ -85,7 +88,7 @@ def _variance(noise: float | Tensor, y: Tensor) -> Tensor:
     return (per_sample("noise", noise, y).square().mean(1).flatten() + ROUNDING**2).expand(y.shape[0])
 
 
-def _turn(basis: Tensor, x: Tensor) -> Tensor:
+def _change_basis(basis: Tensor, x: Tensor) -> Tensor:
     # Not a matrix product, which autocast or TF32 would round.
     columns = basis.reshape(3, 3, *(1,) * (x.ndim - 2)).unbind(1)
     first, second, third = x.to(basis.dtype).split(1, 1)

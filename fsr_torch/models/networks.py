@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from fsr_torch._checks import whole
+from fsr_torch.models.conditions import weight_dtype
 from fsr_torch.models.data_steps import DataSteps, Penalties
 from fsr_torch.models.unet import UNet
 from fsr_torch.operators.base import Degradation
@@ -152,8 +153,8 @@ def _apply(prior: nn.Module, x: Tensor, steps: DataSteps) -> Tensor:
                 "for volumes, pass a prior of your own or use fsr.admm"
             )
         return prior(x, steps.conditions)
-    weights = next((p for p in prior.parameters() if p.is_floating_point()), x)
-    z = prior(x.to(weights.dtype) if weights.element_size() < 4 else x)  # x itself stays in float32
+    dtype = weight_dtype(prior, x)
+    z = prior(x.to(dtype) if dtype in (torch.float16, torch.bfloat16) else x)  # x itself stays in float32
     if not isinstance(z, Tensor) or z.shape != x.shape:
         got = tuple(z.shape) if isinstance(z, Tensor) else type(z).__name__
         raise ValueError(f"the prior must return a tensor of its input's shape {tuple(x.shape)}, got {got}")

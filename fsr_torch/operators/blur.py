@@ -1,25 +1,17 @@
 """Convolution followed by decimation: the paper's A = S H."""
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_choice, check_device, check_float, each, keep, per_axis, whole
-from fsr_torch._forms import Form, Pairs
 from fsr_torch._names import PADDINGS
-from fsr_torch._tensors import Size, smooth_length, wrap
-from fsr_torch.operators.base import Routed
-from fsr_torch.operators.filters import Grid
-from fsr_torch.operators.geometry import Axes, Axis, pad
-from fsr_torch.operators.linear import Linear
-from fsr_torch.operators.routes.base import Route
-from fsr_torch.operators.routes.choice import choose
-from fsr_torch.operators.routes.fourier import Fourier
+from fsr_torch._tensors import Size
+from fsr_torch.core.geometry import Grid, Layout
+from fsr_torch.operators.builtin import BuiltinDegradation
 
 
-class BlurDownsample(Routed):
+class BlurDownsample(BuiltinDegradation):
     """Convolve with `kernel`, then keep samples `offset, offset + scale, …`.
 
     Args:
@@ -52,65 +44,29 @@ class BlurDownsample(Routed):
         self.scale = each(scale, lambda value: whole("scale", value, hint=hint))
         self.offset = each(offset, lambda value: whole("offset", value, least=0))
         self.padding = padding
-        self._steps(_batched(kernel).ndim - 2)
+        check_kernel(kernel)
+        self._steps(kernel.ndim if kernel.ndim < 4 else kernel.ndim - 2)
         keep(self, "kernel", kernel)
 
     def extra_repr(self) -> str:
         shape = tuple(self.kernel.shape)
         return f"kernel={shape}, scale={self.scale}, padding={self.padding!r}, offset={self.offset}"
 
-    def _linear(self, size: Size, like: Tensor) -> Linear:
-        kernel = self.kernel
-        self._check_fit(like)
-
-        def build() -> tuple[Axes, Route, Callable[[], Fourier] | None]:
-            axes, stencil = self._axes(size), self._stencil().to(like.dtype)
-            periodic = all(axis.periodic for axis in axes)
-            return axes, choose(stencil, axes), cache(lambda: Fourier(stencil, axes)) if periodic else None
-
-        key = (size, kernel.shape, self.scale, self.padding, self.offset, like.dtype, like.device)
-        axes, route, fourier = self._cache.get(key, build, kernel)
-        low = (*like.shape[:2], *(axis.outputs for axis in axes))
-        return Linear(route, low, Form((kernel,), partial(_pairing, axes)), fourier)
-
-    def _low(self, size: Size, like: Tensor) -> Size:
-        self._check_fit(like)
-        return super()._low(size, like)
-
-    def _check_fit(self, like: Tensor) -> None:
-        kernel, planes = self.kernel, like.shape[:2]
-        check_device("the kernel", kernel, "the picture", like)
+    def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
+        kernel, planes = self.kernel, x.shape[:2]
+        check_device("the kernel", kernel, "the picture", x)
         if kernel.ndim > 3 and any(n != 1 and n != m for n, m in zip(kernel.shape, planes, strict=False)):
             raise ValueError(
                 f"a kernel of shape {tuple(kernel.shape)} does not fit pictures with batch and channels "
                 f"{tuple(planes)}; expected each of its first two axes to be 1 or the same as theirs"
             )
+        return (kernel,)
 
-    def _blueprint(self) -> tuple[object, ...]:
-        return self.scale, self.padding, self.offset
-
-    def _stencil(self) -> Tensor:
-        return _flip(_batched(self.kernel))
-
-    def _kernel_gradient(self, w: Tensor, x: Tensor) -> Tensor:
-        """The derivative of ⟨w, A x⟩ by the batched kernel."""
-        return _flip(_correlation(self._axes(tuple(x.shape[2:])), [(w, x)], _batched(self.kernel).shape[:2]))
-
-    def _size(self, y: Tensor) -> Size:
-        taps = self._taps(y.ndim - 2)
-        margins = [k - 1 if self.padding == "valid" else 0 for k in taps]
-        scales = per_axis("scale", self.scale, len(taps))
-        return tuple(m * s + margin for m, s, margin in zip(y.shape[2:], scales, margins, strict=True))
-
-    def _grids(self, size: Size) -> tuple[Grid, ...]:
-        return tuple(
-            Grid(axis.size, axis.outputs, axis.start + (axis.taps - 1) / 2, axis.scale, axis.periodic)
-            for axis in self._axes(size)
-        )
-
-    def _axes(self, size: Size) -> Axes:
-        axes, valid = [], self.padding == "valid"
-        for n, k, (scale, offset) in zip(size, self._taps(len(size)), self._steps(len(size)), strict=True):
+    def _layout(self, size: Size) -> Layout:
+        grids, valid = [], self.padding == "valid"
+        for n, k, (scale, offset) in zip(
+            size, taps(self.kernel, len(size)), self._steps(len(size)), strict=True
+        ):
             least = offset + (k if valid else 1)
             if n < least:
                 raise ValueError(
@@ -118,19 +74,13 @@ class BlurDownsample(Routed):
                     f"expected at least {least} samples where it has {n}"
                 )
             start = offset if valid else offset - (k - 1) // 2
-            axes.append(Axis(n, (n - least) // scale + 1, k, scale, start, self.padding))
-        return tuple(axes)
+            grids.append(Grid(n, (n - least) // scale + 1, 2 * start + k - 1, 2 * scale, 2))
+        return Layout("blur", self.padding, tuple(grids))
 
-    def _taps(self, axes: int) -> Size:
-        shape = tuple(self.kernel.shape)
-        if len(shape) not in (axes, axes + 2):
-            expected = (
-                "(kh, kw) or (B|1, C|1, kh, kw)" if axes == 2 else "(kd, kh, kw) or (B|1, C|1, kd, kh, kw)"
-            )
-            raise ValueError(
-                f"{'images' if axes == 2 else 'volumes'} need a kernel of shape {expected}, got {shape}"
-            )
-        return shape[-axes:]
+    def _size(self, y: Tensor) -> Size:
+        margins = [k - 1 if self.padding == "valid" else 0 for k in taps(self.kernel, y.ndim - 2)]
+        scales = per_axis("scale", self.scale, y.ndim - 2)
+        return tuple(m * s + margin for m, s, margin in zip(y.shape[2:], scales, margins, strict=True))
 
     def _steps(self, axes: int) -> list[tuple[int, int]]:
         steps = list(
@@ -141,36 +91,20 @@ class BlurDownsample(Routed):
         return steps
 
 
-def _batched(kernel: Tensor) -> Tensor:
+def check_kernel(kernel: Tensor) -> None:
     check_float("kernel", kernel)
     if not 2 <= kernel.ndim <= 5 or kernel.numel() == 0:
         raise ValueError(
             "kernel must have shape (kh, kw) or (B|1, C|1, kh, kw), with one more axis for volumes, "
             f"got {tuple(kernel.shape)}"
         )
-    return kernel[None, None] if kernel.ndim < 4 else kernel
 
 
-def _flip(kernel: Tensor) -> Tensor:
-    return kernel.flip(tuple(range(2, kernel.ndim))).contiguous()
-
-
-def _pairing(axes: Axes, pairs: Pairs, kernel: Tensor) -> Tensor:
-    """Σ ⟨w, A x⟩."""
-    stencil = _flip(_batched(kernel))
-    return (_correlation(axes, pairs, stencil.shape[:2]) * stencil).sum()
-
-
-def _correlation(axes: Axes, pairs: Pairs, planes: Size) -> Tensor:
-    """Of each x with its w, at every tap, summed down to the batch and channels `planes`."""
-    dims = tuple(range(-len(axes), 0))
-    lengths = [smooth_length(-(-axis.span // axis.scale)) for axis in axes]
-    size = [n * axis.scale for n, axis in zip(lengths, axes, strict=True)]
-    spectra = []
-    for w, x in pairs:
-        high, low = torch.fft.rfftn(pad(x, axes), size, dims), torch.fft.fftn(w, lengths, dims)
-        for dim in dims:  # zero insertion repeats the spectrum
-            low = wrap(low, dim, 0, high.shape[dim])
-        spectra.append((high * low.conj()).sum_to_size(*planes, *high.shape[2:]))
-    correlation = torch.fft.irfftn(sum(spectra[1:], spectra[0]), size, dims)
-    return correlation[(..., *(slice(axis.taps) for axis in axes))]
+def taps(kernel: Tensor, axes: int) -> Size:
+    """Its size, if it suits pictures with that many axes."""
+    if kernel.ndim not in (axes, axes + 2):
+        expected = "(kh, kw) or (B|1, C|1, kh, kw)" if axes == 2 else "(kd, kh, kw) or (B|1, C|1, kd, kh, kw)"
+        raise ValueError(
+            f"{'images' if axes == 2 else 'volumes'} need a kernel of shape {expected}, got {tuple(kernel.shape)}"
+        )
+    return tuple(kernel.shape[-axes:])

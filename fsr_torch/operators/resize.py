@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from fsr_torch._checks import check_choice, each, per_axis, real
+from fsr_torch._names import FILTER_NAMES
 from fsr_torch._tensors import Size
-from fsr_torch.operators.base import Routed
-from fsr_torch.operators.filters import FILTERS, Grid, reduction
-from fsr_torch.operators.linear import Linear
-from fsr_torch.operators.routes.separable import Separable
+from fsr_torch.core.geometry import Grid, Layout, centred
+from fsr_torch.operators.builtin import BuiltinDegradation
 
 
-class Resize(Routed):
+class Resize(BuiltinDegradation):
     """Reduce n samples to `round(n / scale)`, with pixel centres aligned.
 
     Args:
@@ -31,7 +30,7 @@ class Resize(Routed):
         self, scale: float | Sequence[float], filter: str = "bicubic", padding: str = "renormalize"
     ) -> None:
         super().__init__()
-        check_choice("filter", filter, FILTERS)
+        check_choice("filter", filter, FILTER_NAMES)
         check_choice("padding", padding, ("renormalize", "symmetric", "replicate"))
         self.scale = each(scale, lambda value: real("scale", value, least=1))
         self.filter, self.padding = filter, padding
@@ -39,21 +38,25 @@ class Resize(Routed):
     def extra_repr(self) -> str:
         return f"scale={self.scale}, filter={self.filter!r}, padding={self.padding!r}"
 
-    def _linear(self, size: Size, like: Tensor) -> Linear:
-        grids = self._grids(size)
-        route = self._cache.get(
-            (grids, self.filter, self.padding, like.dtype, like.device),
-            lambda: Separable([reduction(grid, self.filter, self.padding, like) for grid in grids], like),
-        )
-        return Linear(route, (*like.shape[:2], *(grid.samples for grid in grids)))
-
-    def _blueprint(self) -> tuple[object, ...]:
-        return self.scale, self.filter, self.padding
+    def _layout(self, size: Size) -> Layout:
+        scales = per_axis("scale", self.scale, len(size))
+        grids = [centred(n, max(round(n / s), 1)) for n, s in zip(size, scales, strict=True)]
+        return Layout(self.filter, self.padding, tuple(grids))
 
     def _size(self, y: Tensor) -> Size:
         scales = per_axis("scale", self.scale, y.ndim - 2)
         return tuple(round(m * scale) for m, scale in zip(y.shape[2:], scales, strict=True))
 
-    def _grids(self, size: Size) -> tuple[Grid, ...]:
-        scales = per_axis("scale", self.scale, len(size))
-        return tuple(Grid.centred(n, max(round(n / s), 1)) for n, s in zip(size, scales, strict=True))
+
+class ResizeWindow(BuiltinDegradation):
+    """A tile of a `Resize` at a fractional scale, where the samples fall differently in every tile."""
+
+    def __init__(self, filter: str, grids: Sequence[Grid]) -> None:
+        super().__init__()
+        self.layout = Layout(filter, "renormalize", tuple(grids))
+
+    def _layout(self, size: Size) -> Layout:
+        return self.layout
+
+    def _size(self, y: Tensor) -> Size:
+        return self.layout.high

@@ -9,9 +9,9 @@ from torch import Tensor
 from fsr_torch._checks import check_device, check_images, per_plane, per_sample, real, whole
 from fsr_torch._modes import eager
 from fsr_torch._tensors import no_autocast, working
-from fsr_torch.closed_form.system import precise
-from fsr_torch.operators.access import check_operator, wraps
+from fsr_torch.closed_form.problem import precise
 from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.interface import check_operator, wraps
 from fsr_torch.splitting.regularizers import Regularizer, Term
 from fsr_torch.splitting.steps import XStep, contrast, smooth_start
 

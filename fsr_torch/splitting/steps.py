@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._precision import for_routes
-from fsr_torch._tensors import cast, needs_graph, spatial
+from fsr_torch._tensors import needs_graph, spatial
 from fsr_torch.closed_form.functional import solve
-from fsr_torch.closed_form.system import build_system
-from fsr_torch.operators.access import grids, linearize, routed, sharp_shape, wraps
+from fsr_torch.closed_form.problem import Problem
+from fsr_torch.core.cg import Limits
+from fsr_torch.core.system import System
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.routes.cg import CG
+from fsr_torch.operators.interface import grids, sharp_shape, wraps
 from fsr_torch.transforms.base import Transform
 from fsr_torch.transforms.gradient import gradient_for
 
@@ -20,41 +20,41 @@ class XStep:
     def __init__(
         self, y: Tensor, op: Degradation, transform: Transform | None, mu: Tensor, x: Tensor, reduction: float
     ) -> None:
-        self._dtype, self._reduction = y.dtype, reduction
-        y, mu, x = map(for_routes, (y, mu, x)) if routed(op) else (y, mu, x)
         self._y, self._transform, self._mu = y, transform, mu
-        self._linear = linearize(op, y, x)
-        self._system = build_system(op, self._linear, transform, x, CG())
+        self._problem = Problem(y, op, transform, x, Limits())
+        system = self._problem.system
+        self._rough = (
+            None if system.is_exact(x) else System(system.linear, system.penalty, Limits(tol=reduction))
+        )
         self._w = torch.zeros_like(y)
         self._keep(x)
 
     def __call__(self, v: Tensor) -> None:
-        y, mu, system, linear = self._y, self._mu, self._system, self._linear
-        inputs = (y, v, mu, *system.operator.tensors, *system.penalty.tensors)
+        mu, w, rough = self._mu, self._w, self._rough
         # Derivatives assume exact solves.
-        if system.exact or needs_graph(*inputs):
-            self._keep(system(y, self._back(v), mu)[0])
+        if rough is None or needs_graph(self._y, v, mu, *rough.tensors):
+            self._keep(self._problem.solve(self._back(v), mu, v))
             return
-        w, rough = self._w, system.until(self._reduction)
-        dx, dw = rough(self.residual() - mu * w, self._back(v - self.tx) + linear.adjoint(w), mu, need_w=True)
+        b = self._back(v - self.tx) + rough.linear.adjoint(w)
+        dx, dw = rough.solve(True, self.residual() - mu * w, b, mu, None, *rough.tensors)
         assert dw is not None
         self._w = w + dw
         self._keep(self.x + dx)
 
     def residual(self) -> Tensor:
-        return self._y - self._linear.apply(self.x)
+        return self._y - self._problem.linear.apply(self.x)
 
     def _keep(self, x: Tensor) -> None:
-        self.x, self.tx = x, cast(x if self._transform is None else self._transform(x), self._dtype)
+        self.x, self.tx = x, x if self._transform is None else self._transform(x)
 
     def _back(self, v: Tensor) -> Tensor:
-        return cast(v if self._transform is None else self._transform.adjoint(v), self._y.dtype)
+        return v if self._transform is None else self._transform.adjoint(v)
 
 
 def contrast(y: Tensor, op: Degradation) -> Tensor:
     """Each sample's mean difference between neighbours, per high-resolution pixel: the scale of T x."""
     shape = sharp_shape(op, y)
-    steps = [grid.step for grid in grids(op, y, shape[2:])] if len(shape) == y.ndim else [1.0] * (y.ndim - 2)
+    steps = [grid.scale for grid in grids(op, y, shape[2:])] if len(shape) == y.ndim else [1.0] * (y.ndim - 2)
     dims = (1, *spatial(y))
     # A flat picture has no scale, and any positive one will do.
     total = 1e-4 * y.abs().mean(dims, keepdim=True) + 1e-12

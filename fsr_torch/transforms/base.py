@@ -1,16 +1,18 @@
 """What the solvers ask of a transform."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from fsr_torch._checks import check_float
-from fsr_torch._tensors import Size
-from fsr_torch.transforms.metric import Metric
+from fsr_torch.core.metric import Penalty
 
 
 class Transform(nn.Module, ABC):
-    _needs_float64 = False
+    _ill_conditioned = False
     """Whether TᵀT may nearly vanish at other frequencies than 0."""
 
     @abstractmethod
@@ -22,13 +24,12 @@ class Transform(nn.Module, ABC):
         """Tᵀ v."""
 
     @abstractmethod
-    def _metric(self, size: Size, like: Tensor) -> Metric | None:
-        """TᵀT + ε for pictures of `size`, or None if TᵀT is the identity."""
+    def _penalty(self, x: Tensor, periodic: bool = False) -> Penalty | None:
+        """TᵀT + ε for pictures like x, or None if TᵀT is the identity. `periodic` ignores the borders."""
 
-    def _spectrum(self, size: Size, like: Tensor) -> Tensor | None:
-        """The frequency response of TᵀT + ε, borders aside."""
-        metric = self._metric(size, like)
-        return None if metric is None else metric.values
+    def _invert(self, v: Tensor) -> Tensor:
+        """(TᵀT + ε)⁻¹ Tᵀ v, for a transform that is ill conditioned."""
+        raise NotImplementedError
 
     def _check_bands(self, v: Tensor, bands: int, axes: int) -> None:
         check_float("v", v)
@@ -38,6 +39,31 @@ class Transform(nn.Module, ABC):
                 f"coefficients of {type(self).__name__} must have shape (B, C, {bands}, {size}), "
                 f"got {tuple(v.shape)}; for a picture x, pass transform(x)"
             )
+
+
+class WithAdjoint(torch.autograd.Function):
+    """A linear map of each sample, which autograd does not look into: its backward is `back`."""
+
+    @staticmethod
+    def forward(v: Tensor, forth: Callable[[Tensor], Tensor], back: Callable[[Tensor], Tensor]) -> Tensor:
+        return forth(v).detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.maps = inputs[1:]
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None, None]:
+        return WithAdjoint.apply(g, *ctx.maps[::-1]), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return WithAdjoint.apply(tangent, *ctx.maps)
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, v: Tensor, *maps: Any) -> tuple[Tensor, int]:
+        merged = v.movedim(dims[0], 0).flatten(0, 1)
+        return WithAdjoint.apply(merged, *maps).unflatten(0, (info.batch_size, -1)), 0
 
 
 def check_transform(transform: object) -> None:

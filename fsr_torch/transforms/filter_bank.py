@@ -4,17 +4,16 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_device, check_float, check_images, keep
-from fsr_torch._forms import Form, Pairs
-from fsr_torch._tensors import Size, fold, working
-from fsr_torch.operators.routes.grams import power
+from fsr_torch._tensors import Size, working
+from fsr_torch.core.fourier import power
+from fsr_torch.core.metric import EPSILON, Filters, filter_spectra, filtered
 from fsr_torch.transforms.base import Transform
-from fsr_torch.transforms.metric import EPSILON, Metric
 
 
 class FilterBank(Transform):
     """Convolve each channel with F filters, circularly and about index `k // 2`: (B, C, …) to (B, C, F, …).
 
-    Filters may all vanish at some frequency, where Ψ is then 1e8, so the solve runs in float64.
+    Filters may all vanish at some frequency, where Ψ is then 1e8, so a CPU solves in float64.
 
     Args:
         filters: (F, kh, kw), or (F, kd, kh, kw) for volumes. An `nn.Parameter` is learned.
@@ -27,7 +26,7 @@ class FilterBank(Transform):
     """
 
     filters: Tensor
-    _needs_float64 = True
+    _ill_conditioned = True
 
     def __init__(self, filters: Tensor) -> None:
         super().__init__()
@@ -41,44 +40,36 @@ class FilterBank(Transform):
     def forward(self, x: Tensor) -> Tensor:
         check_images("x", x)
         self._check(x.shape[2:], x)
-        return _analyse(self.filters, working(x)).to(x.dtype)
+        return filtered(self.filters, working(x)).to(x.dtype)
 
     def adjoint(self, v: Tensor) -> Tensor:
-        self._check_bands(v, len(self.filters), self.filters.ndim - 1)
-        size, exact = v.shape[3:], working(v)
-        self._check(size, v)
-        dims = tuple(range(-len(size), 0))
-        spectra = torch.fft.rfftn(_place(self.filters, size, exact), dim=dims)
-        total = (torch.fft.rfftn(exact, dim=dims) * spectra.conj()).sum(2)
-        return torch.fft.irfftn(total, size, dims).to(v.dtype)
+        return self._combine(v, invert=False)
 
     def extra_repr(self) -> str:
         return f"filters={tuple(self.filters.shape)}"
 
-    def _metric(self, size: Size, like: Tensor) -> Metric:
-        self._check(size, like)
-        spectra = torch.fft.fftn(_place(self.filters.detach(), size, like), dim=tuple(range(-len(size), 0)))
-        return Metric(power(spectra).sum(0)[None, None] + EPSILON, True, Form((self.filters,), _pairing))
+    def _penalty(self, x: Tensor, periodic: bool = False) -> Filters:
+        self._check(x.shape[2:], x)
+        return Filters(self.filters)
 
-    def _check(self, size: Size, like: Tensor) -> None:
-        check_device("the filter bank", self.filters, "the picture", like)
+    def _invert(self, v: Tensor) -> Tensor:
+        return self._combine(v, invert=True)
+
+    def _combine(self, v: Tensor, invert: bool) -> Tensor:
+        self._check_bands(v, len(self.filters), self.filters.ndim - 1)
+        size, exact = v.shape[3:], working(v)
+        self._check(size, v)
+        dims, spectra = tuple(range(-len(size), 0)), filter_spectra(self.filters, exact[:, :, 0])
+        if invert:  # what rounding leaves of a zero would be multiplied by 1e8
+            energy, rounding = power(spectra).sum(0), torch.finfo(exact.dtype).eps * self.filters.abs().sum()
+            spectra = spectra * ((energy > rounding.square()) / (energy + EPSILON))
+        total = (torch.fft.rfftn(exact, dim=dims) * spectra.conj_physical()).sum(2)
+        return torch.fft.irfftn(total, size, dims).to(v.dtype)
+
+    def _check(self, size: Size, x: Tensor) -> None:
+        check_device("the filter bank", self.filters, "the picture", x)
         if len(size) != self.filters.ndim - 1:
             raise ValueError(
                 f"filters of shape {tuple(self.filters.shape)} do not fit pictures of size {tuple(size)}; "
                 "expected (F, kh, kw) for images and (F, kd, kh, kw) for volumes"
             )
-
-
-def _place(filters: Tensor, size: Size, like: Tensor) -> Tensor:
-    return fold(filters.to(like.dtype), size, [-(k // 2) for k in filters.shape[1:]])
-
-
-def _analyse(filters: Tensor, x: Tensor) -> Tensor:
-    size, dims = x.shape[2:], tuple(range(2 - x.ndim, 0))
-    spectra = torch.fft.rfftn(_place(filters, size, x), dim=dims)
-    return torch.fft.irfftn(torch.fft.rfftn(x, dim=dims)[:, :, None] * spectra, size, dims)
-
-
-def _pairing(pairs: Pairs, filters: Tensor) -> Tensor:
-    """Σ ⟨u, TᵀT v⟩."""
-    return torch.stack([(_analyse(filters, u) * _analyse(filters, v)).sum() for u, v in pairs]).sum()

@@ -1,18 +1,14 @@
 """Forward differences: the transform of the paper's Algorithms 2 and 4."""
 
-import math
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_choice, check_float, check_images
-from fsr_torch._modes import tracing
-from fsr_torch._names import PADDINGS
-from fsr_torch._tensors import Size, along
-from fsr_torch.operators.cache import Cache
-from fsr_torch.transforms.base import Transform
-from fsr_torch.transforms.metric import EPSILON, Metric
+from fsr_torch.core.geometry import BORDERS
+from fsr_torch.core.metric import Differences
+from fsr_torch.transforms.base import Transform, WithAdjoint
 
 
 class Gradient(Transform):
@@ -30,61 +26,39 @@ class Gradient(Transform):
 
     def __init__(self, padding: str = "circular") -> None:
         super().__init__()
-        check_choice("padding", padding, (*PADDINGS, "symmetric", "renormalize"))
+        check_choice("padding", padding, BORDERS)
         self.padding = padding
-        self._cache = Cache()
 
     def forward(self, x: Tensor) -> Tensor:
         check_images("x", x)
-        if tracing():
+        if torch.compiler.is_compiling():
             return _plain_differences(x, self.padding == "circular")
-        return _Differences.apply(x, self.padding == "circular", False)
+        return WithAdjoint.apply(x, *self._maps())
 
     def adjoint(self, v: Tensor) -> Tensor:
         check_float("v", v)
         axes = 3 if v.ndim == 6 else 2
         self._check_bands(v, axes, axes)
-        if tracing():
+        if torch.compiler.is_compiling():
             return _transposed(v, self.padding == "circular")
-        return _Differences.apply(v, self.padding == "circular", True)
+        return WithAdjoint.apply(v, *self._maps()[::-1])
 
     def extra_repr(self) -> str:
         return f"padding={self.padding!r}"
 
-    def _metric(self, size: Size, like: Tensor) -> Metric:
-        periodic = self.padding == "circular"
-        key = (size, periodic, like.dtype, like.device)
-        return self._cache.get(key, lambda: Metric(_laplacian(size, periodic, like), periodic))
+    def _penalty(self, x: Tensor, periodic: bool = False) -> Differences:
+        return Differences(periodic or self.padding == "circular")
 
-    def _spectrum(self, size: Size, like: Tensor) -> Tensor:
-        return _laplacian(size, True, like)
+    def _maps(self) -> list[partial[Tensor]]:
+        """T and Tᵀ, written straight into the result: a third of the passes of `roll` and `stack`."""
+        return [
+            partial(function, wraps=self.padding == "circular") for function in (_differences, _transposed)
+        ]
 
 
 def gradient_for(wraps: bool) -> Gradient:
     """Gradients that wrap around only if the operator does."""
     return Gradient("circular" if wraps else "replicate")
-
-
-def _laplacian(size: Size, periodic: bool, like: Tensor) -> Tensor:
-    values = like.new_full((1, 1, *(1,) * len(size)), EPSILON)
-    for dim, n in enumerate(size, -len(size)):
-        k = torch.arange(n, dtype=like.dtype, device=like.device)
-        cycles = torch.minimum(k, n - k) / n if periodic else k / (2 * n)
-        values = values + along((2 * torch.sin(math.pi * cycles)).square(), dim)
-    return values
-
-
-class _Differences(torch.autograd.Function):
-    """T v or Tᵀ v, written straight into the result: a third of the passes of `roll` and `stack`."""
-
-    @staticmethod
-    def forward(ctx: Any, v: Tensor, wraps: bool, transposed: bool) -> Tensor:
-        ctx.wraps, ctx.transposed = wraps, transposed
-        return _transposed(v, wraps) if transposed else _differences(v, wraps)
-
-    @staticmethod
-    def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None, None]:
-        return _Differences.apply(g, ctx.wraps, not ctx.transposed), None, None
 
 
 def _differences(x: Tensor, wraps: bool) -> Tensor:

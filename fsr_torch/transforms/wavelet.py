@@ -6,13 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from fsr_torch._cache import Cache
 from fsr_torch._checks import check_images, whole
 from fsr_torch._modes import tracing
-from fsr_torch._precision import for_convolutions
-from fsr_torch._tensors import Size, no_autocast, working, wrap
-from fsr_torch.operators.cache import Cache
+from fsr_torch._precision import exactly, is_rounded
+from fsr_torch._tensors import no_autocast, working, wrap
 from fsr_torch.transforms.backend import lowlevel, orthogonal_filters
-from fsr_torch.transforms.base import Transform
+from fsr_torch.transforms.base import Transform, WithAdjoint
+
+_convolve = partial(exactly, convolution=True)
 
 
 class Wavelet(Transform):
@@ -41,32 +43,33 @@ class Wavelet(Transform):
 
     def forward(self, x: Tensor) -> Tensor:
         _check_plane("x", x)
-        planes = for_convolutions(working(x)).reshape(-1, 1, *x.shape[2:])
-        with no_autocast(x):
-            if self.undecimated:
-                v = _analyse_all_shifts(planes, self._filters(planes), self.levels)
-            else:
-                v = _analyse(planes, self._filters(planes), self.levels)[:, 0]
-        return v.unflatten(0, x.shape[:2]).to(x.dtype)
+        v = self._map(working(x).reshape(-1, 1, *x.shape[2:]), transposed=False)
+        return (v if self.undecimated else v[:, 0]).unflatten(0, x.shape[:2]).to(x.dtype)
 
     def adjoint(self, v: Tensor) -> Tensor:
         if self.undecimated:
             self._check_bands(v, 3 * self.levels + 1, 2)
         else:
             _check_plane("v", v)
-        bands = for_convolutions(working(v)).reshape(v.shape[0] * v.shape[1], -1, *v.shape[-2:])
-        with no_autocast(v):
-            synthesise = _synthesise_all_shifts if self.undecimated else _synthesise
-            x = synthesise(bands, self._filters(bands), self.levels)
+        x = self._map(working(v).reshape(v.shape[0] * v.shape[1], -1, *v.shape[-2:]), transposed=True)
         return x.reshape(*v.shape[:2], *v.shape[-2:]).to(v.dtype)
 
     def extra_repr(self) -> str:
         return f"{self.wavelet!r}, levels={self.levels}, undecimated={self.undecimated}"
 
-    def _metric(self, size: Size, like: Tensor) -> None:
-        if len(size) != 2:
+    def _map(self, planes: Tensor, transposed: bool) -> Tensor:
+        ways = (_analyse_all_shifts, _synthesise_all_shifts) if self.undecimated else (_analyse, _synthesise)
+        maps = [partial(way, filters=self._filters(planes), levels=self.levels) for way in ways]
+        maps = maps[::-1] if transposed else maps
+        with no_autocast(planes):  # autograd's own convolutions would round
+            return (
+                WithAdjoint.apply(planes, *maps) if is_rounded(planes, convolution=True) else maps[0](planes)
+            )
+
+    def _penalty(self, x: Tensor, periodic: bool = False) -> None:
+        if x.ndim != 4:
             raise ValueError(
-                f"Wavelet serves images, got a volume of size {size}; use Gradient or FilterBank"
+                f"Wavelet serves images, got a volume of size {tuple(x.shape[2:])}; use Gradient or FilterBank"
             )
 
     def _details(self, v: Tensor, wraps: bool) -> Tensor:
@@ -83,10 +86,10 @@ class Wavelet(Transform):
                 bands[:, 1 - 2**level :] = bands[:, :, 1 - 2**level :] = 0
         return mask
 
-    def _filters(self, like: Tensor) -> Tensor:
+    def _filters(self, x: Tensor) -> Tensor:
         gain = 0.5**0.5 if self.undecimated else 1.0
-        build = partial(torch.tensor, self._taps, dtype=like.dtype, device=like.device)
-        return gain * (build() if tracing() else self._cache.get((like.dtype, like.device), build))
+        build = partial(torch.tensor, self._taps, dtype=x.dtype, device=x.device)
+        return gain * (build() if tracing() else self._cache.get(x, "filters", build))
 
 
 def _check_plane(name: str, x: Tensor) -> None:
@@ -128,7 +131,11 @@ def _split(x: Tensor, filters: Tensor, dim: int) -> Tensor:
     if half == 0:
         return x
     even, rest = x.split([2 * half, x.shape[dim] % 2], dim)
-    both = lowlevel().afb1d(_repeat(even, filters.shape[1], dim), *filters, "periodization", dim)
+    both = _convolve(
+        lambda u, f: lowlevel().afb1d(u, *f, "periodization", dim),
+        _repeat(even, filters.shape[1], dim),
+        filters,
+    )
     low, high = both.narrow(dim, 0, half).split(1, 1)
     return torch.cat([low, rest, high], dim)
 
@@ -138,8 +145,8 @@ def _merge(v: Tensor, filters: Tensor, dim: int) -> Tensor:
     if half == 0:
         return v
     low, rest, high = v.split([half, v.shape[dim] % 2, half], dim)
-    low, high = (_repeat(band, filters.shape[1] // 2, dim) for band in (low, high))
-    even = lowlevel().sfb1d(low, high, *filters, "periodization", dim)
+    both = _repeat(torch.cat([low, high], 1), filters.shape[1] // 2, dim)
+    even = _convolve(lambda u, f: lowlevel().sfb1d(*u.split(1, 1), *f, "periodization", dim), both, filters)
     return torch.cat([even.narrow(dim, 0, 2 * half), rest], dim)
 
 
@@ -153,10 +160,14 @@ def _analyse_all_shifts(x: Tensor, filters: Tensor, levels: int) -> Tensor:
     details = []
     for level in range(levels):
         for dim in (3, 2):
-            x = lowlevel().afb1d_atrous(x, *filters, "periodic", dim, 2**level)
+            x = _convolve(partial(_split_all_shifts, dim=dim, step=2**level), x, filters)
         details.append(x[:, 1:])
         x = x[:, :1]
     return torch.cat([*details, x], 1)
+
+
+def _split_all_shifts(x: Tensor, filters: Tensor, dim: int, step: int) -> Tensor:
+    return lowlevel().afb1d_atrous(x, *filters, "periodic", dim, step)
 
 
 def _synthesise_all_shifts(v: Tensor, filters: Tensor, levels: int) -> Tensor:
@@ -167,7 +178,6 @@ def _synthesise_all_shifts(v: Tensor, filters: Tensor, levels: int) -> Tensor:
         step, reach = 2**level, 2**level * filters.shape[1] // 2
         for dim, groups in ((2, 2), (3, 1)):
             weight = filters.flip(1).unsqueeze(4 - dim).expand(groups, -1, -1, -1)
-            x = F.conv2d(
-                wrap(x, dim, -reach, x.shape[dim] + reach - step), weight, dilation=step, groups=groups
-            )
+            padded = wrap(x, dim, -reach, x.shape[dim] + reach - step)
+            x = _convolve(partial(F.conv2d, dilation=step, groups=groups), padded, weight.contiguous())
     return x

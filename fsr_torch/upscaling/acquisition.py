@@ -12,7 +12,7 @@ from fsr_torch._checks import check_choice, per_axis, real, whole
 from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.operators.blur import BlurDownsample, check_kernel, taps
 from fsr_torch.operators.resize import Resize
 
 
@@ -22,6 +22,8 @@ class Acquisition:
     margins: Size
     """What x holds, before the picture proper, on each axis."""
     scales: tuple[float, ...]
+    filter: str = ""
+    """That of the reduction, if there is no kernel."""
 
     def crop(self, x: Tensor, y: Tensor) -> Tensor:
         for dim, (margin, scale) in enumerate(zip(self.margins, self.scales, strict=True), 2):
@@ -49,7 +51,8 @@ def acquisition(
         if align == "corner" or padding == "circular":
             option = "align='corner'" if align == "corner" else "padding='circular'"
             raise ValueError(f"{option} describes a convolution; give a kernel or a blur with it")
-        return Acquisition(Resize(scales, "bicubic" if filter is None else filter), (0,) * axes, scales)
+        filter = "bicubic" if filter is None else filter
+        return Acquisition(Resize(scales, filter), (0,) * axes, scales, filter)
     if filter is not None:
         raise ValueError(f"got both the filter {filter!r} and a kernel or blur; give one of them")
 
@@ -61,13 +64,13 @@ def acquisition(
         reach = math.ceil(3 * real("blur", blur, above=0))
         size = [2 * reach + 1 + (centre and s % 2 == 0) for s in steps]
         kernel = kernels.gaussian(size, [real("blur", blur)] * axes, dtype=like.dtype, device=like.device)
-    BlurDownsample(kernel, 1)._taps(axes)  # refuses a kernel of the wrong shape
+    check_kernel(kernel)
+    taps(kernel, axes)  # refuses a kernel of the wrong shape
     if centre:
         for dim, step in enumerate(steps, -axes):
             kernel = _centred(kernel, dim, step)
-    taps = kernel.shape[-axes:]
     if padding == "valid":
-        margins = [(k - s if centre else k - 1) // 2 for k, s in zip(taps, steps, strict=True)]
+        margins = [(k - s if centre else k - 1) // 2 for k, s in zip(taps(kernel, axes), steps, strict=True)]
         return Acquisition(BlurDownsample(kernel, steps, padding), tuple(margins), scales)
     offsets = [(s - 1) // 2 if centre else 0 for s in steps]
     return Acquisition(BlurDownsample(kernel, steps, padding, offsets), (0,) * axes, scales)
@@ -78,7 +81,7 @@ def _centred(kernel: Tensor, dim: int, scale: int) -> Tensor:
     if (kernel.shape[dim] - scale) % 2:
         # Half a sample further on, by cubic interpolation, which unlike a mean of two adds no variance.
         windows = _widened(kernel, dim, 3).unfold(dim, 4, 1)
-        kernel = windows @ kernel.new_tensor([-1, 9, 9, -1]) / 16
+        kernel = (windows * kernel.new_tensor([-1, 9, 9, -1])).sum(-1) / 16
     return _widened(kernel, dim, max(scale - kernel.shape[dim], 0) // 2)
 
 

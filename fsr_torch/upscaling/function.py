@@ -11,7 +11,7 @@ from fsr_torch._names import METHODS, SHIPPED
 from fsr_torch._tensors import working
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.weights import pretrained
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 from fsr_torch.upscaling.acquisition import acquisition
 from fsr_torch.upscaling.methods import tuned
 from fsr_torch.upscaling.tiles import by_tiles

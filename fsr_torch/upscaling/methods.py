@@ -11,9 +11,8 @@ from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.closed_form.tuning import estimate_mu
 from fsr_torch.models.conditions import ROUNDING
-from fsr_torch.operators.access import interpolate, sharp_shape, wraps
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.operators.interface import grids, interpolate, kernel_size, sharp_shape, wraps
 from fsr_torch.splitting.loop import admm
 from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
 from fsr_torch.splitting.steps import contrast
@@ -55,25 +54,26 @@ def _network(network: nn.Module, level: Tensor) -> Restore:
 
     def restore(y: Tensor, op: Degradation) -> Tensor:
         with torch.set_grad_enabled(needs_graph(y, *op.buffers(), *op.parameters())):
-            return _calmed(network(y, op, noise), y, op)
+            return _interpolate_flat_areas(network(y, op, noise), y, op)
 
     return restore
 
 
 def _noise(y: Tensor, op: Degradation) -> Tensor:
     level = estimate_noise(y)
-    if y.shape[1] != 3 or isinstance(op, BlurDownsample):
+    if y.shape[1] != 3 or kernel_size(op, y.ndim - 2):
         return level
     # A sharp picture's texture passes for noise, but far less so in a colour difference.
     colour = estimate_noise((y[:, :1] - 2 * y[:, 1:2] + y[:, 2:]) / 6**0.5)
     return torch.where(colour > ROUNDING / 10, level.minimum(colour), level)
 
 
-def _calmed(x: Tensor, y: Tensor, op: Degradation) -> Tensor:
+def _interpolate_flat_areas(x: Tensor, y: Tensor, op: Degradation) -> Tensor:
     """Where y is flat, so is the result: a network would leave a faint pattern there."""
     radius = 2
-    if isinstance(op, BlurDownsample):  # add how far the kernel reaches beyond its own sample
-        radius += max(max(a.taps - a.scale, 0) // (2 * a.scale) for a in op._axes(tuple(x.shape[2:])))
+    if taps := kernel_size(op, 2):  # add how far the kernel reaches beyond its own sample
+        scales = [round(grid.scale) for grid in grids(op, y, x.shape[2:])]
+        radius += max(max(k - s, 0) // (2 * s) for k, s in zip(taps, scales, strict=True))
     detail = (local_max(y, radius) + local_max(-y, radius)).amax(1, keepdim=True).detach() / _FLAT
     if detail.min() >= 1:
         return x

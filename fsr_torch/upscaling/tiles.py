@@ -7,16 +7,9 @@ from itertools import product
 from torch import Tensor
 from tqdm import tqdm
 
-from fsr_torch._tensors import Size
-from fsr_torch.operators.access import sharp_shape, wraps
-from fsr_torch.operators.base import Degradation, Routed
-from fsr_torch.operators.blur import BlurDownsample
-from fsr_torch.operators.filters import Grid, reduction
-from fsr_torch.operators.linear import Linear
-from fsr_torch.operators.resize import Resize
-from fsr_torch.operators.routes.banded import Banded
-from fsr_torch.operators.routes.pattern import Pattern
-from fsr_torch.operators.routes.separable import Separable
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.interface import grids, kernel_size, sharp_shape, wraps
+from fsr_torch.operators.resize import ResizeWindow
 from fsr_torch.upscaling.acquisition import Acquisition
 from fsr_torch.upscaling.methods import Restore
 
@@ -39,9 +32,7 @@ def by_tiles(
     restore: Restore, y: Tensor, model: Acquisition, side: int, reach: int, progress: bool
 ) -> Tensor:
     """`restore`'s cropped result, `side` samples at a time. `reach` is how far its prior looks."""
-    op, taps = model.op, (0,) * (y.ndim - 2)
-    if isinstance(op, BlurDownsample):
-        taps = op._taps(y.ndim - 2)
+    op, taps = model.op, kernel_size(model.op, y.ndim - 2) or (0,) * (y.ndim - 2)
     axes = [
         _spans(m, scale, side, reach + math.ceil(10 * scale) + 6 * k)
         for m, scale, k in zip(y.shape[2:], model.scales, taps, strict=True)
@@ -53,7 +44,7 @@ def by_tiles(
     whole_scales = all(scale % 1 == 0 for scale in model.scales)
     for tile in tqdm(tiles, unit="tile", leave=False, disable=None if progress else True):
         part = y[:, :, *(span.samples for span in tile)].contiguous()
-        solved = restore(part, op if whole_scales else _Window(op, sharp_shape(op, y)[2:], tile))
+        solved = restore(part, op if whole_scales else _window(model, y, tile))
         inside = (
             slice(span.kept.start - span.pixels.start + skip, span.kept.stop - span.pixels.start + skip)
             for span, skip in zip(tile, model.margins, strict=True)
@@ -77,39 +68,8 @@ def _spans(samples: int, scale: float, side: int, margin: int) -> list[_Span]:
     return spans
 
 
-class _Window(Routed):
-    """A tile of a `Resize` at a fractional scale, where the samples fall differently in every tile."""
-
-    def __init__(self, op: Degradation, size: Size, tile: tuple[_Span, ...]) -> None:
-        super().__init__()
-        assert isinstance(op, Resize)
-        self._axes, self._filter = list(zip(op._grids(size), tile, strict=True)), op.filter
-
-    def _linear(self, size: Size, like: Tensor) -> Linear:
-        def band(grid: Grid, span: _Span, n: int) -> Banded:
-            whole = reduction(grid, self._filter, "renormalize", like)
-            index = whole.pattern.index[span.samples] - span.pixels.start
-            weights = whole.weights[:, :, span.samples] * ((index >= 0) & (index < n))
-            return Banded(Pattern(index.clamp(0, n - 1), n), weights / weights.sum(3, keepdim=True), like)
-
-        def build() -> Separable:
-            return Separable([band(*axis, n) for axis, n in zip(self._axes, size, strict=True)], like)
-
-        return Linear(self._cache.get(like.dtype, build), self._low(size, like))
-
-    def _size(self, y: Tensor) -> Size:
-        return tuple(span.pixels.stop - span.pixels.start for _, span in self._axes)
-
-    def _grids(self, size: Size) -> tuple[Grid, ...]:
-        return tuple(
-            Grid(
-                n,
-                s.samples.stop - s.samples.start,
-                g.first + s.samples.start * g.step - s.pixels.start,
-                g.step,
-            )
-            for (g, s), n in zip(self._axes, size, strict=True)
-        )
-
-    def _blueprint(self) -> tuple[object, ...]:
-        raise NotImplementedError("a compiled network cannot run on tiles at a fractional scale; pass tile=0")
+def _window(model: Acquisition, y: Tensor, tile: tuple[_Span, ...]) -> Degradation:
+    whole = grids(model.op, y, sharp_shape(model.op, y)[2:])
+    return ResizeWindow(
+        model.filter, [g.window(s.samples, s.pixels) for g, s in zip(whole, tile, strict=True)]
+    )

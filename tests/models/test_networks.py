@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import fsr_torch as fsr
-from fsr_torch.operators.access import interpolate
+from fsr_torch.operators.interface import interpolate
 from tests import dense
 
 SMALL = {"widths": (4, 6), "blocks": (1, 1)}

@@ -12,7 +12,9 @@ from fsr_torch.models.checkpoints import read_checkpoint
 from tests.released.store import modules, result
 
 ROOT = Path(__file__).parents[2]
-pytestmark = pytest.mark.parametrize("folder", sorted(Path(__file__).parent.glob("format-*")), ids=lambda p: p.name)
+pytestmark = pytest.mark.parametrize(
+    "folder", sorted(Path(__file__).parent.glob("format-*")), ids=lambda p: p.name
+)
 
 
 def assert_as_then(found, folder):

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from fsr_torch.operators.routes.base import Route
 
 import fsr_torch as fsr
-from fsr_torch.operators.routes.base import Route
 from tests.stack.subjects import SUBJECTS, assert_same, every, pair, picture, run
 
 halves = pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -1,0 +1,83 @@
+"""All that depends on torch's version or on its private names.
+
+Each private name has a stand-in that is safe for eager calls, in case a later torch renames it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+VERSION = tuple(int(part) for part in torch.__version__.split(".")[:2])
+OLDEST = {"torch.func": (2, 5), "torch.compile": (2, 9), "torch.export": (2, 9)}
+"""The first torch on which each tool works with this package."""
+
+_transforms_active = getattr(torch._C, "_are_functorch_transforms_active", None)
+_dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", int)
+
+is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", bool)
+NO_CUDA_GRAPH = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
+
+
+def require(tool: str) -> None:
+    if OLDEST[tool] > VERSION:
+        major, minor = OLDEST[tool]
+        raise NotImplementedError(
+            f"fsr-torch needs torch {major}.{minor} or later for {tool}, and this is {torch.__version__}; "
+            "upgrade torch, or call it eagerly"
+        )
+
+
+def is_transforming() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is known to be at work."""
+    if getattr(forward_ad, "_current_level", -1) >= 0:
+        return True
+    return _transforms_active is not None and _transforms_active()
+
+
+def may_transform() -> bool:
+    return _transforms_active is None or is_transforming()
+
+
+def is_recording() -> bool:
+    """Whether something watches torch's operations, and would miss the work of native code."""
+    return _dispatch_modes() > 0 or torch.jit.is_tracing()
+
+
+def has_values(x: Tensor) -> bool:
+    """False for the meta device and for fake tensors."""
+    return not (x.is_meta if type(x) in (Tensor, nn.Parameter) else type(x).__name__ == "FakeTensor")
+
+
+def edits(x: Tensor) -> int | None:
+    """A count that grows with each in-place edit of x, if there is one."""
+    return None if x.is_inference() else getattr(x, "_version", None)
+
+
+def own_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """Its parameters, buffers and plain tensor attributes, which is what a `DataParallel` replica holds."""
+    found = dict(module.named_parameters(recurse=False, remove_duplicate=False))
+    others = {**dict(module.named_buffers(recurse=False, remove_duplicate=False)), **vars(module)}
+    return {**found, **{name: value for name, value in others.items() if isinstance(value, Tensor)}}
+
+
+def rounding(x: Tensor, convolution: bool) -> str | None:
+    """What torch may round the float32 factors of a product to on x's device: "tf32", "bf16" or None."""
+    if x.dtype != torch.float32 or x.is_mps:
+        return None
+    backends: Any = torch.backends
+    if VERSION >= (2, 9):
+        library = backends.mkldnn if x.is_cpu else backends.cudnn if convolution else backends.cuda
+        setting = (library.conv if convolution else library.matmul).fp32_precision
+        return setting if setting in ("tf32", "bf16") else None
+    if x.is_cpu:
+        return "bf16" if not convolution and torch.get_float32_matmul_precision() == "medium" else None
+    return "tf32" if (backends.cudnn if convolution else backends.cuda.matmul).allow_tf32 else None
+
+
+def assume_constant(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """`torch.compiler.assume_constant_result`, without the second that importing the compiler takes."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function

@@ -1,0 +1,1 @@
+"""The solve on tensors and integers alone. docs/architecture.md is the guide to this package."""

@@ -1,0 +1,27 @@
+"""The closed form."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from fsr_torch.core.cg import Limits, conjugate_gradients
+from fsr_torch.core.matrices import Matrix
+
+Solution = tuple[Tensor, Tensor | None]
+Solver = Callable[[Tensor | None, Tensor, Tensor, Limits, bool], Solution]
+"""Takes y (None is 0), b, μ, when to stop, and whether w is needed. Returns x and w."""
+
+
+def closed_form(
+    a: Matrix, y: Tensor | None, prior: Tensor, mu: Tensor, limits: Limits, need_w: bool
+) -> Solution:
+    """x = prior + Aᵀ w, with w = (A Aᵀ + μ)⁻¹ (y − A prior)."""
+    products, gram = a.products, a.gram
+    r = products.residual(y, prior)
+    if gram.exact:
+        w = gram.invert(r, mu)
+    else:
+        w = conjugate_gradients(
+            lambda v: gram.multiply(v, mu), lambda v: gram.invert(v, mu), r, a.coupled(r), limits
+        )
+    return products.add_adjoint(prior, w), products.samples(w) if need_w else None

@@ -1,0 +1,126 @@
+"""Where an operator's samples lie, and what lies beyond the border. Everything here is an integer."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from fsr_torch._names import FILTER_NAMES, PADDINGS
+
+KINDS = ("blur", "frames", "interpolation", *FILTER_NAMES)
+BORDERS = (*PADDINGS, "symmetric", "renormalize")
+
+
+def extend(position: Any, n: int, padding: str) -> Any:
+    """The index that a position, or an array of them, reads among n samples. Empty paddings clamp."""
+    if padding == "circular":
+        return position % n
+    if padding in ("reflect", "symmetric"):
+        repeat = int(padding == "symmetric")  # whether the mirror repeats the border sample
+        period = max(2 * (n - 1 + repeat), 1)
+        position = position % period
+        return position + (position >= n) * (period - repeat - 2 * position)
+    return (position > 0) * position - (position >= n) * (position - n + 1)
+
+
+class Grid(NamedTuple):
+    """Low-resolution sample i lies at `(first + i·step) / unit` on an axis of `size` samples."""
+
+    size: int
+    samples: int
+    first: int
+    step: int
+    unit: int
+
+    @property
+    def scale(self) -> float:
+        return self.step / self.unit
+
+    def window(self, samples: slice, pixels: slice) -> "Grid":
+        """Those samples, among those high-resolution pixels."""
+        first = self.first + samples.start * self.step - pixels.start * self.unit
+        return Grid(pixels.stop - pixels.start, samples.stop - samples.start, first, self.step, self.unit)
+
+
+def centred(size: int, samples: int) -> Grid:
+    """Both grids cover the same extent, as in image libraries."""
+    return Grid(size, samples, size - samples, 2 * size, 2 * samples)
+
+
+class Layout(NamedTuple):
+    """All there is to a built-in operator at one size, but for its tensors."""
+
+    kind: str
+    padding: str
+    grids: tuple[Grid, ...]
+
+    @property
+    def high(self) -> tuple[int, ...]:
+        return tuple([grid.size for grid in self.grids])
+
+    @property
+    def low(self) -> tuple[int, ...]:
+        return tuple([grid.samples for grid in self.grids])
+
+    def integers(self) -> list[int]:
+        """As a compiled graph holds it."""
+        return [KINDS.index(self.kind), BORDERS.index(self.padding), *[n for g in self.grids for n in g]]
+
+    @staticmethod
+    def of(integers: Sequence[int]) -> "Layout":
+        kind, padding, *rest = integers
+        grids = tuple(Grid(*rest[i : i + 5]) for i in range(0, len(rest), 5))
+        return Layout(KINDS[kind], BORDERS[padding], grids)
+
+
+class Axis(NamedTuple):
+    """One axis of a blur: output i is Σₜ stencil[t] · x[start + i·scale + t].
+
+    The stencil is the flipped kernel. The middle of its array lies on the output's place in the `Grid`.
+    """
+
+    size: int
+    outputs: int
+    taps: int
+    scale: int
+    start: int
+    padding: str
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the blur commutes with a shift by `scale`, which makes A Aᵀ circulant."""
+        return self.padding == "circular" and self.size == self.outputs * self.scale
+
+    @property
+    def span(self) -> int:
+        """How many positions the outputs read together."""
+        return (self.outputs - 1) * self.scale + self.taps
+
+
+Axes = tuple[Axis, ...]
+
+
+def blur_axes(layout: Layout, taps: Sequence[int]) -> Axes:
+    """A blur's grids count half samples."""
+    pairs = zip(layout.grids, taps, strict=True)
+    return tuple(
+        [Axis(g.size, g.samples, k, g.step // 2, (g.first - k + 1) // 2, layout.padding) for g, k in pairs]
+    )
+
+
+def canvas(axes: Axes) -> Axes:
+    """Periodic axes that hold the padded ones without wrapping, and have fast FFT lengths."""
+    lengths = [2 * smooth_length(-(-axis.span // (2 * axis.scale)), 5) for axis in axes]
+    return tuple(
+        [Axis(m * a.scale, m, a.taps, a.scale, 0, "circular") for a, m in zip(axes, lengths, strict=True)]
+    )
+
+
+def smooth_length(n: int, largest: int) -> int:
+    """The first length from n on that has no prime factor above `largest`."""
+    while True:
+        rest = n
+        for factor in range(2, largest + 1):
+            while rest % factor == 0:
+                rest //= factor
+        if rest == 1:
+            return n
+        n += 1

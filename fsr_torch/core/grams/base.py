@@ -1,0 +1,22 @@
+"""The Gram matrix of an operator about which only its products are known."""
+
+import torch
+from torch import Tensor
+
+from fsr_torch.core.products.base import Products
+
+
+class Gram:
+    """A Aᵀ + μ, where μ is (B|1, C|1, 1, 1)."""
+
+    exact = False
+    """Whether `invert` is the true inverse, or only a preconditioner."""
+
+    def __init__(self, products: Products) -> None:
+        self.products = products
+
+    def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
+        return torch.addcmul(self.products.apply(self.products.adjoint(w)), w, mu)
+
+    def invert(self, r: Tensor, mu: Tensor) -> Tensor:
+        return r.clone()

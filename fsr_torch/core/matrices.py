@@ -1,0 +1,98 @@
+"""A built-in operator at one size, dtype and device: its products, and its Gram matrix."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from fsr_torch._compat import has_values, is_exporting
+from fsr_torch._tensors import spatial
+from fsr_torch.core.constants import constants, upload
+from fsr_torch.core.geometry import Axes, Layout, blur_axes, canvas
+from fsr_torch.core.grams.base import Gram
+from fsr_torch.core.grams.circulant import Circulant, Filter, NearlyCirculant, PortableFilter, cpu_filter
+from fsr_torch.core.grams.kronecker import Kronecker, blur_basis, factorize, resampling_basis
+from fsr_torch.core.products import native
+from fsr_torch.core.products.banded import Banded
+from fsr_torch.core.products.base import Products
+from fsr_torch.core.products.portable import Padded, Polyphase
+
+DIRECT = 300
+"""Past this many multiplications for each sample of x, the portable FFTs beat the native convolution."""
+
+
+class Matrix(ABC):
+    """A, as the solvers see it."""
+
+    products: Products
+    wraps = False
+    """Whether it joins opposite borders."""
+    mixes_channels = False
+    """Whether one channel of x may reach another of y."""
+    periodic: tuple[Tensor, Axes] | None = None
+    """The stencil and the axes, if it is a periodic blur."""
+    _gram: Gram | None = None
+
+    @property
+    def gram(self) -> Gram:
+        """Built on first use, since A x alone does not need it."""
+        if self._gram is None:
+            self._gram = self.build_gram()
+        return self._gram
+
+    @abstractmethod
+    def build_gram(self) -> Gram: ...
+
+    def coupled(self, r: Tensor) -> tuple[int, ...]:
+        """The axes of r that one linear system spans."""
+        return (1, *spatial(r)) if self.mixes_channels else spatial(r)
+
+
+class Resampling(Matrix):
+    def __init__(self, layout: Layout, x: Tensor, use_native: bool) -> None:
+        self.products, self._layout, self._empty = Banded(layout, x, use_native), layout, x.new_empty(0)
+
+    def build_gram(self) -> Gram:
+        (kind, padding, grids), x = self._layout, self._empty
+        rounding = torch.finfo(x.dtype).eps
+        bases = [constants(x, 4, resampling_basis, kind, padding, rounding, *grid) for grid in grids]
+        return Kronecker(self.products, bases)
+
+
+class Blur(Matrix):
+    def __init__(self, layout: Layout, stencil: Tensor, use_native: bool) -> None:
+        self._stencil, self._axes = stencil, blur_axes(layout, stencil.shape[2:])
+        self._native, self.wraps = use_native and stencil.ndim == 4, layout.padding == "circular"
+        if all([axis.periodic for axis in self._axes]):
+            self.periodic = stencil, self._axes
+        if self._native and _work(stencil, self._axes) <= DIRECT:
+            self.products = native.Blur(stencil, self._axes)
+        else:
+            self.products = (Padded if self.periodic is None else Polyphase)(stencil, self._axes)
+
+    def build_gram(self) -> Gram:
+        stencil, axes = self._stencil, self._axes
+        if self.periodic is not None:
+            return Circulant(self.products, self._filter(axes))
+        if not is_exporting() and has_values(stencil):
+            rounding = torch.finfo(stencil.dtype).eps
+            if factors := factorize(stencil.detach().cpu().double().numpy(), rounding):
+                pairs = zip(axes, factors, strict=True)
+                bases = [blur_basis(axis, f.shape[:2], f.tobytes(), rounding) for axis, f in pairs]
+                tensors = [[upload(part, stencil.dtype, stencil.device) for part in b] for b in bases]
+                return Kronecker(self.products, tensors)
+        return NearlyCirculant(self.products, self._filter(canvas(axes)), axes)
+
+    def _filter(self, axes: Axes) -> Filter:
+        if self._native and not isinstance(self.products, Polyphase):
+            return cpu_filter(self._stencil, axes)
+        inner = self.products.inner if isinstance(self.products, Padded) else self.products
+        assert isinstance(inner, Polyphase)
+        return PortableFilter(inner.eigenvalues(), inner.fourier)
+
+
+def _work(stencil: Tensor, axes: Axes) -> float:
+    """Multiplications for each sample of x. The native code skips zeros."""
+    phases, taps = math.prod(axis.scale for axis in axes), math.prod(stencil.shape[2:])
+    return (taps if taps <= DIRECT * phases else int(stencil.count_nonzero((2, 3)).max())) / phases

@@ -1,0 +1,96 @@
+"""Load the build of the C++ files that suits this processor, and call it."""
+
+import ctypes
+import os
+from functools import cache
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from fsr_torch._compat import is_recording
+
+BUILDS = ("generic", "avx2", "avx512")
+"""In the order of `fsr_level`."""
+
+_forked = False
+
+
+class _Team(ctypes.Structure):
+    _fields_ = (("launch", ctypes.c_void_p), ("threads", ctypes.c_int64))
+
+
+def serves(x: Tensor) -> bool:
+    """Whether native code may compute on x."""
+    plain = type(x) in (Tensor, nn.Parameter) and x.is_cpu and x.dtype == torch.float32
+    return plain and not is_recording() and library() is not None
+
+
+def library() -> ctypes.CDLL | None:
+    """FSR_NATIVE may be 0 for none, or name a lesser build than the best, or the path of another."""
+    return _load(os.environ.get("FSR_NATIVE", ""))
+
+
+def describe() -> str:
+    """Which form the CPU runs, and why."""
+    if (found := library()) is not None:
+        threads = "" if _launcher() else ", on one thread, since torch has no OpenMP"
+        return f"native ({Path(found._name).stem.removeprefix('_')}){threads}"
+    if os.environ.get("FSR_NATIVE") == "0":
+        return "portable, since FSR_NATIVE is 0"
+    return "portable, since the native kernel is not built; install again with g++ or clang++ on the PATH"
+
+
+def call(name: str, shape: tuple[int, ...], *arguments: object) -> None:
+    """Call it with the threads, `shape` as a struct, and tensors as pointers. This releases the GIL."""
+    # Held until the call returns, since some are copies.
+    held = [a.contiguous().resolve_neg() if isinstance(a, Tensor) else a for a in arguments]
+    team = _Team(_launcher(), torch.get_num_threads() if _launcher() and not _forked else 1)
+    pointers = [_pointer(a) if isinstance(a, Tensor) else a for a in held]
+    if getattr(library(), name)(ctypes.byref(team), (ctypes.c_int64 * len(shape))(*shape), *pointers):
+        raise MemoryError("the native kernel ran out of memory")
+
+
+def _pointer(x: Tensor) -> ctypes.c_void_p:
+    if not (x.is_cpu and x.dtype in (torch.float32, torch.int64) and (address := x.data_ptr())):
+        raise TypeError(f"the native kernel cannot read a {type(x).__name__} of {x.dtype}; set FSR_NATIVE=0")
+    return ctypes.c_void_p(address)
+
+
+@cache
+def _load(choice: str) -> ctypes.CDLL | None:
+    folder = Path(__file__).parent
+    if choice == "0":
+        return None
+    if choice not in ("", "1", *BUILDS):
+        if not Path(choice).is_file():
+            raise ValueError(f"FSR_NATIVE must be 0, 1, one of {BUILDS} or a library's path; got {choice!r}")
+        return ctypes.CDLL(choice)
+    try:
+        level = ctypes.CDLL(str(folder / "_generic.so")).fsr_level()
+        level = min(level, BUILDS.index(choice)) if choice in BUILDS else level
+        paths = [folder / f"_{build}.so" for build in BUILDS[: level + 1]]
+        return ctypes.CDLL(str([path for path in paths if path.exists()][-1]))
+    except OSError:  # it is missing, or was built for another system
+        return None
+
+
+@cache
+def _launcher() -> int | None:
+    """`GOMP_parallel` of the OpenMP runtime that torch has loaded. GNU's, LLVM's and Intel's all have it."""
+    for path in (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"):
+        try:
+            return ctypes.cast(ctypes.CDLL(str(path)).GOMP_parallel, ctypes.c_void_p).value
+        except (OSError, AttributeError):
+            continue
+    return None
+
+
+def _note_fork() -> None:
+    """A forked process lacks the pool's threads, and would wait for them for ever."""
+    global _forked
+    _forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)

@@ -1,0 +1,100 @@
+"""What the rest of the package asks of any operator. Only this folder tells built-in ones from others."""
+
+from typing import TypeGuard
+
+import torch
+from torch import Tensor
+
+from fsr_torch._cache import Cache
+from fsr_torch._tensors import Size
+from fsr_torch.core import dispatch
+from fsr_torch.core.geometry import Grid, Layout, centred
+from fsr_torch.core.linear import Builtin, Linear
+from fsr_torch.core.matrices import Matrix
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.builtin import BuiltinDegradation
+from fsr_torch.operators.custom import Custom, Methods
+
+_interpolators = Cache()
+
+
+def check_operator(op: object) -> None:
+    if not isinstance(op, Degradation):
+        raise TypeError(
+            f"op must be an fsr.Degradation, got {type(op).__name__}; "
+            "use fsr.BlurDownsample(kernel, scale), fsr.Resize(scale) or a subclass of your own"
+        )
+
+
+def linearize(op: Degradation, y: Tensor, x: Tensor) -> Linear:
+    """A for pictures like x, checked against y."""
+    linear: Linear
+    if not is_builtin(op):
+        linear = Custom(op, tuple(x.shape), op._inverts)
+        if linear.verify(x) == y.shape:
+            return linear
+    elif x.ndim == y.ndim and x.shape[:2] == y.shape[:2]:
+        linear = op._linear(tuple(x.shape[2:]), x)
+        if linear.layout.low == y.shape[2:]:
+            return linear
+    raise ValueError(
+        f"the prior is for pictures of shape {tuple(x.shape)}, which do not degrade to y's "
+        f"{tuple(y.shape)}; expected a shape such as {sharp_shape(op, y)}"
+    )
+
+
+def traceable_matrix(op: Degradation, x: Tensor) -> Matrix | None:
+    """For a user's operator with its own `gram_inverse`: plain calls, which any tracer can follow."""
+    return Methods(op, tuple(x.shape), True) if op._inverts and not is_builtin(op) else None
+
+
+def is_builtin(op: Degradation) -> TypeGuard[BuiltinDegradation]:
+    """Whether its layout still describes it: a subclass may have changed the map or its inverse."""
+    kind = type(op)
+    return (
+        isinstance(op, BuiltinDegradation)
+        and kind.forward is BuiltinDegradation.forward
+        and kind.gram_inverse is BuiltinDegradation.gram_inverse
+    )
+
+
+def sharp_shape(op: Degradation, y: Tensor) -> Size:
+    """The shape of x that y implies."""
+    if is_builtin(op):
+        return (*y.shape[:2], *op._size(y))
+    with torch.no_grad():
+        return tuple(op.adjoint(y).shape)
+
+
+def grids(op: Degradation, y: Tensor, size: Size) -> tuple[Grid, ...]:
+    """Where y's samples lie in a picture of `size`. For a user's operator, a guess."""
+    if isinstance(op, BuiltinDegradation) and (layout := op._layout(size)).low == y.shape[2:]:
+        return layout.grids
+    return tuple([centred(n, m) for n, m in zip(size, y.shape[2:], strict=True)])
+
+
+def interpolate(op: Degradation, y: Tensor) -> Tensor:
+    """Bicubic interpolation of y, aligned with the operator's samples, and constant beyond the last one."""
+    shape = sharp_shape(op, y)
+    if len(shape) != y.ndim or shape[:2] != y.shape[:2]:
+        raise ValueError(f"y of shape {tuple(y.shape)} cannot be interpolated to {shape}; pass a prior")
+    padding = "circular" if wraps(op) and isinstance(op, BuiltinDegradation) else "replicate"
+    layout = Layout("interpolation", padding, grids(op, y, shape[2:]))
+    return dispatch.multiply(Builtin(layout, (), _interpolators), y, transposed=True)
+
+
+def wraps(op: Degradation) -> bool:
+    """Whether the operator joins opposite borders. A subclass says so as the built-in ones do."""
+    return getattr(op, "padding", None) == "circular"
+
+
+def same_for_channels(op: Degradation) -> bool:
+    """Whether it is known to do the same to every channel, and so commutes with mixing them."""
+    kernel = getattr(op, "kernel", None)
+    return is_builtin(op) and (kernel is None or kernel.ndim < 4 or kernel.shape[1] == 1)
+
+
+def kernel_size(op: Degradation, axes: int) -> Size | None:
+    """That of its kernel, if it convolves with one."""
+    kernel = getattr(op, "kernel", None)
+    return tuple(kernel.shape[-axes:]) if isinstance(kernel, Tensor) else None
