@@ -56,6 +56,8 @@ def real(name: str, value: Any, *, above: float = -math.inf, least: float = -mat
 
 def whole(name: str, value: Any, least: int = 1, hint: str = "") -> int:
     """Return `value` as an int, without rounding it."""
+    if type(value) is int and value >= least:
+        return value
     number = real(name, value, least=least)
     if not number.is_integer():
         raise ValueError(f"{name} must be a whole number, got {value}{hint}")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._compat import has_values, is_exporting
+from fsr_torch.core.products import native
 
 Map = Callable[[Tensor], Tensor]
 
@@ -36,13 +37,14 @@ def conjugate_gradients(
     limits: Limits,
     reference: Tensor | None = None,
 ) -> Tensor:
-    """Solve matrix(w) = b. Each system spans `dims`, and stops on its own.
+    """Solve matrix(w) = b. Each system spans the last axes `dims`, and stops on its own. `precondition` returns a new tensor.
 
     The residual is measured against b, or against `reference` if that is larger.
     """
+    library = None if is_exporting() else native.kernel_for(b)
 
     def dot(u: Tensor, v: Tensor) -> Tensor:
-        return (u * v).sum(dims, keepdim=True)
+        return (u * v).sum(dims, keepdim=True) if library is None else native.dot(library, u, v, dims[0])
 
     def unfinished(
         count: Tensor, w: Tensor, r: Tensor, direction: Tensor, last: Tensor, left: Tensor
@@ -54,10 +56,11 @@ def conjugate_gradients(
     ) -> tuple[Tensor, ...]:
         active, z = left > goal, precondition(r)
         energy = dot(r, z)
-        direction = torch.addcmul(z, torch.where(active, energy / last, 0), direction)
+        direction = z.addcmul_(torch.where(active, energy / last, 0), direction)
         image = matrix(direction)
         length = torch.where(active, energy / dot(direction, image), 0)
-        w, r = torch.addcmul(w, length, direction), torch.addcmul(r, -length, image)
+        w, r = (w.clone(), r.clone()) if is_exporting() else (w, r)  # a graph's loop must not edit its state
+        w, r = w.addcmul_(length, direction), r.addcmul_(-length, image)
         return count + 1, *[v.contiguous() for v in (w, r, direction, energy, dot(r, r))]
 
     # Squares of small gradients would underflow, so solve for a right-hand side of size 1.

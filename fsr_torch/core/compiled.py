@@ -12,6 +12,7 @@ from torch import Tensor
 
 from fsr_torch._cache import Cache
 from fsr_torch._compat import NO_CUDA_GRAPH
+from fsr_torch._tensors import no_autocast
 from fsr_torch.core.cg import Limits
 from fsr_torch.core.formula import Solution
 from fsr_torch.core.geometry import Layout
@@ -73,7 +74,8 @@ def _solve(
     tensors: list[Tensor],
 ) -> tuple[Tensor, Tensor]:
     system = System(_rebuild(layout, tensors), _penalty(periodic), Limits(max_iter, tol))
-    x, w = system.run(True, y, b, mu, c, *system.tensors)
+    with no_autocast(b):
+        x, w = system.run(True, y, b, mu, c, *system.tensors)
     assert w is not None
     return x.contiguous(), w.contiguous()
 

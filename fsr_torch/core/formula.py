@@ -17,6 +17,8 @@ def closed_form(
 ) -> Solution:
     """x = prior + Aᵀ w, with w = (A Aᵀ + μ)⁻¹ (y − A prior)."""
     products, gram = a.products, a.gram
+    if gram.chain is not None:
+        return gram.chain(y, prior, mu, need_w)
     r = products.residual(y, prior)
     if gram.exact:
         w = gram.invert(r, mu)

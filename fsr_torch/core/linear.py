@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from ctypes import CDLL
 from typing import Any, TypeVar
 
 import torch
@@ -57,11 +58,11 @@ class Builtin(Linear):
 
     def matrix(self, x: Tensor, tensors: Sequence[Tensor]) -> Matrix:
         if is_exporting():
-            return self._build(x, tensors, False)
+            return self._build(x, tensors, None)
         # Backward reuses this, even where the cache cannot vouch for a learned kernel.
-        key, last = (use_native := native.serves(x), x.dtype), self._last
+        key, last = (library := native.kernel_for(x), x.dtype), self._last
         if last is None or last[0] != key or any(a is not b for a, b in zip(last[1], tensors, strict=True)):
-            matrix = self.remember(x, use_native, lambda: self._build(x, tensors, use_native), tensors)
+            matrix = self.remember(x, library, lambda: self._build(x, tensors, library), tensors)
             last = self._last = key, tensors, matrix
         return last[2]
 
@@ -105,11 +106,11 @@ class Builtin(Linear):
             return tuple(tensors[0].shape)
         return (*x.shape[:2], *self.layout.low) if by == W else (*w.shape[:2], *self.layout.high)
 
-    def _build(self, x: Tensor, tensors: Sequence[Tensor], use_native: bool) -> Matrix:
+    def _build(self, x: Tensor, tensors: Sequence[Tensor], library: CDLL | None) -> Matrix:
         if not tensors:
-            return Resampling(self.layout, x, use_native)
+            return Resampling(self.layout, x, library)
         kernel = tensors[0] if tensors[0].ndim == x.ndim else tensors[0][None, None]
-        return Blur(self.layout, cast(kernel.flip(spatial(kernel)), x.dtype), use_native)
+        return Blur(self.layout, cast(kernel.flip(spatial(kernel)), x.dtype), library)
 
 
 class _Product(torch.autograd.Function):

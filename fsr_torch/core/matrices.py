@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from ctypes import CDLL
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -50,8 +52,8 @@ class Matrix(ABC):
 
 
 class Resampling(Matrix):
-    def __init__(self, layout: Layout, x: Tensor, use_native: bool) -> None:
-        self.products, self._layout, self._empty = Banded(layout, x, use_native), layout, x.new_empty(0)
+    def __init__(self, layout: Layout, x: Tensor, library: CDLL | None) -> None:
+        self.products, self._layout, self._empty = Banded(layout, x, library), layout, x.new_empty(0)
 
     def build_gram(self) -> Gram:
         (kind, padding, grids), x = self._layout, self._empty
@@ -61,13 +63,13 @@ class Resampling(Matrix):
 
 
 class Blur(Matrix):
-    def __init__(self, layout: Layout, stencil: Tensor, use_native: bool) -> None:
+    def __init__(self, layout: Layout, stencil: Tensor, library: CDLL | None) -> None:
         self._stencil, self._axes = stencil, blur_axes(layout, stencil.shape[2:])
-        self._native, self.wraps = use_native and stencil.ndim == 4, layout.padding == "circular"
+        self._library, self.wraps = library if stencil.ndim == 4 else None, layout.padding == "circular"
         if all([axis.periodic for axis in self._axes]):
             self.periodic = stencil, self._axes
-        if self._native and _work(stencil, self._axes) <= DIRECT:
-            self.products = native.Blur(stencil, self._axes)
+        if self._library is not None and _work(stencil, self._axes) <= DIRECT:
+            self.products = native.Blur(self._library, stencil, self._axes)
         else:
             self.products = (Padded if self.periodic is None else Polyphase)(stencil, self._axes)
 
@@ -82,11 +84,12 @@ class Blur(Matrix):
                 bases = [blur_basis(axis, f.shape[:2], f.tobytes(), rounding) for axis, f in pairs]
                 tensors = [[upload(part, stencil.dtype, stencil.device) for part in b] for b in bases]
                 return Kronecker(self.products, tensors)
-        return NearlyCirculant(self.products, self._filter(canvas(axes)), axes)
+        smaller = None if self._library is None else partial(native.Blur, self._library, stencil)
+        return NearlyCirculant(self.products, self._filter(canvas(axes)), axes, smaller)
 
     def _filter(self, axes: Axes) -> Filter:
-        if self._native and not isinstance(self.products, Polyphase):
-            return cpu_filter(self._stencil, axes)
+        if self._library is not None and not isinstance(self.products, Polyphase):
+            return cpu_filter(self._library, self._stencil, axes)
         inner = self.products.inner if isinstance(self.products, Padded) else self.products
         assert isinstance(inner, Polyphase)
         return PortableFilter(inner.eigenvalues(), inner.fourier)

@@ -19,7 +19,10 @@ from fsr_torch.core.weighted import weighted_solver
 
 
 class System:
-    """M x − Aᵀ w = b and μ w = c (y − A x), where c is the confidence and M = I unless there is a penalty."""
+    """M x − Aᵀ w = b and μ w = c (y − A x), where c is the confidence and M = I unless there is a penalty.
+
+    Callers turn autocast off.
+    """
 
     def __init__(self, linear: Linear, penalty: Penalty | None, limits: Limits) -> None:
         self.linear, self.penalty, self.limits = linear, penalty, limits
@@ -37,8 +40,7 @@ class System:
         self, need_w: bool, y: Tensor | None, b: Tensor, mu: Tensor, c: Tensor | None, *tensors: Tensor
     ) -> Solution:
         """The same, hidden from autograd."""
-        with no_autocast(b):
-            return self._solver(b, c, tensors)(y, b, mu, self.limits, need_w)
+        return self._solver(b, c, tensors)(y, b, mu, self.limits, need_w)
 
     def is_exact(self, x: Tensor) -> bool:
         """Whether pictures like x are solved for without iterations, given no confidence."""
@@ -92,9 +94,9 @@ class _Solve(torch.autograd.Function):
         system, n = ctx.system, len(ctx.system.linear.tensors)
         target = None if grad_w is None else -grad_w
         b = mu.new_zeros(ctx.shape) if grad_x is None else grad_x
-        p, q = system.solve(need_y or need_mu or need_c or any(needs), target, b, mu, c, *tensors)
         grad_mu = grad_c = None
-        with no_autocast(p):
+        with no_autocast(b):
+            p, q = system.solve(need_y or need_mu or need_c or any(needs), target, b, mu, c, *tensors)
             grad_a = system.linear.gradients([(w, p), (q, x)], tensors[:n], needs[:n])
             grad_m = gradients_of(lambda *t: -system.penalty.pairing(p, x, *t), tensors[n:], needs[n:])
             if need_mu:

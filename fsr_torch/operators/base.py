@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from fsr_torch._checks import check_images, check_size, per_plane
 from fsr_torch._modes import eager
-from fsr_torch._tensors import working
+from fsr_torch._tensors import no_autocast, working
 from fsr_torch.core.cg import Limits
 from fsr_torch.core.system import System
 from fsr_torch.operators.custom import Custom
@@ -60,6 +60,7 @@ class Degradation(nn.Module, ABC):
 def _iterate(op: Degradation, r: Tensor, mu: Tensor, size: Sequence[int] | None) -> Tensor:
     zeros = r.new_zeros(op.adjoint(r, size=size).shape)
     system = System(Custom(op, tuple(zeros.shape), exact=False), None, Limits())
-    w = system.solve(True, r, zeros, mu, None, *system.tensors)[1]
+    with no_autocast(r):
+        w = system.solve(True, r, zeros, mu, None, *system.tensors)[1]
     assert w is not None
     return w

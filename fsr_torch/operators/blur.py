@@ -1,7 +1,9 @@
 """Convolution followed by decimation: the paper's A = S H."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
+import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_choice, check_device, check_float, each, keep, per_axis, whole
@@ -45,7 +47,7 @@ class BlurDownsample(BuiltinDegradation):
         self.offset = each(offset, lambda value: whole("offset", value, least=0))
         self.padding = padding
         check_kernel(kernel)
-        self._steps(kernel.ndim if kernel.ndim < 4 else kernel.ndim - 2)
+        _steps(self.scale, self.offset, kernel.ndim if kernel.ndim < 4 else kernel.ndim - 2)
         keep(self, "kernel", kernel)
 
     def extra_repr(self) -> str:
@@ -55,7 +57,7 @@ class BlurDownsample(BuiltinDegradation):
     def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
         kernel, planes = self.kernel, x.shape[:2]
         check_device("the kernel", kernel, "the picture", x)
-        if kernel.ndim > 3 and any(n != 1 and n != m for n, m in zip(kernel.shape, planes, strict=False)):
+        if kernel.ndim > 3 and not (kernel.shape[0] in (1, planes[0]) and kernel.shape[1] in (1, planes[1])):
             raise ValueError(
                 f"a kernel of shape {tuple(kernel.shape)} does not fit pictures with batch and channels "
                 f"{tuple(planes)}; expected each of its first two axes to be 1 or the same as theirs"
@@ -63,32 +65,37 @@ class BlurDownsample(BuiltinDegradation):
         return (kernel,)
 
     def _layout(self, size: Size) -> Layout:
-        grids, valid = [], self.padding == "valid"
-        for n, k, (scale, offset) in zip(
-            size, taps(self.kernel, len(size)), self._steps(len(size)), strict=True
-        ):
-            least = offset + (k if valid else 1)
-            if n < least:
-                raise ValueError(
-                    f"a picture of size {size} is too small for {self.extra_repr()}; "
-                    f"expected at least {least} samples where it has {n}"
-                )
-            start = offset if valid else offset - (k - 1) // 2
-            grids.append(Grid(n, (n - least) // scale + 1, 2 * start + k - 1, 2 * scale, 2))
-        return Layout("blur", self.padding, tuple(grids))
+        lay_out = _lay_out if torch.compiler.is_compiling() else _lay_out_once  # small pictures feel its cost
+        return lay_out(size, taps(self.kernel, len(size)), self.scale, self.padding, self.offset)
 
     def _size(self, y: Tensor) -> Size:
         margins = [k - 1 if self.padding == "valid" else 0 for k in taps(self.kernel, y.ndim - 2)]
         scales = per_axis("scale", self.scale, y.ndim - 2)
         return tuple(m * s + margin for m, s, margin in zip(y.shape[2:], scales, margins, strict=True))
 
-    def _steps(self, axes: int) -> list[tuple[int, int]]:
-        steps = list(
-            zip(per_axis("scale", self.scale, axes), per_axis("offset", self.offset, axes), strict=True)
-        )
-        if any(offset >= scale for scale, offset in steps):
-            raise ValueError(f"offset must be below the scale {self.scale}, got {self.offset}")
-        return steps
+
+def _lay_out(size: Size, taps: Size, scales: int | Size, padding: str, offsets: int | Size) -> Layout:
+    grids, valid = [], padding == "valid"
+    for n, k, (scale, offset) in zip(size, taps, _steps(scales, offsets, len(size)), strict=True):
+        least = offset + (k if valid else 1)
+        if n < least:
+            raise ValueError(
+                f"a picture of size {size} is too small for a kernel of size {taps} with padding={padding!r} "
+                f"and offset={offsets}; expected at least {least} samples where it has {n}"
+            )
+        start = offset if valid else offset - (k - 1) // 2
+        grids.append(Grid(n, (n - least) // scale + 1, 2 * start + k - 1, 2 * scale, 2))
+    return Layout("blur", padding, tuple(grids))
+
+
+_lay_out_once = lru_cache(maxsize=256)(_lay_out)
+
+
+def _steps(scales: int | Size, offsets: int | Size, axes: int) -> list[tuple[int, int]]:
+    steps = list(zip(per_axis("scale", scales, axes), per_axis("offset", offsets, axes), strict=True))
+    if any(offset >= scale for scale, offset in steps):
+        raise ValueError(f"offset must be below the scale {scales}, got {offsets}")
+    return steps
 
 
 def check_kernel(kernel: Tensor) -> None:

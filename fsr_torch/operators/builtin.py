@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fsr_torch._cache import Cache
 from fsr_torch._checks import check_images, check_size, per_plane
-from fsr_torch._tensors import Size, working
+from fsr_torch._tensors import Size, no_autocast, working
 from fsr_torch.core import dispatch
 from fsr_torch.core.cg import Limits
 from fsr_torch.core.geometry import Layout
@@ -33,7 +33,10 @@ class BuiltinDegradation(Degradation):
             return super().gram_inverse(r, mu, size)
         linear, y = self._linear_onto(r, size), working(r)
         zeros = y.new_zeros(*y.shape[:2], *linear.layout.high)
-        w = dispatch.solve(System(linear, None, Limits()), y, zeros, per_plane("mu", mu, y), need_w=True)[1]
+        with no_autocast(y):
+            w = dispatch.solve(System(linear, None, Limits()), y, zeros, per_plane("mu", mu, y), need_w=True)[
+                1
+            ]
         assert w is not None
         return w.to(r.dtype)
 

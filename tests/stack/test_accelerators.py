@@ -7,7 +7,7 @@ from torch.utils._pytree import tree_map_only
 
 import fsr_torch as fsr
 from fsr_torch import _precision
-from fsr_torch.operators import cache
+from fsr_torch import _cache as cache
 from tests import dense
 from tests.stack.subjects import SUBJECTS, Bound, Record, assert_same, pair, picture
 
@@ -58,14 +58,14 @@ def test_a_cuda_graph(name):
 
 def test_what_a_graph_captured_outlives_the_cache_and_what_it_built_is_not_kept(monkeypatch):
     store = cache.Cache()
-    warm = store.get("warm", object)
+    warm = store.get(torch.empty(0), "warm", object)
     with monkeypatch.context() as patch:
         patch.setattr(cache, "_capturing", lambda: True)
-        store.get("warm", object)
-        unfilled = store.get("cold", object)
-    assert store.get("cold", object) is not unfilled
+        store.get(torch.empty(0), "warm", object)
+        unfilled = store.get(torch.empty(0), "cold", object)
+    assert store.get(torch.empty(0), "cold", object) is not unfilled
     for key in range(20):
-        store.get(key, object)
+        store.get(torch.empty(0), key, object)
     assert list(store._pinned.values()) == [warm]
 
 

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from fsr_torch.operators.routes.base import Route
+from fsr_torch.core.matrices import Matrix
 
 import fsr_torch as fsr
 from tests.stack.subjects import SUBJECTS, assert_same, every, pair, picture, run
@@ -111,7 +111,7 @@ def test_changing_sizes_keep_few_routes(name, device):
             y = picture(1, (n, 9))
             x = other(y.to(device))
         gc.collect()
-        counts.append(sum(issubclass(type(thing), Route) for thing in gc.get_objects()))
+        counts.append(sum(issubclass(type(thing), Matrix) for thing in gc.get_objects()))
     assert counts[1] <= counts[0]
     assert_same([x], [model(y)])
 

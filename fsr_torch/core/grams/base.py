@@ -1,5 +1,7 @@
 """The Gram matrix of an operator about which only its products are known."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,8 @@ class Gram:
 
     exact = False
     """Whether `invert` is the true inverse, or only a preconditioner."""
+    chain: Callable[..., tuple[Tensor, Tensor | None]] | None = None
+    """Native code that runs the steps of `closed_form` in one call, if there is any."""
 
     def __init__(self, products: Products) -> None:
         self.products = products

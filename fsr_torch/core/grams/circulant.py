@@ -1,6 +1,8 @@
 """The Gram matrix of a blur that wraps around, and its use as a preconditioner for other borders."""
 
 from collections.abc import Callable
+from ctypes import CDLL
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,7 +16,7 @@ from fsr_torch.core.products.base import Products
 from fsr_torch.core.products.portable import Polyphase
 
 Filter = Callable[[Tensor, Tensor, bool], Tensor]
-"""Multiplies or divides by A Aᵀ + μ."""
+"""Multiplies or divides by a circulant A Aᵀ + μ. A smaller picture is extended with zeros, and cropped again."""
 
 
 class Circulant(Gram):
@@ -25,6 +27,8 @@ class Circulant(Gram):
     def __init__(self, products: Products, filter: Filter) -> None:
         super().__init__(products)
         self._filter = filter
+        if isinstance(products, native.Blur) and isinstance(filter, native.Circulant):
+            self.chain = partial(products.chain, filter)
 
     def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
         return self._filter(w, mu, False)
@@ -34,21 +38,42 @@ class Circulant(Gram):
 
 
 class NearlyCirculant(Gram):
-    """With borders, it differs from a corner of the canvas's circulant matrix only near them."""
+    """With borders, it differs from a corner of the canvas's circulant matrix only near them.
 
-    def __init__(self, products: Products, filter: Filter, axes: Axes) -> None:
+    `products_for` builds the same blur for a smaller picture, where a few small calls beat a large one.
+    """
+
+    def __init__(
+        self, products: Products, filter: Filter, axes: Axes, products_for: Callable[[Axes], Products] | None
+    ) -> None:
         super().__init__(products)
-        self._filter, self._valid = filter, axes[0].padding == "valid"
-        self._low, self._canvas = [a.outputs for a in axes], [a.outputs for a in canvas(axes)]
+        self._filter, self._strips = filter, []
+        self._whole = axes[0].padding != "valid"
+        # The border alters the outputs within `reach` of it, which depend on those within twice that.
+        reaches = [-(-axis.taps // axis.scale) for axis in axes]
+        if (
+            self._whole
+            and products_for
+            and sum(4 * r / a.outputs for r, a in zip(reaches, axes, strict=True)) < 0.8
+        ):
+            self._whole = False
+            for i, (axis, reach) in enumerate(zip(axes, reaches, strict=True)):
+                cut = axis.outputs - 4 * reach
+                ends = axis._replace(size=axis.size - cut * axis.scale, outputs=4 * reach)
+                self._strips.append((2 + i, reach, Gram(products_for((*axes[:i], ends, *axes[i + 1 :])))))
 
     def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
-        return self._corner(w, mu, False) if self._valid else super().multiply(w, mu)
+        if self._whole:
+            return super().multiply(w, mu)
+        image = self._filter(w, mu, False)
+        for dim, n, gram in self._strips:  # both ends of an axis, with the middle cut out
+            ends = gram.multiply(torch.cat([w.narrow(dim, 0, 2 * n), w.narrow(dim, -2 * n, 2 * n)], dim), mu)
+            for start in (0, -n):
+                image.narrow(dim, start, n).copy_(ends.narrow(dim, start, n))
+        return image
 
     def invert(self, r: Tensor, mu: Tensor) -> Tensor:
-        return self._corner(r, mu, True)
-
-    def _corner(self, x: Tensor, mu: Tensor, divide: bool) -> Tensor:
-        return fit(self._filter(fit(x, self._canvas), mu, divide), self._low)
+        return self._filter(r, mu, True)
 
 
 class PortableFilter:
@@ -60,14 +85,15 @@ class PortableFilter:
     def __call__(self, x: Spectrum, mu: Tensor, divide: bool) -> Spectrum:
         if x.is_complex():
             return scaled(x, self._values + mu, divide)
-        return self._fourier.back(self(self._fourier.forth(x), mu, divide))
+        spectrum = self._fourier.forth(fit(x, self._fourier.size))
+        return fit(self._fourier.back(self(spectrum, mu, divide)), x.shape[2:])
 
 
-def cpu_filter(stencil: Tensor, axes: Axes) -> Filter:
+def cpu_filter(library: CDLL, stencil: Tensor, axes: Axes) -> Filter:
     """For a periodic blur of float32 images."""
     size = tuple(axis.outputs for axis in axes)
     if all(smooth_length(n, native.LARGEST_FACTOR) == n for n in size):
-        return native.Circulant(_eigenvalues(stencil.mT, axes[::-1]), size)
+        return native.Circulant(library, _eigenvalues(stencil.mT, axes[::-1]), size)
     return PortableFilter(_eigenvalues(stencil, axes), Fourier(size, stencil))
 
 

@@ -1,5 +1,8 @@
 """A resampling's products: one banded matrix for each axis."""
 
+from ctypes import CDLL
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -14,8 +17,8 @@ from fsr_torch.core.tables import resampling
 class Banded(Products):
     """The last axis is the slow one to filter, so both products do it on the fewest samples."""
 
-    def __init__(self, layout: Layout, x: Tensor, use_native: bool) -> None:
-        self._multiply = native.banded if use_native else _multiply
+    def __init__(self, layout: Layout, x: Tensor, library: CDLL | None) -> None:
+        self._multiply = _multiply if library is None else partial(native.banded, library)
         self._forth, self._back = [
             [constants(x, 2, resampling, layout.kind, layout.padding, back, *grid) for grid in layout.grids]
             for back in (False, True)

@@ -14,7 +14,6 @@
 #include <sys/mman.h>
 #endif
 
-#define EXPORT extern "C" __attribute__((visibility("default")))
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 32")
 
@@ -23,6 +22,21 @@ using Index = std::int64_t;
 inline Index floor_div(Index a, Index b) { return a / b - (a % b < 0); }
 inline Index ceil_div(Index a, Index b) { return -floor_div(-a, b); }
 inline Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+// The planes [first, first + count) of a batch. Pointers to pictures start at the first of them.
+struct Planes {
+  Index channels, first, count;
+};
+
+// The batch and channels of an array that broadcasts over the planes.
+struct Broadcast {
+  Index batch, channels;
+
+  Index at(const Planes& planes, Index i) const {
+    Index plane = planes.first + i;
+    return plane / planes.channels % batch * channels + plane % planes.channels % channels;
+  }
+};
 
 // LANES floats. The build sets LANES to the width of the processor's registers.
 using Vector = float __attribute__((vector_size(4 * LANES)));
@@ -46,38 +60,6 @@ INLINE Vector load(const float* from, Index count) {
 INLINE void store(float* to, Vector v, Index count) {
   if (count >= LANES) return store(to, v);
   UNROLL for (int i = 0; i < LANES; i++) if (i < count) to[i] = v[i];
-}
-
-// Lane i of the result is lane Pick(i) of a and b laid end to end.
-template <int (*Pick)(int), int... I>
-INLINE Vector shuffle(Vector a, Vector b, std::integer_sequence<int, I...>) {
-#ifdef __clang__
-  return __builtin_shufflevector(a, b, Pick(I)...);
-#else
-  return __builtin_shuffle(a, b, decltype(a < b){Pick(I)...});
-#endif
-}
-
-template <int (*Pick)(int)>
-INLINE Vector shuffle(Vector a, Vector b) {
-  return shuffle<Pick>(a, b, std::make_integer_sequence<int, LANES>{});
-}
-
-template <int Block, int Half>
-constexpr int across(int i) {
-  return i & Block ? LANES + i - Block + Half * Block : i + Half * Block;
-}
-
-// Transposes a square of vectors, by swapping ever smaller blocks across its diagonal.
-template <int Block = LANES / 2>
-INLINE void transpose(Vector (&v)[LANES]) {
-  UNROLL for (int i = 0; i < LANES; i++) {
-    if (i & Block) continue;
-    Vector a = v[i], b = v[i + Block];
-    v[i] = shuffle<across<Block, 0>>(a, b);
-    v[i + Block] = shuffle<across<Block, 1>>(a, b);
-  }
-  if constexpr (Block > 1) transpose<Block / 2>(v);
 }
 
 // Memory that is not cleared.
@@ -130,15 +112,12 @@ struct Team {
     }
     if (failed) throw std::bad_alloc();
   }
-};
 
-// No exception may reach the caller. Returns whether memory ran out.
-template <class Body>
-int guarded(Body body) {
-  try {
-    body();
-    return 0;
-  } catch (const std::bad_alloc&) {
-    return 1;
+  // Calls work(team, next). Many tasks are shared out whole; a few take turns with the whole team.
+  template <class Work>
+  void nest(Index count, Work work) const {
+    Team alone{launch, 1};
+    bool many = count >= 4 * threads || count % threads == 0;
+    (many ? *this : alone).share(count, [&](auto next) { work(many ? alone : *this, next); });
   }
-}
+};

@@ -2,7 +2,9 @@
 
 import ctypes
 import os
-from functools import cache
+import struct
+from collections.abc import Callable
+from functools import cache, lru_cache
 from pathlib import Path
 
 import torch
@@ -13,17 +15,14 @@ from fsr_torch._compat import is_recording
 BUILDS = ("generic", "avx2", "avx512")
 """In the order of `fsr_level`."""
 
+_DTYPES = torch.float32, torch.int64
 _forked = False
 
 
-class _Team(ctypes.Structure):
-    _fields_ = (("launch", ctypes.c_void_p), ("threads", ctypes.c_int64))
-
-
-def serves(x: Tensor) -> bool:
-    """Whether native code may compute on x."""
-    plain = type(x) in (Tensor, nn.Parameter) and x.is_cpu and x.dtype == torch.float32
-    return plain and not is_recording() and library() is not None
+def kernel_for(x: Tensor) -> ctypes.CDLL | None:
+    """The library, if it may compute on x."""
+    plain = type(x) in (Tensor, nn.Parameter) and x.is_cpu and x.dtype is torch.float32
+    return library() if plain and not is_recording() else None
 
 
 def library() -> ctypes.CDLL | None:
@@ -41,20 +40,29 @@ def describe() -> str:
     return "portable, since the native kernel is not built; install again with g++ or clang++ on the PATH"
 
 
-def call(name: str, shape: tuple[int, ...], *arguments: object) -> None:
+def call(function: Callable[..., int], shape: tuple[int, ...], *arguments: object) -> None:
     """Call it with the threads, `shape` as a struct, and tensors as pointers. This releases the GIL."""
-    # Held until the call returns, since some are copies.
-    held = [a.contiguous().resolve_neg() if isinstance(a, Tensor) else a for a in arguments]
-    team = _Team(_launcher(), torch.get_num_threads() if _launcher() and not _forked else 1)
-    pointers = [_pointer(a) if isinstance(a, Tensor) else a for a in held]
-    if getattr(library(), name)(ctypes.byref(team), (ctypes.c_int64 * len(shape))(*shape), *pointers):
+    held, pointers = [], list(arguments)
+    for i, x in enumerate(arguments):
+        if isinstance(x, Tensor):
+            if x.is_neg() or not x.is_contiguous():
+                held.append(x := x.resolve_neg().contiguous())  # a copy must outlive the call
+            if x.dtype not in _DTYPES or not (x.is_cpu and (address := x.data_ptr())):
+                raise TypeError(f"the native kernel cannot read this {type(x).__name__}; set FSR_NATIVE=0")
+            pointers[i] = ctypes.c_void_p(address)
+    team = _team(1 if _forked else torch.get_num_threads())
+    if function(team, _struct(shape), *pointers):
         raise MemoryError("the native kernel ran out of memory")
 
 
-def _pointer(x: Tensor) -> ctypes.c_void_p:
-    if not (x.is_cpu and x.dtype in (torch.float32, torch.int64) and (address := x.data_ptr())):
-        raise TypeError(f"the native kernel cannot read a {type(x).__name__} of {x.dtype}; set FSR_NATIVE=0")
-    return ctypes.c_void_p(address)
+@lru_cache(maxsize=256)
+def _struct(numbers: tuple[int, ...]) -> bytes:
+    return struct.pack(f"{len(numbers)}q", *numbers)
+
+
+@cache
+def _team(threads: int) -> bytes:
+    return struct.pack("Pq", _launcher() or 0, threads if _launcher() else 1)
 
 
 @cache

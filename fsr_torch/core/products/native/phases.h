@@ -1,7 +1,7 @@
 // Moves rows between a picture and its phases: phase q holds the samples q, q + scale, …
 #pragma once
 
-#include "common.h"
+#include "shuffles.h"
 
 enum Padding : Index { CIRCULAR, REFLECT, REPLICATE, ZEROS, VALID };
 
@@ -11,7 +11,8 @@ inline Index extend(Index position, Index n, Padding padding) {
   if (padding == REPLICATE) return position < 0 ? 0 : n - 1;
   if (padding != CIRCULAR && padding != REFLECT) return -1;
   Index period = padding == CIRCULAR ? n : std::max<Index>(2 * n - 2, 1);
-  position -= floor_div(position, period) * period;
+  position += position < 0 ? period : position >= period ? -period : 0;  // most often enough
+  if (position < 0 || position >= period) position -= floor_div(position, period) * period;
   return position < n ? position : period - position;
 }
 
@@ -58,7 +59,7 @@ class Phases {
   // The adjoint of `split`, added to `base`, which may be the row itself. It needs first ≤ 0.
   void merge(const float* phases, Index step, const float* base, float* row) const {
     Index whole = inside.size() * LANES * scale;
-    std::memmove(row + whole, base + whole, (n - whole) * sizeof(float));
+    if (whole < n) std::memmove(row + whole, base + whole, (n - whole) * sizeof(float));
     with_scale([&](auto s) {
       for (auto [column, at] : inside) interleave(s, phases + column, step, base + at, row + at);
       for (auto [column, at] : wrapped) interleave(s, phases + column, step, row + at, row + at);
@@ -88,49 +89,16 @@ class Phases {
     body(scale);
   }
 
-  // Lane i of vector `To` is number `Number(To, i)` of the S·LANES in v, or stays if that is
-  // not in vector `From`.
-  template <int S, int (*Number)(int, int), int To, int From>
-  static constexpr int pick(int i) {
-    int number = Number(To, i);
-    if (From == 1 && number < LANES) return number;
-    return number / LANES == From ? LANES + number % LANES : i;
-  }
-  template <int S, int (*Number)(int, int), int To = 0>
-  static INLINE void permute(const Vector (&v)[S], Vector (&out)[S]) {
-    out[To] = v[0];
-    if constexpr (S > 1) out[To] = shuffle<pick<S, Number, To, 1>>(out[To], v[1]);
-    if constexpr (S > 2) out[To] = shuffle<pick<S, Number, To, 2>>(out[To], v[2]);
-    if constexpr (To + 1 < S) permute<S, Number, To + 1>(v, out);
-  }
-  template <int S>
-  static constexpr int apart(int phase, int i) {
-    return i * S + phase;
-  }
-  template <int S>
-  static constexpr int together(int part, int i) {
-    return (part * LANES + i) % S * LANES + (part * LANES + i) / S;
-  }
-
   template <class Scale>
-  static INLINE void deinterleave(Scale s, const float* __restrict row, float* __restrict phases, Index step) {
+  static INLINE void deinterleave(Scale s, const float* row, float* phases, Index step) {
     if constexpr (std::is_same_v<Scale, Index>) {
       for (Index q = 0; q < s; q++)
         for (int i = 0; i < LANES; i++) phases[q * step + i] = row[i * s + q];
-    } else if constexpr (Scale::value == 4) {
-      Vector a[2], b[2], c[2];
-      permute<2, apart<2>>({load(row), load(row + LANES)}, a);
-      permute<2, apart<2>>({load(row + 2 * LANES), load(row + 3 * LANES)}, b);
-      UNROLL for (int q = 0; q < 2; q++) {
-        permute<2, apart<2>>({a[q], b[q]}, c);
-        store(phases + q * step, c[0]), store(phases + (q + 2) * step, c[1]);
-      }
     } else {
-      constexpr int S = Scale::value;
-      Vector v[S], out[S];
-      UNROLL for (int q = 0; q < S; q++) v[q] = load(row + q * LANES);
-      permute<S, apart<S>>(v, out);
-      UNROLL for (int q = 0; q < S; q++) store(phases + q * step, out[q]);
+      Vector v[Scale::value];
+      UNROLL for (int q = 0; q < s; q++) v[q] = load(row + q * LANES);
+      unzip(v);
+      UNROLL for (int q = 0; q < s; q++) store(phases + q * step, v[q]);
     }
   }
 
@@ -139,20 +107,11 @@ class Phases {
     if constexpr (std::is_same_v<Scale, Index>) {
       for (Index q = 0; q < s; q++)
         for (int i = 0; i < LANES; i++) row[i * s + q] = base[i * s + q] + phases[q * step + i];
-    } else if constexpr (Scale::value == 4) {
-      Vector a[2], b[2], c[2];
-      permute<2, together<2>>({load(phases), load(phases + 2 * step)}, a);
-      permute<2, together<2>>({load(phases + step), load(phases + 3 * step)}, b);
-      UNROLL for (int q = 0; q < 2; q++) {
-        permute<2, together<2>>({a[q], b[q]}, c);
-        UNROLL for (int j = 0; j < 2; j++) store(row + (2*q+j) * LANES, load(base + (2*q+j) * LANES) + c[j]);
-      }
     } else {
-      constexpr int S = Scale::value;
-      Vector v[S], out[S];
-      UNROLL for (int q = 0; q < S; q++) v[q] = load(phases + q * step);
-      permute<S, together<S>>(v, out);
-      UNROLL for (int q = 0; q < S; q++) store(row + q * LANES, load(base + q * LANES) + out[q]);
+      Vector v[Scale::value];
+      UNROLL for (int q = 0; q < s; q++) v[q] = load(phases + q * step);
+      zip(v);
+      UNROLL for (int q = 0; q < s; q++) store(row + q * LANES, load(base + q * LANES) + v[q]);
     }
   }
 };

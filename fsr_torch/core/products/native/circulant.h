@@ -2,12 +2,11 @@
 //
 // Down the columns, two real strips pass as one complex one. Their half spectra are transposed, so
 // that the lanes of the FFT along the rows are vertical frequencies.
+#pragma once
 
 #include <cmath>
 
-#include "common.h"
-
-namespace {
+#include "shuffles.h"
 
 constexpr int WIDEST = 256;  // the largest prime factor of a length
 
@@ -89,21 +88,23 @@ class Fourier {
 };
 
 struct Circulant {
-  Index batch, channels, height, width, value_batch, value_channels, mu_batch, mu_channels;
-
-  Index among(Index plane, Index b, Index c) const { return plane / channels % b * c + plane % channels % c; }
+  Broadcast values, mus;
+  Index height, width;
+  Index rows, columns;  // of the pictures, which are a corner of that period with zeros beyond
 };
 
-void filter(const Team& team, const Circulant& a, const float* values, const float* mus, bool invert,
+void filter(const Team& team, const Planes& these, const Circulant& a, const float* values, const float* mus, bool invert,
             const float* in, float* out) {
-  Index h = a.height, w = a.width, half = h / 2 + 1, planes = a.batch * a.channels;
-  Index strips = ceil_div(w, 2 * LANES), blocks = ceil_div(half, LANES), pitch = strips * 2 * LANES + 1;
+  Index h = a.height, w = a.width, half = h / 2 + 1, planes = these.count;
+  Index strips = ceil_div(a.columns, 2 * LANES), blocks = ceil_div(half, LANES), pitch = round_up(w, 2 * LANES) + 1;
   Fourier down(h), along(w);
 
   auto forth = [&](const float* plane, Index left, Complex* spectrum, Complex* x, Complex* spare) {
-    for (Index i = 0; i < h; i++) {
-      const float* row = plane + i * w + left;
-      x[i] = {load(row, w - left), w - left > LANES ? load(row + LANES, w - left - LANES) : Vector{}};
+    std::fill(x + a.rows, x + h, Complex{});
+    for (Index i = 0; i < a.rows; i++) {
+      const float* row = plane + i * a.columns + left;
+      __builtin_prefetch(row + 4 * LANES - 1, 0, 2);  // the hardware does not foresee the next strip
+      x[i] = {load(row, a.columns - left), a.columns - left > LANES ? load(row + LANES, a.columns - left - LANES) : Vector{}};
     }
     down(x, spare);
     for (Index b = 0; b < blocks; b++) {
@@ -123,8 +124,9 @@ void filter(const Team& team, const Circulant& a, const float* values, const flo
   };
 
   auto scale = [&](Index plane, Index block, Complex* x, Complex* spare) {
-    const float* value = values + (a.among(plane, a.value_batch, a.value_channels) * blocks + block) * w * LANES;
-    float mu = mus[a.among(plane, a.mu_batch, a.mu_channels)], unit = 0.5f / (h * w);
+    const float* value = values + (a.values.at(these, plane) * blocks + block) * w * LANES;
+    float mu = mus[a.mus.at(these, plane)], unit = 0.5f / (h * w);
+    std::fill(x + a.columns, x + w, Complex{});
     along(x, spare);
     for (Index j = 0; j < w; j++) {
       Vector gain = load(value + j * LANES) + mu;
@@ -149,42 +151,30 @@ void filter(const Team& team, const Circulant& a, const float* values, const flo
       }
     }
     down(x, spare);
-    for (Index i = 0; i < h; i++) {
-      float* row = plane + i * w + left;
-      store(row, x[i].im, w - left);
-      if (w - left > LANES) store(row + LANES, x[i].re, w - left - LANES);
+    for (Index i = 0; i < a.rows; i++) {
+      float* row = plane + i * a.columns + left;
+      __builtin_prefetch(row + 4 * LANES - 1, 1, 2);
+      store(row, x[i].im, a.columns - left);
+      if (a.columns - left > LANES) store(row + LANES, x[i].re, a.columns - left - LANES);
     }
   };
 
-  // Many planes are shared out whole. A few are taken in turn, by all threads together.
-  bool many = planes >= 4 * team.threads || planes % team.threads == 0;
-  Team alone{team.launch, 1};
-  (many ? team : alone).share(planes, [&](auto next_plane) {
+  team.nest(planes, [&](Team inner, auto next_plane) {
     auto spectrum = scratch<Complex>(blocks * pitch);
     auto each = [&](Index count, auto body) {
-      (many ? alone : team).share(count, [&](auto next) {
+      inner.share(count, [&](auto next) {
         auto buffer = scratch<Complex>(2 * std::max(h, w) + 1);
         for (Index i; next(i);) body(i, &buffer[0], &buffer[std::max(h, w) + 1]);
       });
     };
     for (Index plane; next_plane(plane);) {
       each(strips, [&](Index i, Complex* x, Complex* spare) {
-        forth(in + plane * h * w, i * 2 * LANES, spectrum.get(), x, spare);
+        forth(in + plane * a.rows * a.columns, i * 2 * LANES, spectrum.get(), x, spare);
       });
       each(blocks, [&](Index i, Complex* spare, Complex*) { scale(plane, i, &spectrum[i * pitch], spare); });
       each(strips, [&](Index i, Complex* x, Complex* spare) {
-        back(out + plane * h * w, i * 2 * LANES, spectrum.get(), x, spare);
+        back(out + plane * a.rows * a.columns, i * 2 * LANES, spectrum.get(), x, spare);
       });
     }
   });
-}
-
-}  // namespace
-
-// out = (G + μ) in, or its inverse. G's eigenvalues are (vertical block, horizontal frequency, lane).
-EXPORT int fsr_circulant(const Team* team, const Circulant* a, const float* values, const float* mus,
-                         int invert, const float* in, float* out) {
-  Index samples = a->batch * a->channels * a->height * a->width;
-  prefer_huge_pages(out, samples);
-  return guarded([&] { filter(team->for_samples(2 * samples), *a, values, mus, invert, in, out); });
 }

@@ -2,10 +2,9 @@
 //
 // Split into its scale² phases, x needs no stride. The taps of one column and one row phase then
 // form a short convolution down the rows, a `Run`, which `accumulate` does in registers.
+#pragma once
 
 #include "phases.h"
-
-namespace {
 
 constexpr int ROWS = 8, LONGEST = 7;  // sums and taps that fit 16 registers, with one to spare
 constexpr Index BAND = 1 << 16;       // floats of x that a task keeps in its cache
@@ -20,17 +19,15 @@ struct Axis {
 };
 
 struct Blur {
-  Index batch, channels, stencil_batch, stencil_channels;
+  Planes these;
+  Broadcast stencils;
   Axis rows, columns;
 
-  Index planes() const { return batch * channels; }
+  Index planes() const { return these.count; }
   Index high() const { return rows.size * columns.size; }
   Index low() const { return rows.outputs * columns.outputs; }
   Index taps() const { return rows.taps * columns.taps; }
-  Index stencil_of(Index plane) const {
-    Index b = plane / channels % stencil_batch, c = plane % channels % stencil_channels;
-    return (b * stencil_channels + c) * taps();
-  }
+  Index stencil_of(Index plane) const { return stencils.at(these, plane) * taps(); }
   // How many of `count` low-resolution rows make one task.
   Index band(Index count, const Team& team) const {
     Index most = std::max(BAND / (rows.scale * columns.size), 2 * rows.taps / rows.scale) + 1;
@@ -62,25 +59,36 @@ INLINE void with_length(Index length, Body body) {
   if constexpr (T > 1) with_length<T - 1>(length, body);
 }
 
+// Stops the compiler from loading a row again for each tap.
+INLINE Vector held(Vector v) {
+#ifdef __x86_64__
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 // The inner loop: each row is loaded once, and meets every tap.
 template <int T>
 INLINE void accumulate(Vector (&sums)[ROWS], const float* in, Index pitch, const float* taps, Index step) {
   float tap[T];
   UNROLL for (int t = 0; t < T; t++) tap[t] = taps[t * step];
   UNROLL for (int r = 0; r < ROWS + T - 1; r++) {
-    Vector row = load(in + r * pitch);
+    Vector row = held(load(in + r * pitch));
     UNROLL for (int t = 0; t < T; t++) if (0 <= r - t && r - t < ROWS) sums[r - t] += tap[t] * row;
   }
 }
 
-// ROWS rows of one vector each.
-INLINE void correlate(Vector (&sums)[ROWS], const std::vector<Run>& runs, const float* in, Index pitch,
-                      const float* stencil, Index step) {
-  UNROLL for (auto& sum : sums) sum = Vector{};
-  for (const Run& run : runs)
-    with_length(run.length, [&](auto t) __attribute__((always_inline)) {
-      accumulate<t>(sums, in + run.input, pitch, stencil + run.tap, step);
-    });
+// Writes ROWS rows of `width` floats, rounded up to whole vectors, `out_pitch` apart.
+__attribute__((noinline)) void correlate(const std::vector<Run>& runs, const float* stencil, Index step, const float* in, Index pitch,
+                      Index width, float* out, Index out_pitch) {
+  for (Index j = 0; j < width; j += LANES) {
+    Vector sums[ROWS] = {};
+    for (const Run& run : runs)
+      with_length(run.length, [&](auto t) __attribute__((always_inline)) {
+        accumulate<t>(sums, in + j + run.input, pitch, stencil + run.tap, step);
+      });
+    UNROLL for (int r = 0; r < ROWS; r++) store(out + r * out_pitch + j, sums[r]);
+  }
 }
 
 // An odd number of cache lines, so that the rows of a run do not evict each other.
@@ -91,8 +99,9 @@ struct Band {
   const Blur& a;
   const Phases& line;
   Index pitch, height, step;
-  std::unique_ptr<float[]> phases;
+  std::unique_ptr<float[]> phases, sums;
   std::vector<Run> runs;
+  const float* planned = nullptr;
 
   Band(const Blur& a, const Phases& line, Index outputs)
       : a(a),
@@ -100,22 +109,25 @@ struct Band {
         pitch(pitch_for(line.length + LANES)),
         height((outputs + (a.rows.taps - 1) / a.rows.scale) | 1),
         step(a.rows.scale * a.columns.taps),
-        phases(new float[a.rows.scale * a.columns.scale * height * pitch]) {
+        phases(new float[a.rows.scale * a.columns.scale * height * pitch]),
+        sums(new float[ROWS * pitch]) {
     for (Index r = 0; r < a.rows.scale * a.columns.scale * height; r++)  // the last vector overhangs
       store(&phases[r * pitch + line.length], Vector{});
   }
 
   void read(const float* x, Index first, Index outputs) {
     const Axis& rows = a.rows;
-    for (Index r = 0; r < (round_up(outputs, ROWS) - 1) * rows.scale + rows.taps; r++) {
-      Index row = extend(rows.start + first * rows.scale + r, rows.size, rows.padding);
-      float* to = &phases[(r % rows.scale * a.columns.scale * height + r / rows.scale) * pitch];
-      line.split(row < 0 ? nullptr : x + row * a.columns.size, to, height * pitch);
-    }
+    for (Index p = 0; p < rows.scale; p++)
+      for (Index r = 0; r * rows.scale + p < (round_up(outputs, ROWS) - 1) * rows.scale + rows.taps; r++) {
+        Index row = extend(rows.start + (first + r) * rows.scale + p, rows.size, rows.padding);
+        float* to = &phases[(p * a.columns.scale * height + r) * pitch];
+        line.split(row < 0 ? nullptr : x + row * a.columns.size, to, height * pitch);
+      }
   }
 
   void find_runs(const float* stencil) {
-    runs.clear();
+    if (!runs.empty() && stencil == planned) return;
+    runs.clear(), planned = stencil;
     Index s = a.columns.scale;
     for (Index p = 0; p < std::min(a.rows.scale, a.rows.taps); p++) {
       Index lag = floor_div(a.columns.start, s), q = a.columns.start - lag * s;
@@ -152,16 +164,16 @@ void blur(const Team& team, const Blur& a, const float* stencils, const float* x
   auto body = [&](Band& band, Index, Index plane, Index first, Index count) {
     const float* stencil = stencils + a.stencil_of(plane);
     band.find_runs(stencil);
-    for (Index i = 0; i < count; i += ROWS)
-      for (Index j = 0; j < width; j += LANES) {
-        Vector sums[ROWS];
-        correlate(sums, band.runs, &band.phases[i * band.pitch + j], band.pitch, stencil, band.step);
-        UNROLL for (int r = 0; r < ROWS; r++) {
-          if (i + r >= count) break;
-          Index at = plane * a.low() + (first + i + r) * width + j;
-          store(y + at, sign * sums[r] + (base ? load(base + at, width - j) : Vector{}), width - j);
+    for (Index i = 0; i < count; i += ROWS) {
+      correlate(band.runs, stencil, band.step, &band.phases[i * band.pitch], band.pitch, width, band.sums.get(), band.pitch);
+      for (Index r = 0; r < std::min<Index>(ROWS, count - i); r++) {
+        Index at = plane * a.low() + (first + i + r) * width;
+        for (Index j = 0; j < width; j += LANES) {
+          Vector sum = sign * load(&band.sums[r * band.pitch + j]);
+          store(y + at + j, base ? sum + load(base + at + j, width - j) : sum, width - j);
         }
       }
+    }
   };
   for_bands(team, a, x, a.band(a.rows.outputs, team), body);
 }
@@ -171,7 +183,7 @@ template <int T>
 INLINE void differentiate(const Vector (&w)[ROWS], const float* in, Index pitch, Vector* totals, Index step) {
   Vector sums[T] = {};
   UNROLL for (int r = 0; r < ROWS + T - 1; r++) {
-    Vector row = load(in + r * pitch);
+    Vector row = held(load(in + r * pitch));
     UNROLL for (int t = 0; t < T; t++) if (0 <= r - t && r - t < ROWS) sums[t] += w[r - t] * row;
   }
   UNROLL for (int t = 0; t < T; t++) totals[t * step] += sums[t];
@@ -183,7 +195,7 @@ void gradient(const Team& team, const Blur& a, const float* w, const float* x, f
   // Each task has its own result, so that the sum does not depend on the threads' order.
   std::vector<float> parts(a.planes() * bands * taps);
   for_bands(team, a, x, height, [&](Band& band, Index task, Index plane, Index first, Index count) {
-    if (band.runs.empty()) band.find_runs(nullptr);
+    band.find_runs(nullptr);
     std::vector<Vector> totals(taps);
     for (Index i = 0; i < count; i += ROWS)
       for (Index j = 0; j < width; j += LANES) {
@@ -201,7 +213,7 @@ void gradient(const Team& team, const Blur& a, const float* w, const float* x, f
     for (Index t = 0; t < taps; t++)
       UNROLL for (int i = 0; i < LANES; i++) parts[task * taps + t] += totals[t][i];
   });
-  std::vector<double> sums(a.stencil_batch * a.stencil_channels * taps);
+  std::vector<double> sums(a.stencils.batch * a.stencils.channels * taps);
   for (Index task = 0; task < a.planes() * bands; task++) {
     double* sum = &sums[a.stencil_of(task / bands)];
     for (Index t = 0; t < taps; t++) sum[t] += parts[task * taps + t];
@@ -233,12 +245,12 @@ void add_adjoint(const Team& team, const Blur& a, const float* stencils, const f
   Phases in(left, right.ahead - out.origin + out.length, columns.outputs, 1, right.of_w);
   Index pitch = pitch_for(in.length), reach = down.ahead - down.back, step = -rows.scale * columns.taps;
   Index height = a.band(ceil_div(rows.size, rows.scale), team) * rows.scale;
-  Index bands = ceil_div(rows.size, height), block = ROWS * rows.scale;
+  Index bands = ceil_div(rows.size, height), block = ROWS * rows.scale, wide = pitch_for(out.length);
   std::vector<float> zeros(base ? 0 : columns.size);
 
   team.share(a.planes() * bands, [&](auto next) {
     auto lines = scratch<float>((height / rows.scale + reach) * pitch);
-    auto phases = scratch<float>(ROWS * columns.scale * out.length);
+    auto phases = scratch<float>(ROWS * columns.scale * wide);
     std::vector<std::vector<Run>> runs(rows.scale * columns.scale);
     const float* stencil = nullptr;
 
@@ -269,17 +281,14 @@ void add_adjoint(const Team& team, const Blur& a, const float* stencils, const f
         }
         for (Index g = 0; g < groups; g += ROWS)
           for (Index p = 0; p < rows.scale; p++) {
-            for (Index j = 0; j < out.length; j += LANES)
-              for (Index q = 0; q < columns.scale; q++) {
-                Vector sums[ROWS];
-                correlate(sums, runs[p * columns.scale + q], &lines[g * pitch + j], pitch, stencil, step);
-                UNROLL for (int r = 0; r < ROWS; r++) store(&phases[(r * columns.scale + q) * out.length + j], sums[r]);
-              }
+            for (Index q = 0; q < columns.scale; q++)
+              correlate(runs[p * columns.scale + q], stencil, step, &lines[g * pitch], pitch, out.length,
+                        &phases[q * ROWS * wide], wide);
             for (Index r = 0; r < ROWS; r++) {
               Index position = (group + g + r) * rows.scale + p, row = extend(position, rows.size, down.of_x);
               if (position < first || position >= last || row < top || row >= bottom) continue;
               Index at = plane * a.high() + row * columns.size;
-              out.merge(&phases[r * columns.scale * out.length], out.length, onto ? onto + at : zeros.data(), x + at);
+              out.merge(&phases[r * wide], ROWS * wide, onto ? onto + at : zeros.data(), x + at);
             }
           }
       };
@@ -299,25 +308,4 @@ void add_adjoint(const Team& team, const Blur& a, const float* stencils, const f
       add_margin(rows.size, down.last);
     }
   });
-}
-
-}  // namespace
-
-// y = base + sign · A x. Here and below, no base is zeros, and all arrays are contiguous.
-EXPORT int fsr_blur(const Team* team, const Blur* a, const float* stencils, const float* x,
-                    const float* base, float sign, float* y) {
-  prefer_huge_pages(y, a->planes() * a->low());
-  return guarded([&] { blur(team->for_samples(a->planes() * a->high()), *a, stencils, x, base, sign, y); });
-}
-
-// x = base + Aᵀ w.
-EXPORT int fsr_blur_adjoint(const Team* team, const Blur* a, const float* stencils, const float* w,
-                            const float* base, float* x) {
-  prefer_huge_pages(x, a->planes() * a->high());
-  return guarded([&] { add_adjoint(team->for_samples(a->planes() * a->high()), *a, stencils, w, base, x); });
-}
-
-// The gradient of ⟨w, A x⟩, in the stencils' shape.
-EXPORT int fsr_blur_gradient(const Team* team, const Blur* a, const float* w, const float* x, float* out) {
-  return guarded([&] { gradient(team->for_samples(a->planes() * a->high()), *a, w, x, out); });
 }

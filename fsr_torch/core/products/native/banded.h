@@ -1,8 +1,7 @@
 // A matrix with a few entries in each row, applied along one axis.
+#pragma once
 
-#include "common.h"
-
-namespace {
+#include "shuffles.h"
 
 // x is (outer, columns, inner) and the result (outer, rows, inner).
 struct Banded {
@@ -59,14 +58,4 @@ void sum_columns(const Team& team, const Banded& a, const Index* index, const fl
       }
     }
   });
-}
-
-}  // namespace
-
-// out = base + M x, where row i of M holds weights[i] in the columns index[i].
-EXPORT int fsr_banded(const Team* team, const Banded* a, const Index* index, const float* weights,
-                      const float* x, const float* base, float* out) {
-  prefer_huge_pages(out, a->outer * a->rows * a->inner);
-  Team some = team->for_samples(a->outer * std::max(a->rows, a->columns) * a->inner);
-  return guarded([&] { (a->inner == 1 ? sum_columns : sum_rows)(some, *a, index, weights, x, base, out); });
 }
