@@ -1,13 +1,39 @@
 PYTHON ?= python3
 BIN := .venv/bin
+NATIVE := fsr_torch/core/products/native
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8
 
-.PHONY: test demo bench
+.PHONY: test quick lint sanitize test-with demo bench
 
-test: .venv/dev.stamp
+test: lint sanitize
+	$(PYTEST)
+
+quick: .venv/native.stamp
+	$(PYTEST) -m "not slow" --hypothesis-profile quick
+
+lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)/*.h $(NATIVE)/*.cpp
 	$(BIN)/mypy
-	$(BIN)/pytest -q
+
+# With 16 lanes on any processor, since few can run the AVX-512 build itself.
+sanitize: .venv/native.stamp
+	$(MAKE) -j2 sanitize-8 sanitize-16
+
+sanitize-%:
+	$(CXX) -std=c++17 -O1 -g -fPIC -shared -fsanitize=address,undefined -fno-sanitize-recover=all \
+		-Wno-psabi -DLANES=$* $(NATIVE)/exports.cpp -o .venv/sanitized-$*.so
+	FSR_NATIVE=$(CURDIR)/.venv/sanitized-$*.so ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=2 OMP_WAIT_POLICY=passive \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		$(BIN)/pytest -q -s -p no:cacheprovider tests/core/test_products.py -k "native or prime or large"
+
+# `make test-with PYTHON=/path/to/python` keeps that interpreter's own torch and torchvision.
+test-with:
+	$(PYTHON) -m venv --clear --system-site-packages .venv-other
+	.venv-other/bin/python -m pip list --format freeze | grep -E '^torch(vision)?==' > .venv-other/keep.txt
+	.venv-other/bin/python -m pip install -q -c .venv-other/keep.txt -e '.[dev]'
+	OMP_NUM_THREADS=1 .venv-other/bin/python -m pytest -q -n auto --maxprocesses 8 $(ARGS)
 
 demo: .venv/base.stamp
 	$(BIN)/fsr demo --overwrite
@@ -17,6 +43,10 @@ bench: .venv/bench.stamp
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
+
+.venv/native.stamp: $(NATIVE)/*.h $(NATIVE)/*.cpp hatch_build.py .venv/dev.stamp
+	$(BIN)/python hatch_build.py $(NATIVE) -Wall -Wextra -Werror
+	touch $@
 
 .venv/base.stamp: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .

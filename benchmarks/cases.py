@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 import fsr_torch as fsr
+from fsr_torch.printed import printed_formula
 
 MU = 1e-2
 Step = Callable[[Tensor, Tensor], Tensor]
@@ -60,29 +61,8 @@ def ours(case: Case, y: Tensor, kernel: Tensor) -> Step:
 
 
 def printed(case: Case, y: Tensor, kernel: Tensor) -> Step:
-    return theorem(y.detach(), kernel, case.scale, MU)
-
-
-def theorem(y: Tensor, kernel: Tensor, s: int, mu: float | Tensor) -> Step:
-    """Theorem 1 as printed. The kernel's spectrum, its aliased power and the data term are precomputed."""
-    (height, width), taps = (s * n for n in y.shape[2:]), kernel.shape[-1]
-
-    def alias(spectrum: Tensor) -> Tensor:
-        # Two sums are much faster than one mean over both axes.
-        return spectrum.view(*spectrum.shape[:2], s, height // s, s, width // s).sum(2).sum(3) / s**2
-
-    placed = torch.nn.functional.pad(kernel, (0, width - taps, 0, height - taps))
-    blur = torch.fft.fft2(placed.roll((-(taps // 2),) * 2, (2, 3)))
-    back = blur.conj().resolve_conj()
-    denominator = alias((blur * back).real.contiguous()) + mu
-    data = back * torch.fft.fft2(y).repeat(1, 1, s, s)
-
-    def step(_: Tensor, prior: Tensor) -> Tensor:
-        right = data + torch.fft.fft2(mu * prior)
-        low = alias(blur * right) / denominator
-        return torch.fft.ifft2(right - back * low.repeat(1, 1, s, s)).real / mu
-
-    return step
+    step = printed_formula(y.detach(), kernel, case.scale, MU)
+    return lambda y, prior: step(prior)
 
 
 def deepinv(case: Case, y: Tensor, kernel: Tensor) -> Step:

@@ -9,13 +9,13 @@ import typer
 from torch import Tensor, nn
 
 import fsr_torch as fsr
-from benchmarks.cases import theorem
 from benchmarks.timing import Device, medians, show, use_device
+from fsr_torch.printed import printed_formula
 
 
 def printed(layer: fsr.ConvInverse2d, y: Tensor) -> Tensor:
     """Nothing can be precomputed, since the kernel is learned and y is a feature map."""
-    return theorem(y, layer.kernel, layer.scale, layer.mu)(y, F.interpolate(y, scale_factor=layer.scale))
+    return printed_formula(y, layer.kernel, layer.scale, layer.mu)(F.interpolate(y, scale_factor=layer.scale))
 
 
 def both_ways(function: Callable[[Tensor], Tensor], module: nn.Module, y: Tensor) -> object:

@@ -15,13 +15,16 @@ Device = Annotated[str | None, typer.Option(help="Where to compute; by default C
 
 
 def choose_device(name: str | None) -> torch.device:
-    return torch.device(name or torch.accelerator.current_accelerator(check_available=True) or "cpu")
+    present = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    return torch.device(name or present)
 
 
 def _now() -> float:
     """The time, once an accelerator has finished its queue."""
-    if torch.accelerator.is_available():
-        torch.accelerator.synchronize()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    elif torch.backends.mps.is_available():
+        torch.mps.synchronize()
     return time.perf_counter()
 
 
@@ -65,7 +68,8 @@ def use_device(name: str | None) -> None:
     device = choose_device(name)
     if device.type != "cpu":  # a default device adds Python time to every call
         torch.set_default_device(device)
-        torch.accelerator.set_device_index(device.index or 0)
+    if device.type == "cuda":
+        torch.cuda.set_device(device.index or 0)
     print(machine(device))
 
 

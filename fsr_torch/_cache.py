@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._compat import edits, has_values
+from fsr_torch._compat import edits, has_values, is_recording
 
 T = TypeVar("T")
 Watch = Callable[[Tensor], bool]
@@ -51,7 +51,9 @@ def _watch(source: Tensor) -> Watch:
     """A cheap test that a tensor still holds what `source` holds now. In doubt, it says no."""
     if source.is_cpu and has_values(source):
         values = source.detach().clone()
-        return lambda now: now.is_cpu and now.dtype == values.dtype and torch.equal(now, values)
+        return lambda now: (
+            now.is_cpu and now.dtype == values.dtype and not is_recording() and torch.equal(now, values)
+        )
     # Reading values would stall an accelerator. The version counter sees every edit but those through
     # `.data`, which is how parameters are often edited.
     if isinstance(source, nn.Parameter) or source.requires_grad or (count := edits(source)) is None:

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 VERSION = tuple(int(part) for part in torch.__version__.split(".")[:2])
-OLDEST = {"torch.func": (2, 5), "torch.compile": (2, 9), "torch.export": (2, 9)}
-"""The first torch on which each tool works with this package."""
+CAN_COMPILE = VERSION >= (2, 9)
+"""And export."""
 
 _transforms_active = getattr(torch._C, "_are_functorch_transforms_active", None)
 _dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", int)
@@ -21,13 +21,17 @@ is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", bool)
 NO_CUDA_GRAPH = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
-def require(tool: str) -> None:
-    if OLDEST[tool] > VERSION:
-        major, minor = OLDEST[tool]
-        raise NotImplementedError(
-            f"fsr-torch needs torch {major}.{minor} or later for {tool}, and this is {torch.__version__}; "
-            "upgrade torch, or call it eagerly"
-        )
+def require_compiler() -> None:
+    if not CAN_COMPILE:
+        torch.compiler.disable(_refuse)()  # the compiler would swallow an error in code that it traces
+
+
+def _refuse() -> None:
+    raise NotImplementedError(
+        "fsr-torch needs torch 2.9 or later for torch.compile and torch.export, and this is "
+        f"{torch.__version__}; "
+        "upgrade torch, or run this part eagerly under torch.compiler.disable"
+    )
 
 
 def is_transforming() -> bool:
@@ -43,7 +47,7 @@ def may_transform() -> bool:
 
 def is_recording() -> bool:
     """Whether something watches torch's operations, and would miss the work of native code."""
-    return _dispatch_modes() > 0 or torch.jit.is_tracing()
+    return _dispatch_modes() > 0 or torch.jit.is_tracing()  # type: ignore[attr-defined]
 
 
 def has_values(x: Tensor) -> bool:

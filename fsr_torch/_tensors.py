@@ -36,7 +36,7 @@ def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def needs_graph(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any([t is not None and t.requires_grad for t in tensors])
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
 def no_autocast(x: Tensor) -> AbstractContextManager[object]:

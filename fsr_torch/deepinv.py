@@ -1,20 +1,23 @@
 """Our operators inside deepinv. It needs the `deepinv` extra."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
+from statistics import geometric_mean
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import per_sample, real
+from fsr_torch._checks import check_choice, per_sample, real
 from fsr_torch._tensors import working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
-from fsr_torch.operators.interface import check_operator
+from fsr_torch.operators.interface import check_operator, with_kernel
 
 try:
-    from deepinv.physics import LinearPhysics
+    from deepinv.physics import Downsampling, LinearPhysics
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         f"fsr_torch.deepinv needs {error.name}; install it with `pip install deepinv`", name=error.name
@@ -22,29 +25,93 @@ except ModuleNotFoundError as error:
 
 __all__ = ["Physics"]
 
+Filter = Tensor | str | list[str]
+Factor = float | Tensor
+
 
 class Physics(LinearPhysics):  # type: ignore[misc]
-    """A `LinearPhysics` whose `prox_l2` is the closed form.
+    """A `LinearPhysics` whose `prox_l2` is the closed form. It stands wherever `Downsampling` does.
 
-    As with deepinv's `Downsampling`, a `filter=` passed to any method replaces the kernel from then on.
+    As there, a `filter=` passed to any method replaces the kernel from then on, and so does a `factor=` with
+    it. Unlike there, `A_dagger` is the true pseudo-inverse, which amplifies noise.
 
     Args:
-        op: Any `fsr.Degradation`.
+        op: Any `fsr.Degradation`. None builds a `BlurDownsample` from the next three arguments.
         size: The (H, W) of x, where y's size and the scale do not imply it.
-        **kwargs: For `LinearPhysics`, such as `noise_model`.
+        filter: A kernel; "gaussian", "bilinear", "bicubic" or "sinc", which are deepinv's; or None for no
+            blur.
+        factor: The scale; 2 by default.
+        padding: As in `BlurDownsample`, where deepinv's "constant" is "zeros"; "circular" by default.
+        **kwargs: For `LinearPhysics`, such as `noise_model`; `device`, where the operator moves to; and
+            `img_size`, the (C, H, W) of x.
     """
 
-    def __init__(self, op: Degradation, size: Sequence[int] | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        op: Degradation | None = None,
+        size: Sequence[int] | None = None,
+        *,
+        filter: Filter | None = None,
+        factor: Factor | None = None,
+        padding: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if op is None:
+            scale, border = 2 if factor is None else Downsampling.check_factor(factor), padding or "circular"
+            kernel = torch.ones(1, 1, 1, 1) if filter is None else _kernel(filter, scale)
+            op, filter = BlurDownsample(kernel, scale, "zeros" if border == "constant" else border), None
         check_operator(op)
         super().__init__(**kwargs)
         self.op, self.size = op, size
+        if padding not in (None, self.padding, "constant" if self.padding == "zeros" else None):
+            raise ValueError(
+                f"got padding={padding!r} and an operator with {self.padding!r}; give it to the operator"
+            )
+        if "device" in kwargs:
+            self.to(kwargs["device"])
+        self.update_parameters(filter, factor)
 
-    def A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        self.update_parameters(**kwargs)
+    @property
+    def factor(self) -> float:
+        """The operator's scale, or the geometric mean of its scales. Networks such as RAM read it."""
+        scale: Any = self.op.scale  # without one there is no such attribute, as for deepinv's other physics
+        if not isinstance(scale, tuple):
+            return int(scale) if scale % 1 == 0 else scale
+        return scale[0] if len(set(scale)) == 1 else geometric_mean(scale)
+
+    @property
+    def filter(self) -> Tensor | None:
+        """The operator's kernel, (B|1, C|1, kh, kw), if it has one."""
+        kernel = getattr(self.op, "kernel", None)
+        return kernel[None, None] if kernel is not None and kernel.ndim < 4 else kernel
+
+    @property
+    def padding(self) -> str | None:
+        return getattr(self.op, "padding", None)
+
+    @property
+    def imsize(self) -> Sequence[int] | None:
+        return self.img_size
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("filter", "factor"):  # a module would keep a parameter of that name beside the operator's
+            self.update_parameters(**{name: value})
+        else:
+            super().__setattr__(name, value)
+
+    def A(
+        self, x: Tensor, filter: Filter | None = None, factor: Factor | None = None, **kwargs: Any
+    ) -> Tensor:
+        self.update_parameters(filter, factor)
         return self.op(x)
 
-    def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
-        self.update_parameters(**kwargs)
+    def A_adjoint(
+        self, y: Tensor, filter: Filter | None = None, factor: Factor | None = None, **kwargs: Any
+    ) -> Tensor:
+        self.update_parameters(filter, factor)
+        if self.size is None and self.img_size is not None:
+            with suppress(ValueError):  # it was meant for other pictures, so y's own size decides
+                return self.op.adjoint(y, size=tuple(self.img_size[2 - y.ndim :]))
         return self.op.adjoint(y, size=self.size)
 
     def prox_l2(
@@ -59,19 +126,38 @@ class Physics(LinearPhysics):  # type: ignore[misc]
         return solve(y, z, self.op, per_sample("gamma", 1 / gamma, working(y)))
 
     def A_dagger(self, y: Tensor, *_: Any, **kwargs: Any) -> Tensor:
-        """The least-squares solution of least norm, with deepinv's γ of 1e8."""
+        """The least-squares solution of least norm, with deepinv's γ of 1e8.
+
+        deepinv's own stops its iterations early, which smooths. This one divides noise by A's singular
+        values, however small. For a noisy y use `prox_l2(0, y, gamma)` with γ near 1/σ².
+        """
         return self.prox_l2(0.0, y, 1e8, **kwargs)
 
-    def update_parameters(self, filter: Tensor | None = None, factor: object = None, **kwargs: Any) -> None:
-        if factor is not None:
-            raise ValueError(
-                f"the scale is the operator's, got factor={factor}; build a Physics for each scale"
-            )
-        if filter is None:
+    def update_parameters(
+        self, filter: Filter | None = None, factor: Factor | None = None, **kwargs: Any
+    ) -> None:
+        op = self.op
+        scale: Any = getattr(op, "scale", None)
+        if factor is not None and torch.as_tensor(factor).ne(getattr(self, "factor", math.nan)).any():
+            if filter is None:
+                raise ValueError(
+                    f"got factor={factor} for an operator of scale {scale}; give a filter with it"
+                )
+            scale = Downsampling.check_factor(factor)
+        if filter is None or (filter is getattr(op, "kernel", None) and scale == op.scale):
             return
-        if not isinstance(op := self.op, BlurDownsample):
+        if self.filter is None:
             raise ValueError(
                 f"{type(op).__name__} has no kernel for filter= to replace; use fsr.BlurDownsample"
             )
-        if filter is not op.kernel:
-            self.op = BlurDownsample(filter, op.scale, op.padding, op.offset)
+        kernel = _kernel(filter, round(scale if scale != op.scale else self.factor))
+        self.op = with_kernel(op, kernel.to(self.filter.device), scale)
+
+
+def _kernel(filter: Filter, factor: int) -> Tensor:
+    if isinstance(filter, Tensor):
+        return filter
+    for name in [filter] if isinstance(filter, str) else filter:
+        check_choice("filter", name, ("gaussian", "bilinear", "bicubic", "sinc"))
+    size = (1, 16 * factor, 16 * factor)  # any that holds the filter
+    return Downsampling.get_filter_parameters(size, filter, factor)["filter"]

@@ -5,7 +5,8 @@ horizontal as the picture is shown.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ from fsr_torch._checks import per_axis, real, whole
 __all__ = ["anisotropic", "box", "gaussian", "motion", "random_gaussian", "random_motion"]
 
 _Device = torch.device | str | None
+_HOST: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
+"""Kernels are tiny, so they are drawn there, whatever the default device."""
 
 
 def gaussian(
@@ -54,7 +57,7 @@ def anisotropic(
 
 def box(size: int | Sequence[int], *, dtype: torch.dtype | None = None, device: _Device = None) -> Tensor:
     """The mean over a window."""
-    return _finish(torch.ones(_shape(size, 2), dtype=torch.float64), dtype, device)
+    return _finish(torch.ones(_shape(size, 2), **_HOST), dtype, device)
 
 
 def motion(
@@ -73,7 +76,7 @@ def motion(
     """
     shape, length = _plane(size), real("length", length, least=1)
     cos, sin = _direction(angle)
-    steps = torch.linspace(-0.5, 0.5, math.ceil(length), dtype=torch.float64) * (length - 1)
+    steps = torch.linspace(-0.5, 0.5, math.ceil(length), **_HOST) * (length - 1)
     path = torch.stack([-sin * steps, cos * steps], 1)
     needed = [math.ceil(2 * reach + 1 - 1e-9) for reach in path.abs().amax(0).tolist()]
     if any(n < least for n, least in zip(shape, needed, strict=True)):
@@ -94,7 +97,7 @@ def random_gaussian(
 ) -> Tensor:
     """A Gaussian with a uniform angle, and standard deviations uniform between the two ends of `sigma`."""
     low, high = (real("sigma", value, above=0) for value in per_axis("sigma", sigma, 2))
-    first, second, turn = torch.rand(3, dtype=torch.float64, generator=generator).tolist()
+    first, second, turn = _random(torch.rand, (3,), generator).tolist()
     sigmas = [low + (high - low) * t for t in (first, first if isotropic else second)]
     return anisotropic(size, sigmas, 180 * turn, dtype=dtype, device=device)
 
@@ -108,14 +111,20 @@ def random_motion(
 ) -> Tensor:
     """Camera shake: a path whose velocity drifts at random, reaching 40% to 100% of the way to the edge."""
     shape = _plane(size)
-    pushes = torch.randn(32, 2, dtype=torch.float64, generator=generator)
+    pushes = _random(torch.randn, (32, 2), generator)
     pushes[0] *= 2  # the camera is already moving
     velocity = torch.nn.functional.interpolate(pushes.cumsum(0).T[None], 16 * max(shape), mode="linear")
     path = velocity[0].T.cumsum(0)
     path = path - path.mean(0)
-    reach = 0.4 + 0.6 * torch.rand((), dtype=torch.float64, generator=generator)
-    path = path / path.abs().max() * reach * (torch.tensor(shape) - 1) / 2
+    reach = 0.4 + 0.6 * _random(torch.rand, (), generator)
+    path = path / path.abs().max() * reach * (torch.tensor(shape, **_HOST) - 1) / 2
     return _finish(_draw(path, shape), dtype, device)
+
+
+def _random(draw: Callable[..., Tensor], shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+    if generator is None or generator.device.type == "cpu":
+        return draw(shape, generator=generator, **_HOST)
+    return draw(shape, generator=generator, dtype=torch.float32, device=generator.device).cpu().double()
 
 
 def _shape(size: int | Sequence[int], axes: int) -> tuple[int, ...]:
@@ -135,7 +144,7 @@ def _direction(angle: float) -> tuple[float, float]:
 
 
 def _offsets(n: int) -> Tensor:
-    return torch.arange(n, dtype=torch.float64) - (n - 1) / 2
+    return torch.arange(n, **_HOST) - (n - 1) / 2
 
 
 def _coordinates(shape: Sequence[int]) -> tuple[Tensor, ...]:
@@ -159,4 +168,6 @@ def _finish(kernel: Tensor, dtype: torch.dtype | None, device: _Device) -> Tenso
         raise TypeError(f"dtype must be a floating-point type such as torch.float32, got {dtype}")
     kernel = (kernel / kernel.sum()).to(dtype)
     # A Gaussian's far tails are subnormal, and would make every product with them many times slower.
-    return kernel.masked_fill(kernel < torch.finfo(torch.float64).eps ** 1.5, 0).to(device)
+    return kernel.masked_fill(kernel < torch.finfo(torch.float64).eps ** 1.5, 0).to(
+        device or torch.get_default_device()
+    )

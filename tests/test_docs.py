@@ -18,6 +18,7 @@ import fsr_torch
 from fsr_torch.cli import main
 from fsr_torch.io.files import to_image
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 SHORT = ["--trainer.max_epochs=1", "--data.steps_per_epoch=2", "--data.validation_batches=1"]
 ELSEWHERE = ("make ", "pip ", "python -m benchmarks", "python -m training.evaluate")

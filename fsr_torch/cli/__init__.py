@@ -38,7 +38,7 @@ def _plainly(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in (commands.upscale, commands.degrade, commands.evaluate, commands.export, commands.demo):
+for _command in commands.ALL:
     app.command()(_plainly(_command))
 
 

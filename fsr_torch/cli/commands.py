@@ -1,5 +1,6 @@
 """Every command's arguments and help."""
 
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -34,6 +35,7 @@ Border = Annotated[Padding, Option(help="What a kernel or blur meets beyond the 
 Format = Annotated[Suffix | None, Option(help="The format of a folder's files; by default each input's own.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing files, but never an input.")]
 Skip = Annotated[bool, Option("--skip-existing", help="Leave finished files, and do the rest.")]
+Device = Annotated[str, Option(help="Where to compute: cpu, cuda, cuda:1, mps, …")]
 Limit = Annotated[int, Option(min=1, help="Refuse a file whose pages would have more pixels than this.")]
 
 
@@ -54,7 +56,7 @@ def upscale(
     align: Alignment = Align.centre,
     padding: Border = Padding["valid"],
     tile: Annotated[int | None, Option(min=0, help="A tile's side in large pixels; 0 for no tiles.")] = None,
-    device: Annotated[str, Option(help="Where to compute: cpu, cuda, cuda:1, mps, …")] = "cpu",
+    device: Device = "cpu",
     format: Format = None,
     overwrite: Overwrite = False,
     skip_existing: Skip = False,
@@ -135,3 +137,13 @@ def demo(
     from fsr_torch.cli.demo import show
 
     show(output, overwrite)
+
+
+def check(device: Device = "cpu") -> None:
+    """Compare a device's results with the CPU's, and time the layer. Paste the text into a bug report."""
+    from fsr_torch.cli.check import report
+
+    report(device)
+
+
+ALL: tuple[Callable[..., None], ...] = (upscale, degrade, evaluate, export, demo, check)

@@ -1,6 +1,7 @@
 """The options that `upscale` and `degrade` share, checked once for all files."""
 
 import math
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -69,3 +70,13 @@ def _noise(text: str) -> float:
             "for 5 grey levels write 5/255, and for 5 units of a float file 5/1"
         )
     return noise
+
+
+def open_device(name: str) -> torch.device:
+    if name == "cuda" and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
+        name = f"cuda:{int(os.environ['LOCAL_RANK']) % torch.cuda.device_count()}"
+    try:
+        torch.zeros(1, device=name).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:  # torch's kinds, by device
+        raise ValueError(f"--device {name} cannot be used ({str(error).splitlines()[0]}); try cpu") from None
+    return torch.device(name)

@@ -1,5 +1,7 @@
 """The closed form as a layer."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -62,6 +64,15 @@ class DataConsistency(nn.Module):
         if op is None:
             raise ValueError("the layer has no operator; pass op= when you build it or when you call it")
         return solve(y, prior, op, self.mu if mu is None else mu, self.transform)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **options: Any
+    ) -> None:
+        # FSDP needs μ to have an axis, and a μ that was stored without one should load all the same.
+        stored = state_dict.get(prefix + "log_mu")
+        if stored is not None and self.log_mu is not None and stored.ndim == 0 and self.log_mu.numel() == 1:
+            state_dict[prefix + "log_mu"] = stored.view(self.log_mu.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args, **options)
 
     def extra_repr(self) -> str:
         mu = self.mu

@@ -25,10 +25,8 @@ class Problem:
         if v is None or transform is None or not transform._ill_conditioned or b.dtype == torch.float64:
             return dispatch.solve(self.system, self.y, b, mu)[0]
         # The inverse of TᵀT would magnify b's rounding. So start from the x that fits v, and correct that.
-        start = transform._invert(v)
-        return (
-            start + dispatch.solve(self.system, self.y - self.linear.apply(start), torch.zeros_like(b), mu)[0]
-        )
+        start, rest = transform._invert(v)
+        return start + dispatch.solve(self.system, self.y - self.linear.apply(start), rest, mu)[0]
 
 
 def precise(y: Tensor, transform: Transform | None) -> Tensor:

@@ -37,9 +37,10 @@ def conjugate_gradients(
     limits: Limits,
     reference: Tensor | None = None,
 ) -> Tensor:
-    """Solve matrix(w) = b. Each system spans the last axes `dims`, and stops on its own. `precondition` returns a new tensor.
+    """Solve matrix(w) = b. Each system spans the last axes `dims`, and stops on its own.
 
-    The residual is measured against b, or against `reference` if that is larger.
+    `precondition` returns a new tensor. The residual is measured against b, or against `reference` if that is
+    larger.
     """
     library = None if is_exporting() else native.kernel_for(b)
 
@@ -88,7 +89,8 @@ def conjugate_gradients(
     short = ~(state[-1] <= goal) & goal.isfinite()
     if limits.warn and short.any():
         warnings.warn(
-            f"conjugate gradients did not converge within {limits.max_iter} iterations: the relative residual "
+            f"conjugate gradients did not converge within {limits.max_iter} iterations: "
+            "the relative residual "
             f"is {(state[-1] / size)[short].max().sqrt().item():.1e}, not {limits.tolerance(b):.1e}; "
             "raise mu, max_iter or tol",
             ConvergenceWarning,

@@ -7,14 +7,20 @@ import torch
 from torch import Tensor
 
 from fsr_torch._compat import assume_constant
-from fsr_torch.core.tables import Array
+from fsr_torch.core.eigen import resampling_basis
+from fsr_torch.core.tables import Array, resampling, waves
 
-Build = Callable[..., Sequence[Array]]
+_BUILDERS: dict[str, tuple[Callable[..., Sequence[Array]], int]] = {
+    "resampling": (resampling, 2),
+    "resampling_basis": (resampling_basis, 2),
+    "waves": (waves, 3),
+}
+"""Each function by a name that a tracer can pass on, and how many arrays it returns."""
 
 
-def constants(x: Tensor, count: int, build: Build, *arguments: Any) -> list[Tensor]:
-    """The `count` arrays of `build(*arguments)` on x's device, and the real ones in its dtype."""
-    return [_constant(x.dtype, x.device, i, build, *arguments) for i in range(count)]
+def constants(x: Tensor, name: str, *arguments: Any) -> list[Tensor]:
+    """That function's arrays on x's device, and the real ones in its dtype."""
+    return [_constant(x.dtype, x.device, i, name, *arguments) for i in range(_BUILDERS[name][1])]
 
 
 def upload(array: Array, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -23,5 +29,5 @@ def upload(array: Array, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 @assume_constant
-def _constant(dtype: torch.dtype, device: torch.device, i: int, build: Build, *arguments: Any) -> Tensor:
-    return upload(build(*arguments)[i], dtype, device)
+def _constant(dtype: torch.dtype, device: torch.device, i: int, name: str, *arguments: Any) -> Tensor:
+    return upload(_BUILDERS[name][0](*arguments)[i], dtype, device)

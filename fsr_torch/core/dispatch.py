@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._compat import is_exporting, require
+from fsr_torch._compat import is_exporting, require_compiler
 from fsr_torch._modes import tracing
 from fsr_torch._tensors import working
 from fsr_torch.core.formula import Solution
@@ -40,8 +40,8 @@ def solve(
 def _compiling(linear: Builtin) -> bool:
     if not torch.compiler.is_compiling():
         return False
-    require("torch.export" if is_exporting() else "torch.compile")
-    if is_exporting() and not all([isinstance(n, int) for n in linear.layout.high]):
+    require_compiler()
+    if is_exporting() and not all(isinstance(n, int) for n in linear.layout.high):
         raise ValueError(
             f"only the batch can be dynamic in an export, got the size {linear.layout.high}; export each size"
         )

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from fsr_torch._compat import is_exporting
 from fsr_torch.core.constants import constants
-from fsr_torch.core.tables import waves
 
 Spectrum = Any
 """A complex tensor, or `Parts` in an export."""
@@ -64,7 +63,7 @@ class Fourier:
         self.size, self.dims = list(size), list(range(-len(size), 0))
         counts = [*size[:-1], size[-1] // 2 + 1]
         pairs = zip(size, counts, strict=True) if is_exporting() else ()
-        self._waves = [constants(x, 3, waves, n, count) for n, count in pairs]
+        self._waves = [constants(x, "waves", n, count) for n, count in pairs]
 
     def forth(self, x: Tensor) -> Spectrum:
         if not self._waves:

@@ -114,7 +114,7 @@ class Builtin(Linear):
 
 
 class _Product(torch.autograd.Function):
-    """⟨w, A x⟩ is linear in each of w, x and the kernel, so the derivatives of each product are the others."""
+    """⟨w, A x⟩ is linear in each of w, x and the kernel, so each product's derivatives are the others."""
 
     @staticmethod
     def forward(linear: Builtin, by: int, *factors: Any) -> Tensor:

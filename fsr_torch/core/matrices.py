@@ -11,10 +11,11 @@ from torch import Tensor
 from fsr_torch._compat import has_values, is_exporting
 from fsr_torch._tensors import spatial
 from fsr_torch.core.constants import constants, upload
+from fsr_torch.core.eigen import blur_basis, factorize
 from fsr_torch.core.geometry import Axes, Layout, blur_axes, canvas
 from fsr_torch.core.grams.base import Gram
 from fsr_torch.core.grams.circulant import Circulant, Filter, NearlyCirculant, PortableFilter, cpu_filter
-from fsr_torch.core.grams.kronecker import Kronecker, blur_basis, factorize, resampling_basis
+from fsr_torch.core.grams.kronecker import Kronecker
 from fsr_torch.core.products import native
 from fsr_torch.core.products.banded import Banded
 from fsr_torch.core.products.base import Products
@@ -58,7 +59,7 @@ class Resampling(Matrix):
     def build_gram(self) -> Gram:
         (kind, padding, grids), x = self._layout, self._empty
         rounding = torch.finfo(x.dtype).eps
-        bases = [constants(x, 4, resampling_basis, kind, padding, rounding, *grid) for grid in grids]
+        bases = [constants(x, "resampling_basis", kind, padding, rounding, *grid) for grid in grids]
         return Kronecker(self.products, bases)
 
 
@@ -66,7 +67,7 @@ class Blur(Matrix):
     def __init__(self, layout: Layout, stencil: Tensor, library: CDLL | None) -> None:
         self._stencil, self._axes = stencil, blur_axes(layout, stencil.shape[2:])
         self._library, self.wraps = library if stencil.ndim == 4 else None, layout.padding == "circular"
-        if all([axis.periodic for axis in self._axes]):
+        if all(axis.periodic for axis in self._axes):
             self.periodic = stencil, self._axes
         if self._library is not None and _work(stencil, self._axes) <= DIRECT:
             self.products = native.Blur(self._library, stencil, self._axes)

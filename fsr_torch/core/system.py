@@ -56,7 +56,9 @@ class System:
         sources, last = (a, c, *tensors[n:]), self._last
         if not last or last[0] != x.shape or any(u is not v for u, v in zip(last[1], sources, strict=True)):
             if c is not None:
-                solver = weighted_solver(a, c, penalty and penalty.metric(x, *tensors[n:]), x)
+                solver = weighted_solver(
+                    a, c, None if penalty is None else penalty.metric(x, *tensors[n:]), x
+                )
             else:
                 assert penalty is not None
                 key = a.products.__class__, penalty.periodic, len(tensors), x.shape

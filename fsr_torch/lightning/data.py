@@ -1,7 +1,8 @@
 """The data module."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import skimage
 import torch
@@ -31,7 +32,7 @@ class PictureData(LightningDataModule):
         zooms: Pictures are first shrunk by one of these factors, which adds detail.
         workers: Processes that prepare batches.
         cache_mb: Megabytes of decoded pictures that each process keeps.
-        seed: Together with the epoch, it fixes every batch.
+        seed: It fixes every batch, so a resumed run sees those of an unbroken one.
     """
 
     def __init__(
@@ -65,9 +66,10 @@ class PictureData(LightningDataModule):
         self._zooms = [real("zooms", zoom, above=0) for zoom in zooms] or [1.0]
         self._workers, self._seed = whole("workers", workers, least=0), whole("seed", seed, least=0)
         self._memory = real("cache_mb", cache_mb, least=0) * 1e6
+        self._resumed = 0
 
     def setup(self, stage: str) -> None:
-        size = self._patch_size
+        size, self._resumed = self._patch_size, 0
         if self._folders is None:
             train = {Path(skimage.data.data_dir, name): 1 for name in _SAMPLES}
         else:
@@ -85,14 +87,28 @@ class PictureData(LightningDataModule):
         )
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self._train, self._steps * self._place()[1], fresh=True)
+        return self._loader(self._train, _Numbers(self._steps * self._place()[1], *self._place(), self._done))
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self._held, self._validation_batches, fresh=False)
+        return self._loader(self._held, _Numbers(self._validation_batches, *self._place(), None))
 
-    def _loader(self, batches: "_Batches", count: int, fresh: bool) -> DataLoader[Batch]:
-        sampler, workers = _Numbers(count, *self._place(), fresh), self._workers
-        return DataLoader(batches, None, sampler=sampler, num_workers=workers, persistent_workers=workers > 0)
+    def _loader(self, batches: "_Batches", sampler: "_Numbers") -> DataLoader[Batch]:
+        return _Loader(
+            batches, None, sampler=sampler, num_workers=self._workers, persistent_workers=self._workers > 0
+        )
+
+    def state_dict(self) -> dict[str, int]:
+        return {"batches": self._done() or 0}
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        self._resumed = state_dict["batches"]  # workers start before the trainer's own count is restored
+
+    def _done(self) -> int | None:
+        """How many batches this process has trained on."""
+        if self.trainer is None:
+            return None
+        total: Any = self.trainer.fit_loop.epoch_loop.batch_progress.total
+        return max(total.processed, self._resumed)
 
     def _place(self) -> tuple[int, int]:
         return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
@@ -111,11 +127,25 @@ class _Batches(Dataset[Batch]):
 
 
 class _Numbers(DistributedSampler[int]):
-    """This process's share of an epoch's batch numbers."""
+    """This process's share of an epoch's batch numbers. With `done`, they go on from those trained on."""
 
-    def __init__(self, count: int, rank: int, processes: int, fresh: bool) -> None:
+    def __init__(self, count: int, rank: int, processes: int, done: Callable[[], int | None] | None) -> None:
         super().__init__(range(count), processes, rank, shuffle=False)  # type: ignore[arg-type]
-        self._stride = count if fresh else 0
+        self._done = done
 
     def __iter__(self) -> Iterator[int]:
-        return (number + self.epoch * self._stride for number in super().__iter__())
+        # Not the epoch, where there is a trainer: workers fetch before it is set, and a run may resume inside
+        # one.
+        done = 0 if self._done is None else self._done()
+        first = (self.epoch * len(self) if done is None else done) * self.num_replicas
+        return (first + number for number in super().__iter__())
+
+
+class _Loader(DataLoader[Batch]):
+    """Tells Lightning that it can be resumed. The data module holds the state."""
+
+    def state_dict(self) -> dict[str, int]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        pass

@@ -1,17 +1,22 @@
 """Random operators and noise."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor
-from torchvision.transforms.v2.functional import jpeg, rgb_to_grayscale
+from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from fsr_torch import kernels
 from fsr_torch._checks import check_choice, real, whole
 from fsr_torch._names import FILTER_NAMES
+from fsr_torch.io.files import to_image
+from fsr_torch.io.picture import to_tensor
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
 from fsr_torch.operators.resize import Resize
@@ -90,7 +95,7 @@ class Degradations:
         y = torch.where(torch.rand(len(x), 1, 1, 1) < 0.5, y, y.clamp(0, 1))
         for i in range(len(x)):
             if _uniform() < self.jpeg:
-                y[i] = jpeg(y[i].clamp(0, 1).mul(255).round().byte(), _pick(range(60, 96))) / 255
+                y[i] = _compressed(y[i], _pick(range(60, 96)))
                 noise[i] = (y[i] - clean[i]).square().mean().sqrt()
         return Batch(x, y.mul(255).round() / 255 if self.rounding else y, op, noise)
 
@@ -115,6 +120,12 @@ class Degradations:
             return F.pad(shake, [margin] * 4)
         top = high if kind == "anisotropic" else low + (high - low) * (0.3 + 0.7 * _uniform() ** 2)
         return kernels.random_gaussian(size, (low, top), isotropic=kind == "gaussian")
+
+
+def _compressed(y: Tensor, quality: int) -> Tensor:
+    file = io.BytesIO()
+    to_image(y[None]).save(file, "JPEG", quality=quality)
+    return to_tensor(np.atleast_3d(np.asarray(Image.open(file))))[0]
 
 
 def _uniform() -> float:

@@ -1,5 +1,6 @@
 """The Lightning module."""
 
+import warnings
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -51,6 +52,8 @@ class SuperResolution(LightningModule):
     def training_step(self, batch: Batch) -> Tensor:
         x, *problem = batch
         loss = ((self(*problem) - x).float().square().flatten(1).mean(1) + _FLOOR).log().mean()
+        if not loss.isfinite():
+            raise self._diverged(f"the loss is {loss.item()}")
         self.log("loss", loss, prog_bar=True, batch_size=len(batch.x))
         return loss
 
@@ -79,12 +82,41 @@ class SuperResolution(LightningModule):
             if isinstance(logger, TensorBoardLogger):
                 logger.experiment.add_image("samples", sheet, self.global_step)
 
+    def on_train_start(self) -> None:
+        """A checkpoint has brought back its own settings by now. The module's take their place."""
+        for config in self.trainer.lr_scheduler_configs:
+            schedule: Any = config.scheduler
+            groups = schedule.optimizer.param_groups
+            stored = groups[0].get("initial_lr"), groups[0].get("weight_decay")
+            if (
+                self.trainer.ckpt_path is None
+                or not isinstance(schedule.optimizer, SOAP)
+                or stored == (self._lr, self._decay)
+            ):
+                continue
+            warnings.warn(
+                f"the checkpoint was trained with lr={stored[0]:g} and weight_decay={stored[1]:g}; "
+                f"going on with lr={self._lr:g} and weight_decay={self._decay:g}",
+                stacklevel=1,
+            )
+            schedule.base_lrs, groups[0]["weight_decay"] = [self._lr] * len(groups), self._decay
+            for group in groups:
+                group.update(lr=group["lr"] * self._lr / stored[0], initial_lr=self._lr)
+
     def on_train_end(self) -> None:
+        self._check_weights()
         if (folder := self._folder()) is not None and metadata(self.network) is not None:
             save_weights(self.network, folder / "weights.safetensors")  # type: ignore[arg-type]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._check_weights()  # or this would replace the last sound checkpoint
         checkpoint[HEADER] = metadata(self.network)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Older checkpoints hold the count of batches only in the trainer's state."""
+        progress = checkpoint.get("loops", {}).get("fit_loop", {}).get("epoch_loop.batch_progress")
+        if progress is not None:
+            checkpoint.setdefault("PictureData", {"batches": progress["total"]["processed"]})
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         learned = [p for p in self.parameters() if p.requires_grad]
@@ -101,6 +133,16 @@ class SuperResolution(LightningModule):
             optimizer, lambda i: max(min((i + 1) / (0.02 * steps), 1, (1 - i / steps) / 0.8), 0)
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _check_weights(self) -> None:
+        if not all(p.isfinite().all() for p in self.parameters()):
+            raise self._diverged("some weights are no longer finite")
+
+    def _diverged(self, symptom: str) -> FloatingPointError:
+        return FloatingPointError(
+            f"training stopped at step {self.global_step}, since {symptom}; lower lr from {self._lr:g}, "
+            "or use the precision 32-true or bf16-mixed, and resume from the last checkpoint"
+        )
 
     def _folder(self) -> Path | None:
         """Where to write, for the first process alone."""

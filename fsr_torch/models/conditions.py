@@ -22,7 +22,7 @@ def describe(variance: Tensor, scale: float, colour: bool) -> Tensor:
 
 def weight_dtype(module: nn.Module, x: Tensor) -> torch.dtype:
     """That of its weights, or x's if it has none."""
-    weights = [p for p in module.parameters() if p.is_floating_point()]
+    weights: list[Tensor] = [p for p in module.parameters() if p.is_floating_point()]
     if not weights:  # a replica of `DataParallel` holds them as plain attributes
         weights = [t for m in module.modules() for t in own_tensors(m).values() if t.is_floating_point()]
     return (weights[0] if weights else x).dtype

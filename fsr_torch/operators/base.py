@@ -18,8 +18,8 @@ class Degradation(nn.Module, ABC):
     """A linear map A from sharp pictures to observed ones.
 
     A subclass defines `forward` (A) and `adjoint` (Aᵀ). Every solver then accepts it, and inverts A Aᵀ + μ by
-    conjugate gradients. One that also defines `gram_inverse` needs no iterations, and its solve compiles, maps
-    and exports if its methods do. Gradients reach its parameters, buffers and tensor attributes.
+    conjugate gradients. One that also defines `gram_inverse` needs no iterations, and its solve compiles,
+    maps and exports if its methods do. Gradients reach its parameters, buffers and tensor attributes.
 
     Example:
         >>> class Average(fsr.Degradation):
@@ -50,7 +50,10 @@ class Degradation(nn.Module, ABC):
         """Aᵀ y. `size` is x's (H, W) or (D, H, W), for when several sizes give y's."""
 
     def gram_inverse(self, r: Tensor, mu: float | Tensor, size: Sequence[int] | None = None) -> Tensor:
-        """(A Aᵀ + μ)⁻¹ r, for r of y's shape. The solvers pass μ as a tensor that broadcasts to (B, C, 1, 1)."""
+        """(A Aᵀ + μ)⁻¹ r, for r of y's shape.
+
+        The solvers pass μ as a tensor that broadcasts to (B, C, 1, 1).
+        """
         check_images("r", r)
         size = None if size is None else check_size(size, r.ndim - 2)
         return _iterate(self, working(r), per_plane("mu", mu, working(r)), size).to(r.dtype)

@@ -112,6 +112,7 @@ def taps(kernel: Tensor, axes: int) -> Size:
     if kernel.ndim not in (axes, axes + 2):
         expected = "(kh, kw) or (B|1, C|1, kh, kw)" if axes == 2 else "(kd, kh, kw) or (B|1, C|1, kd, kh, kw)"
         raise ValueError(
-            f"{'images' if axes == 2 else 'volumes'} need a kernel of shape {expected}, got {tuple(kernel.shape)}"
+            f"{'images' if axes == 2 else 'volumes'} need a kernel of shape {expected}; "
+            f"got {tuple(kernel.shape)}"
         )
     return tuple(kernel.shape[-axes:])

@@ -1,17 +1,20 @@
 """What the rest of the package asks of any operator. Only this folder tells built-in ones from others."""
 
+import copy
 from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from fsr_torch._cache import Cache
+from fsr_torch._checks import keep
 from fsr_torch._tensors import Size
 from fsr_torch.core import dispatch
 from fsr_torch.core.geometry import Grid, Layout, centred
 from fsr_torch.core.linear import Builtin, Linear
 from fsr_torch.core.matrices import Matrix
 from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.blur import check_kernel
 from fsr_torch.operators.builtin import BuiltinDegradation
 from fsr_torch.operators.custom import Custom, Methods
 
@@ -98,3 +101,14 @@ def kernel_size(op: Degradation, axes: int) -> Size | None:
     """That of its kernel, if it convolves with one."""
     kernel = getattr(op, "kernel", None)
     return tuple(kernel.shape[-axes:]) if isinstance(kernel, Tensor) else None
+
+
+def with_kernel(op: Degradation, kernel: Tensor, scale: int | Size) -> Degradation:
+    """A copy of a convolving operator, of the same class, with another kernel and perhaps another scale."""
+    check_kernel(kernel)
+    other = copy.deepcopy(op, {id(op.kernel): None})
+    del other.kernel
+    keep(other, "kernel", kernel)
+    if scale != op.scale:
+        other.scale, other.offset = scale, 0  # type: ignore[assignment]
+    return other

@@ -27,8 +27,8 @@ class Transform(nn.Module, ABC):
     def _penalty(self, x: Tensor, periodic: bool = False) -> Penalty | None:
         """TᵀT + ε for pictures like x, or None if TᵀT is the identity. `periodic` ignores the borders."""
 
-    def _invert(self, v: Tensor) -> Tensor:
-        """(TᵀT + ε)⁻¹ Tᵀ v, for a transform that is ill conditioned."""
+    def _invert(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """For an ill-conditioned transform: an x and a constant picture b with (TᵀT + ε) x + b = Tᵀ v."""
         raise NotImplementedError
 
     def _check_bands(self, v: Tensor, bands: int, axes: int) -> None:

@@ -43,7 +43,7 @@ class FilterBank(Transform):
         return filtered(self.filters, working(x)).to(x.dtype)
 
     def adjoint(self, v: Tensor) -> Tensor:
-        return self._combine(v, invert=False)
+        return _combine(v, self._spectra(v))
 
     def extra_repr(self) -> str:
         return f"filters={tuple(self.filters.shape)}"
@@ -52,19 +52,21 @@ class FilterBank(Transform):
         self._check(x.shape[2:], x)
         return Filters(self.filters)
 
-    def _invert(self, v: Tensor) -> Tensor:
-        return self._combine(v, invert=True)
+    def _invert(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        spectra = self._spectra(v)
+        energy, scale = power(spectra).sum(0), self.filters.detach().abs().sum()
+        # What rounding leaves of a zero would be multiplied by 1e8.
+        kept = energy > (torch.finfo(v.dtype).eps * scale).square()
+        faint = energy.flatten()[0] < (0.01 * scale).square()
+        kept.view(-1)[0] = ~faint
+        means = (v.mean(tuple(range(3, v.ndim))) * self.filters.flatten(1).sum(1).to(v.dtype)).sum(2) * faint
+        x = _combine(v, spectra * (kept / (energy + EPSILON)))
+        return x, means.view(*x.shape[:2], *[1] * (x.ndim - 2)).expand_as(x)
 
-    def _combine(self, v: Tensor, invert: bool) -> Tensor:
+    def _spectra(self, v: Tensor) -> Tensor:
         self._check_bands(v, len(self.filters), self.filters.ndim - 1)
-        size, exact = v.shape[3:], working(v)
-        self._check(size, v)
-        dims, spectra = tuple(range(-len(size), 0)), filter_spectra(self.filters, exact[:, :, 0])
-        if invert:  # what rounding leaves of a zero would be multiplied by 1e8
-            energy, rounding = power(spectra).sum(0), torch.finfo(exact.dtype).eps * self.filters.abs().sum()
-            spectra = spectra * ((energy > rounding.square()) / (energy + EPSILON))
-        total = (torch.fft.rfftn(exact, dim=dims) * spectra.conj_physical()).sum(2)
-        return torch.fft.irfftn(total, size, dims).to(v.dtype)
+        self._check(v.shape[3:], v)
+        return filter_spectra(self.filters, working(v[:, :, 0])).contiguous()
 
     def _check(self, size: Size, x: Tensor) -> None:
         check_device("the filter bank", self.filters, "the picture", x)
@@ -73,3 +75,9 @@ class FilterBank(Transform):
                 f"filters of shape {tuple(self.filters.shape)} do not fit pictures of size {tuple(size)}; "
                 "expected (F, kh, kw) for images and (F, kd, kh, kw) for volumes"
             )
+
+
+def _combine(v: Tensor, spectra: Tensor) -> Tensor:
+    dims = tuple(range(3 - v.ndim, 0))
+    total = (torch.fft.rfftn(working(v), dim=dims) * spectra.conj_physical()).sum(2)
+    return torch.fft.irfftn(total, v.shape[3:], dims).to(v.dtype)

@@ -69,7 +69,8 @@ class Wavelet(Transform):
     def _penalty(self, x: Tensor, periodic: bool = False) -> None:
         if x.ndim != 4:
             raise ValueError(
-                f"Wavelet serves images, got a volume of size {tuple(x.shape[2:])}; use Gradient or FilterBank"
+                f"Wavelet serves images, got a volume of size {tuple(x.shape[2:])}; "
+                "use Gradient or FilterBank"
             )
 
     def _details(self, v: Tensor, wraps: bool) -> Tensor:

@@ -53,11 +53,11 @@ def upscale_pages(
     parts, error = [], jpeg_error(first) if noise is None else 0
     for group in colour.split(3 if colour.shape[1] in (3, 4) else 1, 1):  # CMY is RGB's negative
         low, span = (0, 1) if first.samples.dtype == np.uint8 else _range(group)
-        y = ((group - low) / span).to(device, torch.float32)
+        y = ((group - low) / span).float().to(device)
         level = None if noise is None else noise / span
         if error:  # compression empties the frequencies that noise is read from
             level = math.sqrt(max(max(error, estimate_noise(y).item()) ** 2 - ROUNDING**2, 0))
-        parts.append(run(y, noise=level, luma=luma).to("cpu", pixels.dtype).mul_(span).add_(low))
+        parts.append(run(y, noise=level, luma=luma).cpu().to(pixels.dtype).mul_(span).add_(low))
     if first.samples.dtype == np.uint16 and round(colour.max().item() * 65535) in _SATURATED:
         parts = [part.clamp_max_(colour.max()) for part in parts]
     if alpha is not None:

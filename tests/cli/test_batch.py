@@ -41,6 +41,14 @@ def test_one_output_never_replaces_another(fsr, folder):
     assert "another input's result" in fsr(f"{folder} --overwrite", status=1)
 
 
+def control_c():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        signal.raise_signal(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 def full_disk():
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
@@ -49,7 +57,7 @@ def full_disk():
     ("fault", "status", "message"),
     [
         (full_disk, 1, f"No space left on device: {Path('out/b.png')}"),
-        (lambda: signal.raise_signal(signal.SIGINT), 130, "interrupted"),
+        (control_c, 130, "interrupted"),
         (lambda: signal.raise_signal(signal.SIGTERM), 130, "interrupted"),
     ],
 )

@@ -36,6 +36,7 @@ def fit(folder, network=None, checkpoint=None, **options):
     return module.network
 
 
+@pytest.mark.slow
 def test_the_minute_recipe_lowers_the_loss(tmp_path):
     folder = command("--config", "training/recipes/minute.yaml", folder=tmp_path)
     log = EventAccumulator(str(folder)).Reload()
@@ -57,6 +58,7 @@ def test_the_minute_recipe_lowers_the_loss(tmp_path):
     assert len(log.Images("samples")) == len(list(folder.glob("samples/*.png"))) == 3
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_that_sees_both_batches(tmp_path):
     recipe = ["--config", "training/recipes/minute.yaml", "--trainer.max_epochs=1", "--data.patch_size=24"]
     runs = {
@@ -79,6 +81,49 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path):
     whole = fit(tmp_path / "whole")
     resumed = fit(tmp_path / "resumed", checkpoint=tmp_path / "whole" / "epoch=0.ckpt")
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict())
+
+
+class Noted(SuperResolution):
+    def __init__(self, **options):
+        super().__init__(fsr.UnrolledADMM(stages=1, widths=[2], blocks=[0]), **options)
+        self.seen, self.rates = [], []
+
+    def training_step(self, batch):
+        self.seen.append(batch.y.sum().item())
+        self.rates.append(self.optimizers().param_groups[0]["lr"])
+        return super().training_step(batch)
+
+    def fit(self, folder, step=None, workers=0, **options):
+        data = PictureData(
+            patch_size=8, batch_size=1, steps_per_epoch=6, validation_batches=1, workers=workers
+        )
+        saver = ModelCheckpoint(folder, "{step}", every_n_train_steps=2, save_top_k=-1)
+        trainer = Trainer(
+            accelerator="cpu", default_root_dir=folder, max_epochs=2, callbacks=saver, **options
+        )
+        trainer.fit(self, data, ckpt_path=step and folder / f"step={step}.ckpt")
+        return self
+
+
+@pytest.mark.parametrize("workers", [0, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_resumed_run_sees_the_batches_of_an_unbroken_one(tmp_path, workers):
+    whole = Noted().fit(tmp_path).seen
+    assert len(set(whole)) == 12
+    for step in (4, 6, 8):
+        assert Noted().fit(tmp_path, step, workers).seen == whole[step:]
+
+
+def test_a_new_learning_rate_is_honoured_on_resume(tmp_path):
+    whole = Noted(lr=1e-3).fit(tmp_path).rates
+    with pytest.warns(UserWarning, match=r"trained with lr=0.001.*going on with lr=0.0001"):
+        assert Noted(lr=1e-4).fit(tmp_path, 6).rates == pytest.approx([rate / 10 for rate in whole[6:]])
+
+
+@pytest.mark.parametrize(("lr", "precision"), [(2e-3, "16-true"), (1e30, "32-true")])
+def test_a_loss_that_is_no_number_stops_the_run(tmp_path, lr, precision):
+    with pytest.raises(FloatingPointError, match=r"training stopped at step \d.*lower lr"):
+        Noted(lr=lr).fit(tmp_path, precision=precision)
+    assert not list(tmp_path.rglob("*.safetensors"))
 
 
 def test_mixed_precision_fine_tuning_and_export(tmp_path, monkeypatch, photo):

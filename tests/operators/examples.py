@@ -33,3 +33,8 @@ class Checkered(fsr.Degradation):
 
     def adjoint(self, y, size=None):
         return self(y)
+
+
+class ExactAverage(Average):
+    def gram_inverse(self, r, mu, size=None):
+        return r / (1 / 4 + mu)

@@ -9,9 +9,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import fsr_torch as fsr
+from fsr_torch._compat import CAN_COMPILE
 from tests import dense
 
 LOW = (15, 21)
+needs_compiler = pytest.mark.skipif(not CAN_COMPILE, reason="needs a later torch")
 
 
 class Network(nn.Module):

@@ -1,4 +1,4 @@
-"""What a GPU needs, checked on the meta device, where reading a value is an error."""
+"""What a GPU needs, checked on the meta device, where sizes cost nothing; see also tests/simulated."""
 
 import pytest
 import torch
@@ -6,12 +6,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import fsr_torch as fsr
-from fsr_torch import _precision
 from fsr_torch import _cache as cache
+from fsr_torch import _precision
 from tests import dense
 from tests.stack.subjects import SUBJECTS, Bound, Record, assert_same, pair, picture
 
-PRODUCTS = ("mm", "bmm", "addmm", "addmm_", "baddbmm")
 closed = pytest.mark.parametrize("name", [name for name in SUBJECTS if name != "bordered"])
 
 
@@ -71,28 +70,11 @@ def test_what_a_graph_captured_outlives_the_cache_and_what_it_built_is_not_kept(
 
 @pytest.fixture
 def _rounded():
-    backends = torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.mkldnn.matmul
-    before = [backend.fp32_precision for backend in backends]
-    for backend, setting in zip(backends, ("tf32", "tf32", "bf16"), strict=True):
-        backend.fp32_precision = setting
+    torch.set_float32_matmul_precision("medium")
     _precision._cpu_honours.cache_clear()
     yield
-    for backend, setting in zip(backends, before, strict=True):
-        backend.fp32_precision = setting
+    torch.set_float32_matmul_precision("highest")
     _precision._cpu_honours.cache_clear()
-
-
-@pytest.mark.usefixtures("_rounded")
-@pytest.mark.parametrize("transform", [None, fsr.Wavelet()])
-def test_no_float32_product_is_left_for_tf32(transform):
-    def restore(y):
-        return fsr.solve(y, transform and transform(op.adjoint(y)), op, 1e-4, transform)
-
-    op = fsr.Resize(2)
-    calls = warmed_calls(restore, 2, 3, 15, 21)
-    assert {t.dtype for name, ts in calls if name in (*PRODUCTS, "convolution") for t in ts} == {
-        torch.float64
-    }
 
 
 class Rounding(TorchDispatchMode):

@@ -5,7 +5,9 @@ import pytest
 import torch
 
 import fsr_torch as fsr
-from tests.stack.subjects import Network, assert_same, every, pair, picture, run
+from tests.stack.subjects import Network, assert_same, every, needs_compiler, pair, picture, run
+
+pytestmark = [needs_compiler, pytest.mark.slow]
 
 
 @pytest.fixture(autouse=True)

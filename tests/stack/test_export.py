@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 import fsr_torch as fsr
 from tests import dense
-from tests.stack.subjects import SUBJECTS, Bound, assert_same, every, pair, picture
+from tests.stack.subjects import SUBJECTS, Bound, assert_same, every, needs_compiler, pair, picture
 
+pytestmark = [needs_compiler, pytest.mark.slow]
 BATCH = ({0: torch.export.Dim("batch")},)
 
 

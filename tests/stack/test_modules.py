@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from fsr_torch.core.matrices import Matrix
 
 import fsr_torch as fsr
+from fsr_torch.core.matrices import Matrix
 from tests.stack.subjects import SUBJECTS, assert_same, every, pair, picture, run
 
 halves = pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -76,3 +76,35 @@ def test_resize_with_a_size_and_noise():
         physics(x, filter=torch.ones(1, 1, 3, 3))
     with pytest.raises(ValueError, match="factor=2"):
         physics(x, factor=2)
+
+
+@pytest.mark.parametrize("padding", ["circular", "reflect", "replicate", "constant", "valid"])
+@pytest.mark.parametrize("filter", ["bicubic", "gaussian", "bilinear", "sinc", None])
+def test_it_takes_the_arguments_of_downsampling(filter, padding):
+    options = {"img_size": (3, 37, 42), "filter": filter, "factor": 2, "padding": padding}
+    ours, theirs, x = Physics(**options), dinv.physics.Downsampling(**options), torch.rand(2, 3, 37, 42)
+    torch.testing.assert_close(ours(x), theirs(x))
+    torch.testing.assert_close(ours.A_adjoint(ours(x)), theirs.A_adjoint(ours(x)))
+    assert (ours.factor, ours.imsize) == (theirs.factor, theirs.imsize)
+    assert filter is None or torch.equal(ours.filter, theirs.filter)
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_a_generator_and_named_filters(both, factor):
+    x = torch.rand(2, 3, 30, 42)
+    drawn = dinv.physics.generator.DownsamplingGenerator(factors=factor, psf_size=(27, 27)).step(2)
+    for update in (drawn, {"filter": "bicubic"}, {"filter": ["gaussian"] * 2, "factor": 2}):
+        for physics in both:
+            physics.update(**update)
+        torch.testing.assert_close(*(p.prox_l2(x, p(x.flip(3)), 5.0) for p in both), atol=1e-4, rtol=0)
+        assert both[0].factor == both[1].factor
+    with pytest.raises(ValueError, match="got 'cubic'"):
+        both[0](x, filter="cubic")
+
+
+@pytest.mark.slow
+def test_ram_sees_the_same_problem(both):
+    model, y = dinv.models.RAM(pretrained=False).eval(), torch.rand(1, 3, 15, 21)
+    with torch.no_grad():
+        ours, theirs = (model(y, physics, sigma=0.05) for physics in both)
+    dense.assert_near(ours, theirs, 1e-3)

@@ -9,14 +9,17 @@ from torch import Tensor
 
 from fsr_torch._tensors import fit, fold
 from fsr_torch.core.fourier import Fourier, Spectrum, scaled
-from fsr_torch.core.geometry import Axes, Axis, canvas, smooth_length
+from fsr_torch.core.geometry import Axes, Axis, smooth_length
 from fsr_torch.core.grams.base import Gram
 from fsr_torch.core.products import native
 from fsr_torch.core.products.base import Products
 from fsr_torch.core.products.portable import Polyphase
 
 Filter = Callable[[Tensor, Tensor, bool], Tensor]
-"""Multiplies or divides by a circulant A Aᵀ + μ. A smaller picture is extended with zeros, and cropped again."""
+"""Multiplies or divides by a circulant A Aᵀ + μ.
+
+A smaller picture is extended with zeros, and cropped again.
+"""
 
 
 class Circulant(Gram):
@@ -84,7 +87,8 @@ class PortableFilter:
 
     def __call__(self, x: Spectrum, mu: Tensor, divide: bool) -> Spectrum:
         if x.is_complex():
-            return scaled(x, self._values + mu, divide)
+            # In an exported loop, only this tells the tracer that μ's other axes are 1.
+            return scaled(x, self._values + mu.view(*mu.shape[:2], *[1] * (mu.ndim - 2)), divide)
         spectrum = self._fourier.forth(fit(x, self._fourier.size))
         return fit(self._fourier.back(self(spectrum, mu, divide)), x.shape[2:])
 

@@ -11,7 +11,6 @@ from fsr_torch.core.constants import constants
 from fsr_torch.core.geometry import Layout
 from fsr_torch.core.products import native
 from fsr_torch.core.products.base import Products
-from fsr_torch.core.tables import resampling
 
 
 class Banded(Products):
@@ -20,7 +19,7 @@ class Banded(Products):
     def __init__(self, layout: Layout, x: Tensor, library: CDLL | None) -> None:
         self._multiply = _multiply if library is None else partial(native.banded, library)
         self._forth, self._back = [
-            [constants(x, 2, resampling, layout.kind, layout.padding, back, *grid) for grid in layout.grids]
+            [constants(x, "resampling", layout.kind, layout.padding, back, *grid) for grid in layout.grids]
             for back in (False, True)
         ]
 

@@ -87,11 +87,11 @@ class Padded(Products):
     def adjoint(self, w: Tensor) -> Tensor:
         x = self.inner.adjoint(fit(w, self.inner.fourier.size))
         for dim, axis in enumerate(self._axes, -len(self._axes)):
-            padded, x = x, None
-            for at, length, first, step in sorted(self._pieces[dim], key=lambda piece: -piece[1] * piece[3]):
+            padded, pieces = x, sorted(self._pieces[dim], key=lambda piece: -piece[1] * piece[3])
+            for i, (at, length, first, step) in enumerate(pieces):  # the longest first
                 part = padded.narrow(dim, at, length)
                 part = part.sum(dim, keepdim=True) if step == 0 else part.flip(dim) if step < 0 else part
-                if x is None:
+                if i == 0:
                     x = F.pad(part, [0, 0] * (-dim - 1) + [first, axis.size - first - part.shape[dim]])
                 else:
                     x.narrow(dim, first, part.shape[dim]).add_(part)

@@ -90,7 +90,10 @@ class Blur(Products):
 
 
 class Circulant:
-    """Filters images of `size` with real, even gains: `values` are in the order of their transposes' `rfft2`."""
+    """Filters images of `size` with real, even gains.
+
+    `values` are in the order of their transposes' `rfft2`.
+    """
 
     def __init__(self, library: CDLL, values: Tensor, size: Size) -> None:
         _check(values, (*values.shape[:2], size[1], size[0] // 2 + 1))

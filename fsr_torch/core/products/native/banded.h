@@ -19,13 +19,15 @@ void sum_rows(const Team& team, const Banded& a, const Index* index, const float
       for (; j + WIDE * LANES <= a.inner; j += WIDE * LANES) {
         Vector sums[WIDE] = {};
         for (Index t = first; t < first + a.taps; t++)
-          UNROLL for (int v = 0; v < WIDE; v++) sums[v] += weights[t] * load(plane + index[t] * a.inner + j + v * LANES);
+          UNROLL for (int v = 0; v < WIDE; v++) sums[v] +=
+              weights[t] * load(plane + index[t] * a.inner + j + v * LANES);
         UNROLL for (int v = 0; v < WIDE; v++)
-          store(out + at + j + v * LANES, base ? sums[v] + load(base + at + j + v * LANES) : sums[v]);
+            store(out + at + j + v * LANES, base ? sums[v] + load(base + at + j + v * LANES) : sums[v]);
       }
       for (; j < a.inner; j += LANES) {
         Vector sum = base ? load(base + at + j, a.inner - j) : Vector{};
-        for (Index t = first; t < first + a.taps; t++) sum += weights[t] * load(plane + index[t] * a.inner + j, a.inner - j);
+        for (Index t = first; t < first + a.taps; t++)
+          sum += weights[t] * load(plane + index[t] * a.inner + j, a.inner - j);
         store(out + at + j, sum, a.inner - j);
       }
     }
@@ -41,14 +43,14 @@ void sum_columns(const Team& team, const Banded& a, const Index* index, const fl
       Index top = task * LANES, lines = std::min<Index>(a.outer - top, LANES);
       Vector v[LANES];
       for (Index j = 0; j < a.columns; j += LANES) {
-        for (Index i = 0; i < LANES; i++) v[i] = i < lines ? load(x + (top + i) * a.columns + j, a.columns - j) : Vector{};
+        for (Index i = 0; i < LANES; i++)
+          v[i] = i < lines ? load(x + (top + i) * a.columns + j, a.columns - j) : Vector{};
         transpose(v);
         std::copy_n(v, LANES, &columns[j]);
       }
       for (Index j = 0; j < a.rows; j += LANES) {
         std::fill_n(v, LANES, Vector{});
-        for (Index t = 0; t < a.taps; t++)
-          UNROLL for (int i = 0; i < LANES; i++) {
+        for (Index t = 0; t < a.taps; t++) UNROLL for (int i = 0; i < LANES; i++) {
             Index entry = std::min(j + i, a.rows - 1) * a.taps + t;
             v[i] += weights[entry] * columns[index[entry]];
           }

@@ -61,7 +61,7 @@ INLINE void with_length(Index length, Body body) {
 
 // Stops the compiler from loading a row again for each tap.
 INLINE Vector held(Vector v) {
-#ifdef __x86_64__
+#if defined(__AVX2__) && LANES == 8
   asm("" : "+v"(v));
 #endif
   return v;
@@ -79,8 +79,9 @@ INLINE void accumulate(Vector (&sums)[ROWS], const float* in, Index pitch, const
 }
 
 // Writes ROWS rows of `width` floats, rounded up to whole vectors, `out_pitch` apart.
-__attribute__((noinline)) void correlate(const std::vector<Run>& runs, const float* stencil, Index step, const float* in, Index pitch,
-                      Index width, float* out, Index out_pitch) {
+__attribute__((noinline)) void correlate(const std::vector<Run>& runs, const float* stencil, Index step,
+                                         const float* in, Index pitch, Index width, float* out,
+                                         Index out_pitch) {
   for (Index j = 0; j < width; j += LANES) {
     Vector sums[ROWS] = {};
     for (const Run& run : runs)
@@ -165,7 +166,8 @@ void blur(const Team& team, const Blur& a, const float* stencils, const float* x
     const float* stencil = stencils + a.stencil_of(plane);
     band.find_runs(stencil);
     for (Index i = 0; i < count; i += ROWS) {
-      correlate(band.runs, stencil, band.step, &band.phases[i * band.pitch], band.pitch, width, band.sums.get(), band.pitch);
+      correlate(band.runs, stencil, band.step, &band.phases[i * band.pitch], band.pitch, width,
+                band.sums.get(), band.pitch);
       for (Index r = 0; r < std::min<Index>(ROWS, count - i); r++) {
         Index at = plane * a.low() + (first + i + r) * width;
         for (Index j = 0; j < width; j += LANES) {
@@ -223,9 +225,9 @@ void gradient(const Team& team, const Blur& a, const float* w, const float* x, f
 
 // One axis of Aᵀ. Phase p of x at group g, position g·scale + p, is a convolution of w.
 struct Spread {
-  Index first, last;        // the positions that get a value
-  Index back, ahead;        // group g reads the outputs from g + back to g + ahead
-  Padding of_w, of_x;       // if the blur is periodic, w wraps, and x needs no margins
+  Index first, last;   // the positions that get a value
+  Index back, ahead;   // group g reads the outputs from g + back to g + ahead
+  Padding of_w, of_x;  // if the blur is periodic, w wraps, and x needs no margins
 
   explicit Spread(const Axis& a) {
     bool margins = !a.periodic() && a.padding != ZEROS && a.padding != VALID;
@@ -236,8 +238,8 @@ struct Spread {
   }
 };
 
-void add_adjoint(const Team& team, const Blur& a, const float* stencils, const float* w,
-                 const float* base, float* x) {
+void add_adjoint(const Team& team, const Blur& a, const float* stencils, const float* w, const float* base,
+                 float* x) {
   const Axis &rows = a.rows, &columns = a.columns;
   Spread down(rows), right(columns);
   Phases out(right.first, right.last, columns.size, columns.scale, right.of_x);

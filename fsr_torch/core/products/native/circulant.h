@@ -38,11 +38,16 @@ class Fourier {
   void operator()(Complex*& x, Complex*& spare) const {
     Index done = 1;
     for (Index radix : radices) {
-      if (radix == 4) pass<4>(4, done, x, spare);
-      else if (radix == 2) pass<2>(2, done, x, spare);
-      else if (radix == 3) pass<3>(3, done, x, spare);
-      else if (radix == 5) pass<5>(5, done, x, spare);
-      else pass<WIDEST>(radix, done, x, spare);
+      if (radix == 4)
+        pass<4>(4, done, x, spare);
+      else if (radix == 2)
+        pass<2>(2, done, x, spare);
+      else if (radix == 3)
+        pass<3>(3, done, x, spare);
+      else if (radix == 5)
+        pass<5>(5, done, x, spare);
+      else
+        pass<WIDEST>(radix, done, x, spare);
       done *= radix, std::swap(x, spare);
     }
   }
@@ -93,10 +98,11 @@ struct Circulant {
   Index rows, columns;  // of the pictures, which are a corner of that period with zeros beyond
 };
 
-void filter(const Team& team, const Planes& these, const Circulant& a, const float* values, const float* mus, bool invert,
-            const float* in, float* out) {
+void filter(const Team& team, const Planes& these, const Circulant& a, const float* values, const float* mus,
+            bool invert, const float* in, float* out) {
   Index h = a.height, w = a.width, half = h / 2 + 1, planes = these.count;
-  Index strips = ceil_div(a.columns, 2 * LANES), blocks = ceil_div(half, LANES), pitch = round_up(w, 2 * LANES) + 1;
+  Index strips = ceil_div(a.columns, 2 * LANES), blocks = ceil_div(half, LANES),
+        pitch = round_up(w, 2 * LANES) + 1;
   Fourier down(h), along(w);
 
   auto forth = [&](const float* plane, Index left, Complex* spectrum, Complex* x, Complex* spare) {
@@ -104,7 +110,8 @@ void filter(const Team& team, const Planes& these, const Circulant& a, const flo
     for (Index i = 0; i < a.rows; i++) {
       const float* row = plane + i * a.columns + left;
       __builtin_prefetch(row + 4 * LANES - 1, 0, 2);  // the hardware does not foresee the next strip
-      x[i] = {load(row, a.columns - left), a.columns - left > LANES ? load(row + LANES, a.columns - left - LANES) : Vector{}};
+      x[i] = {load(row, a.columns - left),
+              a.columns - left > LANES ? load(row + LANES, a.columns - left - LANES) : Vector{}};
     }
     down(x, spare);
     for (Index b = 0; b < blocks; b++) {

@@ -84,9 +84,7 @@ struct Team {
   Index threads;
 
   // The team for a job of that many samples. A small one is done before other threads wake.
-  Team for_samples(Index samples) const {
-    return {launch, std::clamp<Index>(samples >> 13, 1, threads)};
-  }
+  Team for_samples(Index samples) const { return {launch, std::clamp<Index>(samples >> 13, 1, threads)}; }
 
   // Calls work(next) on each thread. next(task) hands out the tasks below `count`, each once.
   template <class Work>

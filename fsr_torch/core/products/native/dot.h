@@ -12,7 +12,8 @@ void dot(const Team& team, Index rows, Index length, const float* u, const float
   std::vector<double> parts(rows * blocks);
   team.share(rows * blocks, [&](auto next) {
     for (Index task; next(task);) {
-      Index row = task / blocks * length, at = row + task % blocks * BLOCK, end = std::min(at + BLOCK, row + length);
+      Index row = task / blocks * length, at = row + task % blocks * BLOCK,
+            end = std::min(at + BLOCK, row + length);
       Vector sums[WIDE] = {};
       for (; at + WIDE * LANES <= end; at += WIDE * LANES)
         UNROLL for (int i = 0; i < WIDE; i++) sums[i] += load(u + at + i * LANES) * load(v + at + i * LANES);
@@ -21,5 +22,6 @@ void dot(const Team& team, Index rows, Index length, const float* u, const float
       for (int i = 0; i < LANES; i++) parts[task] += sum[i];
     }
   });
-  for (Index row = 0; row < rows; row++) out[row] = std::accumulate(&parts[row * blocks], parts.data() + (row + 1) * blocks, 0.0);
+  for (Index row = 0; row < rows; row++)
+    out[row] = std::accumulate(&parts[row * blocks], parts.data() + (row + 1) * blocks, 0.0);
 }

@@ -31,8 +31,8 @@ EXPORT int fsr_level() {
 }
 
 // y = base + sign · A x.
-EXPORT int fsr_blur(const Team* all, const Blur* a, const float* stencils, const float* x,
-                    const float* base, int sign, float* y) {
+EXPORT int fsr_blur(const Team* all, const Blur* a, const float* stencils, const float* x, const float* base,
+                    int sign, float* y) {
   return run(all, a->planes() * a->high(), y, a->planes() * a->low(),
              [&](Team team) { blur(team, *a, stencils, x, base, sign, y); });
 }
@@ -55,8 +55,8 @@ struct Filter {
 };
 
 // out = (G + μ) in, or its inverse. G's eigenvalues are (vertical block, horizontal frequency, lane).
-EXPORT int fsr_circulant(const Team* all, const Filter* f, const float* values, const float* mus,
-                         int invert, const float* in, float* out) {
+EXPORT int fsr_circulant(const Team* all, const Filter* f, const float* values, const float* mus, int invert,
+                         const float* in, float* out) {
   Index samples = f->these.count * f->gram.rows * f->gram.columns;
   return run(all, 2 * samples, out, samples,
              [&](Team team) { filter(team, f->these, f->gram, values, mus, invert, in, out); });
@@ -100,5 +100,6 @@ EXPORT int fsr_banded(const Team* all, const Banded* a, const Index* index, cons
 
 // `shape` is the number of inner products and their length.
 EXPORT int fsr_dot(const Team* all, const Index* shape, const float* u, const float* v, float* out) {
-  return run(all, shape[0] * shape[1] / 4, out, 0, [&](Team team) { dot(team, shape[0], shape[1], u, v, out); });
+  return run(all, shape[0] * shape[1] / 4, out, 0,
+             [&](Team team) { dot(team, shape[0], shape[1], u, v, out); });
 }

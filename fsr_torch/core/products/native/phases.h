@@ -96,9 +96,9 @@ class Phases {
         for (int i = 0; i < LANES; i++) phases[q * step + i] = row[i * s + q];
     } else {
       Vector v[Scale::value];
-      UNROLL for (int q = 0; q < s; q++) v[q] = load(row + q * LANES);
+      UNROLL for (int q = 0; q < Scale::value; q++) v[q] = load(row + q * LANES);
       unzip(v);
-      UNROLL for (int q = 0; q < s; q++) store(phases + q * step, v[q]);
+      UNROLL for (int q = 0; q < Scale::value; q++) store(phases + q * step, v[q]);
     }
   }
 
@@ -109,9 +109,9 @@ class Phases {
         for (int i = 0; i < LANES; i++) row[i * s + q] = base[i * s + q] + phases[q * step + i];
     } else {
       Vector v[Scale::value];
-      UNROLL for (int q = 0; q < s; q++) v[q] = load(phases + q * step);
+      UNROLL for (int q = 0; q < Scale::value; q++) v[q] = load(phases + q * step);
       zip(v);
-      UNROLL for (int q = 0; q < s; q++) store(row + q * LANES, load(base + q * LANES) + v[q]);
+      UNROLL for (int q = 0; q < Scale::value; q++) store(row + q * LANES, load(base + q * LANES) + v[q]);
     }
   }
 };

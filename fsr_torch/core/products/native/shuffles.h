@@ -63,8 +63,10 @@ constexpr int pick(int i) {
 template <Order Source, int To, int Left, int Last, int S>
 INLINE Vector gather(Vector so_far, const Vector (&v)[S]) {
   constexpr int right = next_source(Source, To, Last + 1);
-  if constexpr (right < S) return gather<Source, To, -1, right>(shuffle<pick<Source, To, Left, right>>(so_far, v[right]), v);
-  else return shuffle<pick<Source, To, Left, -1>>(so_far, so_far);
+  if constexpr (right < S)
+    return gather<Source, To, -1, right>(shuffle<pick<Source, To, Left, right>>(so_far, v[right]), v);
+  else
+    return shuffle<pick<Source, To, Left, -1>>(so_far, so_far);
 }
 
 template <Order Source, int S, int To = 0>

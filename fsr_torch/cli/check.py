@@ -1,0 +1,114 @@
+"""`fsr check`."""
+
+import copy
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from importlib import metadata
+
+import torch
+import typer
+from torch import Tensor, nn
+
+import fsr_torch as fsr
+from fsr_torch.cli.messages import say
+from fsr_torch.cli.options import open_device
+from fsr_torch.core.products import native
+from fsr_torch.printed import printed_formula
+
+_EXACT, _NETWORK = 1e-4, 1e-2
+"""The largest relative errors that pass. TF32 may round a network's own convolutions."""
+
+
+class _Path(nn.Module):
+    """A function of y and some modules, which move to a device with it."""
+
+    def __init__(self, function: Callable[..., Tensor], *parts: nn.Module, tolerance: float = _EXACT) -> None:
+        super().__init__()
+        self.function, self.parts, self.tolerance = function, nn.ModuleList(parts), tolerance
+
+    def forward(self, y: Tensor) -> list[Tensor]:
+        """The result, and the gradients of its energy."""
+        y = y.clone().requires_grad_()
+        x = self.function(y, *self.parts)
+        learned = [p for p in self.parameters() if p.requires_grad]
+        return [t.detach().cpu().double() for t in (x, *torch.autograd.grad(x.square().sum(), [y, *learned]))]
+
+
+def report(name: str) -> None:
+    device = open_device(name)
+    where = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    say(
+        f"fsr-torch {metadata.version('fsr-torch')}, torch {torch.__version__}, "
+        f"Python {platform.python_version()}, {platform.system()}",
+        result=True,
+    )
+    say(
+        f"device: {device} ({where}); CPU: {torch.get_num_threads()} threads, {native.describe()}",
+        result=True,
+    )
+    say("relative error in float32, forward and backward, against the CPU in float64:", result=True)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        y, paths = nn.functional.avg_pool2d(torch.rand(2, 3, 22, 28), 3, 1), _paths()
+        passed = [_compare(title, path, y, device) for title, path in paths.items()]
+        if all(passed):
+            _time("training batch, 16x3x96x96 at x4", device, 16, 96, 4)
+            _time("photograph, 1x3x1024x1024 at x2", device, 1, 1024, 2)
+    say("all paths agree" if all(passed) else "some paths FAILED; please report this text", result=True)
+    if not all(passed):
+        raise typer.Exit(1)
+
+
+def _paths() -> dict[str, _Path]:
+    def solve(y: Tensor, op: fsr.Degradation, *transform: fsr.Gradient) -> Tensor:
+        return fsr.solve(y, None, op, 0.02, *transform)
+
+    def tv(y: Tensor, op: fsr.Degradation) -> Tensor:
+        return fsr.admm(y, op, fsr.TotalVariation(0.01), max_iter=3, tol=0).x
+
+    def upscale(y: Tensor, network: nn.Module) -> Tensor:
+        return fsr.upscale(y, 2, weights=network, noise=0.01)
+
+    shake, bell = fsr.kernels.motion(9, 8, 30), fsr.kernels.gaussian(7, 1.2)
+    return {
+        "circular blur, learned": _Path(solve, fsr.BlurDownsample(nn.Parameter(shake), 2)),
+        "separable blur, borders": _Path(solve, fsr.BlurDownsample(bell, 3, "reflect")),
+        "motion blur, borders": _Path(solve, fsr.BlurDownsample(shake, 2, "valid")),
+        "Resize": _Path(solve, fsr.Resize(2.5)),
+        "Gradient": _Path(solve, fsr.BlurDownsample(bell, 2), fsr.Gradient()),
+        "Wavelet": _Path(lambda y, transform: transform(y), fsr.Wavelet("db2", 2)),
+        "total variation": _Path(tv, fsr.Resize(2), tolerance=10 * _EXACT),
+        "ConvInverse2d": _Path(lambda y, layer: layer(y), fsr.ConvInverse2d(3)),
+        "upscale": _Path(upscale, fsr.pretrained().requires_grad_(False), tolerance=_NETWORK),
+    }
+
+
+def _compare(title: str, path: _Path, y: Tensor, device: torch.device) -> bool:
+    expected = copy.deepcopy(path).double()(y.double())
+    try:
+        found = copy.deepcopy(path).to(device)(y.to(device))
+    except Exception as error:  # whatever it is, the report should show it and go on
+        say(f"  {title:<26} FAILED {type(error).__name__}: {str(error).splitlines()[:1]}", result=True)
+        return False
+    worst = float(
+        torch.stack([(a - b).norm() / b.norm() for a, b in zip(found, expected, strict=True)]).max()
+    )
+    say(f"  {title:<26} {worst:.0e} {'ok' if worst <= path.tolerance else 'FAILED'}", result=True)
+    return worst <= path.tolerance
+
+
+def _time(title: str, device: torch.device, batch: int, side: int, scale: int) -> None:
+    kernel = torch.stack([fsr.kernels.random_gaussian(25, device=device) for _ in range(batch)])[:, None]
+    op, prior = fsr.BlurDownsample(kernel, scale), torch.rand(batch, 3, side, side).to(device)
+    y = op(prior)
+    ways = [lambda prior: fsr.solve(y, prior, op, 0.01), printed_formula(y, kernel, scale, 0.01)]
+    ours, printed = (statistics.median([_milliseconds(way, prior) for _ in range(7)][2:]) for way in ways)
+    say(f"{title}: {ours:.2f} ms; the printed formula {printed:.2f} ms ({printed / ours:.1f}x)", result=True)
+
+
+def _milliseconds(function: Callable[[Tensor], Tensor], x: Tensor) -> float:
+    start = time.perf_counter()
+    function(x)[0, 0, 0, 0].item()  # waits for the device
+    return 1e3 * (time.perf_counter() - start)
