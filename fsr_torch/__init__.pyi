@@ -1,15 +1,20 @@
 from . import kernels
+from .blind.function import estimate_kernel
 from .closed_form.features import ConvInverse2d
 from .closed_form.functional import solve
 from .closed_form.layer import DataConsistency
 from .closed_form.noise import estimate_noise
 from .closed_form.tuning import estimate_mu
 from .core.cg import ConvergenceWarning
+from .fusion.function import fuse
+from .fusion.registration import register
 from .models.networks import PriorNet, UnrolledADMM
 from .models.weights import pretrained, save_weights
 from .operators.base import Degradation
 from .operators.blur import BlurDownsample
+from .operators.frames import Frames
 from .operators.resize import Resize
+from .splitting.fidelities import Fidelity, Huber, Poisson
 from .splitting.loop import ADMMResult, admm
 from .splitting.regularizers import PlugAndPlay, Regularizer, TotalVariation, WaveletL1
 from .transforms.filter_bank import FilterBank
@@ -24,9 +29,13 @@ __all__ = [
     "ConvergenceWarning",
     "DataConsistency",
     "Degradation",
+    "Fidelity",
     "FilterBank",
+    "Frames",
     "Gradient",
+    "Huber",
     "PlugAndPlay",
+    "Poisson",
     "PriorNet",
     "Regularizer",
     "Resize",
@@ -35,10 +44,13 @@ __all__ = [
     "Wavelet",
     "WaveletL1",
     "admm",
+    "estimate_kernel",
     "estimate_mu",
     "estimate_noise",
+    "fuse",
     "kernels",
     "pretrained",
+    "register",
     "save_weights",
     "solve",
     "upscale",

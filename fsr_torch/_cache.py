@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._compat import edits, has_values, is_recording
+from fsr_torch._compat import edits, has_values, is_recording, is_scripting
 
 T = TypeVar("T")
 Watch = Callable[[Tensor], bool]
@@ -35,7 +35,8 @@ class Cache:
                 return value
         with torch.inference_mode(False), torch.no_grad():  # training may follow a call for inference
             value = build()
-        if _capturing():  # it holds no values until the graph is replayed
+        # A CUDA graph's tensors hold no values until it is replayed, and TorchScript's sizes are tensors.
+        if _capturing() or is_scripting():
             return value
         kept = [item for item in entries.items() if item[0] != key][1 - _ENTRIES :]
         # Replaced, never edited, so that other threads need no lock.

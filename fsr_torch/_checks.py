@@ -64,6 +64,14 @@ def whole(name: str, value: Any, least: int = 1, hint: str = "") -> int:
     return int(number)
 
 
+def positive(name: str, value: float | Tensor) -> float | Tensor:
+    """A positive number, or any floating-point tensor."""
+    if isinstance(value, Tensor):
+        check_float(name, value)
+        return value
+    return real(name, value, above=0)
+
+
 def each(value: Any, check: Callable[[Any], T]) -> T | tuple[T, ...]:
     """Check one number, or every number of a sequence."""
     several = isinstance(value, Sequence) and not isinstance(value, str)

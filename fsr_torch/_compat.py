@@ -18,6 +18,7 @@ _transforms_active = getattr(torch._C, "_are_functorch_transforms_active", None)
 _dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", int)
 
 is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", bool)
+is_scripting: Callable[[], bool] = torch.jit.is_tracing  # type: ignore[attr-defined]
 NO_CUDA_GRAPH = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
@@ -47,7 +48,7 @@ def may_transform() -> bool:
 
 def is_recording() -> bool:
     """Whether something watches torch's operations, and would miss the work of native code."""
-    return _dispatch_modes() > 0 or torch.jit.is_tracing()  # type: ignore[attr-defined]
+    return _dispatch_modes() > 0 or is_scripting()
 
 
 def has_values(x: Tensor) -> bool:

@@ -3,5 +3,5 @@
 PADDINGS = ("circular", "reflect", "replicate", "zeros", "valid")
 FILTER_NAMES = ("bicubic", "bilinear", "box", "lanczos", "gaussian")
 SHIPPED = ("prior", "unrolled")
-METHODS = ("l2", "gradient", "tv", "wavelet", *SHIPPED)
+METHODS = ("l2", "gradient", "tv", "wavelet", "sparse", *SHIPPED)
 SUFFIXES = ("png", "jpg", "tif", "webp", "bmp", "npy")

@@ -14,7 +14,7 @@ from fsr_torch._tensors import working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
-from fsr_torch.operators.interface import check_operator, with_kernel
+from fsr_torch.operators.interface import check_operator, packed, with_kernel
 
 try:
     from deepinv.physics import Downsampling, LinearPhysics
@@ -111,7 +111,7 @@ class Physics(LinearPhysics):  # type: ignore[misc]
         self.update_parameters(filter, factor)
         if self.size is None and self.img_size is not None:
             with suppress(ValueError):  # it was meant for other pictures, so y's own size decides
-                return self.op.adjoint(y, size=tuple(self.img_size[2 - y.ndim :]))
+                return self.op.adjoint(y, size=tuple(self.img_size[2 - packed(self.op, y).ndim :]))
         return self.op.adjoint(y, size=self.size)
 
     def prox_l2(
@@ -123,7 +123,7 @@ class Physics(LinearPhysics):  # type: ignore[misc]
             z = torch.full_like(self.A_adjoint(y), z or 0)
         if not isinstance(gamma, Tensor):
             return solve(y, z, self.op, 1 / real("gamma", gamma, above=0))
-        return solve(y, z, self.op, per_sample("gamma", 1 / gamma, working(y)))
+        return solve(y, z, self.op, per_sample("gamma", 1 / gamma, packed(self.op, working(y))))
 
     def A_dagger(self, y: Tensor, *_: Any, **kwargs: Any) -> Tensor:
         """The least-squares solution of least norm, with deepinv's γ of 1e8.

@@ -28,7 +28,19 @@ Kernel = Annotated[
     Option(exists=True, dir_okay=False, help="The blur: .npy, .mat, a picture or a table in text."),
 ]
 KernelIndex = Annotated[int | None, Option(help="Which kernel of a file that holds several, from 0.")]
-Blur = Annotated[float | None, Option(help="A Gaussian blur's standard deviation, in large pixels.")]
+Flip = Annotated[bool, Option("--flip-kernel", help="The kernel was correlated, as KernelGAN's are.")]
+Blur = Annotated[
+    str | None,
+    Option(
+        help="A Gaussian's standard deviation in large pixels, one for each axis, or auto to estimate it."
+    ),
+]
+Estimator = Annotated[
+    Path | None, Option(exists=True, dir_okay=False, help="Your own weights for --blur auto.")
+]
+SaveKernel = Annotated[
+    Path | None, Option(help="Where --blur auto leaves its kernel: a .npy, .tif or .csv file.")
+]
 Noise = Annotated[str | None, Option(help="The noise's standard deviation on the 0–1 scale: 0.02, or 5/255.")]
 Alignment = Annotated[Align, Option(help="corner: the first samples coincide, as in the paper.")]
 Border = Annotated[Padding, Option(help="What a kernel or blur meets beyond the border.")]
@@ -50,7 +62,10 @@ def upscale(
     filter: Filter = None,
     kernel: Kernel = None,
     kernel_index: KernelIndex = None,
+    flip_kernel: Flip = False,
     blur: Blur = None,
+    estimator: Estimator = None,
+    save_kernel: SaveKernel = None,
     noise: Noise = None,
     luma: Annotated[bool, Option("--luma", help="Solve for luma alone; interpolate colour.")] = False,
     align: Alignment = Align.centre,
@@ -65,10 +80,14 @@ def upscale(
     """Enlarge pictures. The noise and every weight are estimated from each picture."""
     from fsr_torch.cli import batch, options, upscale
 
-    model = options.Model.parse(scale, filter, kernel, kernel_index, blur, noise, align, padding)
-    change = upscale.change(model, method, weights, luma, tile, device)
-    files = batch.Batch(inputs, output, format, overwrite, skip_existing, max_pixels, (kernel, weights))
-    files.convert(change, model.scales)
+    model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding)
+    files = batch.Batch(
+        inputs, output, format, overwrite, skip_existing, max_pixels, (kernel, weights, estimator)
+    )
+    options.check_kernel_file(save_kernel, model, overwrite, inputs, [output, *files.others], one=True)
+    files.convert(
+        upscale.change(model, method, weights, luma, tile, device, estimator, save_kernel), model.scales
+    )
 
 
 def degrade(
@@ -78,6 +97,7 @@ def degrade(
     filter: Filter = None,
     kernel: Kernel = None,
     kernel_index: KernelIndex = None,
+    flip_kernel: Flip = False,
     blur: Blur = None,
     noise: Noise = None,
     bsnr: Annotated[float | None, Option(help="The noise as a blurred-signal-to-noise ratio, dB.")] = None,
@@ -92,7 +112,7 @@ def degrade(
     """Blur, reduce and add noise. Rows and columns past the last multiple of a whole scale are dropped."""
     from fsr_torch.cli import batch, degrade, options
 
-    model = options.Model.parse(scale, filter, kernel, kernel_index, blur, noise, align, padding)
+    model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding)
     files = batch.Batch(inputs, output, format, overwrite, skip_existing, max_pixels, (kernel,))
     files.convert(degrade.change(model, bsnr, seed), [1] * len(model.scales))
 

@@ -11,6 +11,8 @@ from fsr_torch.upscaling.pictures import stacked, unstacked
 
 
 def change(model: Model, bsnr: float | None, seed: int) -> Change:
+    if model.rest["blur"] == "auto":
+        raise ValueError("--blur auto estimates a blur, and degrade applies one; give its width")
     if model.noise is not None and bsnr is not None:
         raise ValueError(f"got both --noise {model.noise:g} and --bsnr {bsnr:g}; give one of them")
     ratio = None if bsnr is None else 10 ** (-real("--bsnr", bsnr, least=-100) / 20)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import real
-from fsr_torch.io.kernels import read_kernel
+from fsr_torch.cli.paths import check_free, identities
+from fsr_torch.io.kernels import WRITTEN, read_kernel
 from fsr_torch.upscaling.acquisition import acquisition
 
 
@@ -29,7 +31,8 @@ class Model:
         filter: str | None,
         kernel: Path | None,
         index: int | None,
-        blur: float | None,
+        flip: bool,
+        blur: str | None,
         noise: str | None,
         align: str,
         padding: str,
@@ -38,9 +41,19 @@ class Model:
             raise ValueError(f"--kernel-index {index} needs a file; give --kernel too")
         scales = _scales(scale)
         taps = None if kernel is None else read_kernel(kernel, index, len(scales))
-        rest: dict[str, Any] = {"blur": blur, "align": str(align), "padding": str(padding)}
+        if flip and taps is None:
+            raise ValueError("--flip-kernel needs a file; give --kernel too")
+        taps = taps.flip(tuple(range(taps.ndim))) if flip and taps is not None else taps
+        rest: dict[str, Any] = {
+            "blur": blur if blur in (None, "auto") else _widths(blur),
+            "align": str(align),
+            "padding": str(padding),
+        }
         rest["filter"] = filter and str(filter)
-        acquisition(torch.empty([1] * (2 + len(scales))), scales, taps, **rest)  # refuses what does not fit
+        if blur == "auto" and len(scales) == 3:
+            raise ValueError("--blur auto takes no volumes; give a width for each axis")
+        trial = rest | {"blur": 1} if blur == "auto" else rest
+        acquisition(torch.empty([1] * (2 + len(scales))), scales, taps, **trial)  # refuses what does not fit
         return cls(scales, taps, None if noise is None else _noise(noise), rest)
 
     @property
@@ -56,6 +69,38 @@ def _scales(text: str) -> tuple[float, ...]:
     if not 1 <= len(scales) <= 3:
         raise ValueError(f"--scale must be a number such as 4, or one for each axis as in 2,4; got {text!r}")
     return tuple(real("--scale", scale, least=1) for scale in (scales * 2 if len(scales) == 1 else scales))
+
+
+def _widths(text: str) -> float | tuple[float, ...]:
+    try:
+        widths = tuple(float(part) for part in text.split(","))
+    except ValueError:
+        raise ValueError(
+            f"--blur must be a number, one for each axis as in 1.7,0.7, or auto; got {text!r}"
+        ) from None
+    return widths[0] if len(widths) == 1 else widths
+
+
+def check_kernel_file(
+    path: Path | None,
+    model: Model,
+    overwrite: bool,
+    inputs: Sequence[Path],
+    others: Sequence[Path | None],
+    one: bool,
+) -> None:
+    """For --save-kernel, before any work is done. With `one`, each input would have a kernel of its own."""
+    if path is None:
+        return
+    if model.rest["blur"] != "auto":
+        raise ValueError(f"--save-kernel {path} needs an estimate; give --blur auto too")
+    if one and (len(inputs) > 1 or inputs[0].is_dir()):
+        raise ValueError(f"--save-kernel {path} holds one picture's kernel; give one picture")
+    if path.suffix.lower() not in WRITTEN:
+        raise ValueError(f"cannot write the kernel to {path}; end its name with one of {', '.join(WRITTEN)}")
+    if any(other and other.resolve() == path.resolve() for other in others):
+        raise ValueError(f"{path} is named twice; choose another name for the kernel")
+    check_free(path, overwrite, identities(inputs))
 
 
 def _noise(text: str) -> float:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from fsr_torch._checks import check_choice, check_device, check_images, real, whole
 from fsr_torch._tensors import no_autocast, replicate, working
 from fsr_torch.closed_form.functional import solve
-from fsr_torch.closed_form.layer import positive
+from fsr_torch.closed_form.layer import mu_from
 from fsr_torch.operators.blur import BlurDownsample
 
 
@@ -57,7 +57,7 @@ class ConvInverse2d(nn.Module):
     @property
     def mu(self) -> Tensor:
         """(1, C, 1, 1)"""
-        return positive(self.log_mu)
+        return mu_from(self.log_mu)
 
     def forward(self, y: Tensor) -> Tensor:
         check_images("y", y)

@@ -54,16 +54,22 @@ class DataConsistency(nn.Module):
     @property
     def mu(self) -> float | Tensor:
         """The current μ."""
-        return self.fixed_mu if self.log_mu is None else positive(self.log_mu)
+        return self.fixed_mu if self.log_mu is None else mu_from(self.log_mu)
 
     def forward(
-        self, y: Tensor, prior: Tensor | None, op: Degradation | None = None, mu: float | Tensor | None = None
+        self,
+        y: Tensor,
+        prior: Tensor | None,
+        op: Degradation | None = None,
+        mu: float | Tensor | None = None,
+        *,
+        confidence: Tensor | None = None,
     ) -> Tensor:
-        """Solve for x. `op` and `mu` replace the layer's own for this call."""
+        """Solve for x. `op` and `mu` replace the layer's own for this call; `confidence` is as in `solve`."""
         op = self.op if op is None else op
         if op is None:
             raise ValueError("the layer has no operator; pass op= when you build it or when you call it")
-        return solve(y, prior, op, self.mu if mu is None else mu, self.transform)
+        return solve(y, prior, op, self.mu if mu is None else mu, self.transform, confidence=confidence)
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **options: Any
@@ -80,7 +86,7 @@ class DataConsistency(nn.Module):
         return f"mu={shown}, learn_mu={self.log_mu is not None}"
 
 
-def positive(log_mu: Tensor) -> Tensor:
+def mu_from(log_mu: Tensor) -> Tensor:
     log_mu = working(log_mu)
     return log_mu.exp().clamp_min(torch.finfo(log_mu.dtype).tiny)
 

@@ -19,7 +19,7 @@ def estimate_noise(y: Tensor) -> Tensor:
     """The standard deviation of white noise in y, one for each sample, shaped (B, 1, 1, 1).
 
     It is read from the high frequencies of the 8×8 blocks with the least low-frequency detail, after
-    Ponomarenko et al. Texture that covers the whole picture raises it.
+    Ponomarenko et al. Texture that covers the whole picture raises it. Crisp text and line art do not.
 
     Example:
         >>> y = torch.linspace(0, 1, 128).expand(1, 3, 128, 128)
@@ -41,12 +41,18 @@ def estimate_noise(y: Tensor) -> Tensor:
         energy = exactly(torch.matmul, blocks, basis).square()
     # White noise is independent between frequencies, so choosing by the low ones leaves the high ones fair.
     # Clipped or painted areas have no noise at all, and say nothing about the rest.
-    blank = blocks.amax(2) == blocks.amin(2)
+    least, most = blocks.aminmax(dim=2, keepdim=True)
+    blank = (least == most)[..., 0]
     detail = energy[..., low].sum(2).masked_fill(blank, math.inf)
     flattest = detail.topk(min(max(detail.shape[1] // 50, 32), detail.shape[1]), largest=False).indices
     variance = energy[..., high].mean(2).masked_fill(blank, math.nan).gather(1, flattest).nanmedian(1).values
     # The median of a mean of n squares falls short of their expectation by this factor.
     variance = variance.nan_to_num() / (1 - 2 / (9 * int(high.sum()))) ** 3
+    # Ink on paper, with most samples exactly one or the other, would pass for noise where nothing else is
+    # left.
+    strong = (most - least)[..., 0] > (most.amax(1) - least.amin(1)) / 16
+    inked = strong & (((blocks == least) | (blocks == most)).sum(2) * 5 >= 2 * max(height * width, 16))
+    variance = variance * (inked.sum(1) <= (~inked & ~blank).sum(1))
     return variance.sqrt().view(-1, *(1,) * (y.ndim - 1))
 
 

@@ -13,20 +13,33 @@ from fsr_torch.transforms.base import Transform
 
 class Problem:
     def __init__(
-        self, y: Tensor, op: Degradation, transform: Transform | None, x: Tensor, limits: Limits
+        self,
+        y: Tensor,
+        op: Degradation,
+        transform: Transform | None,
+        x: Tensor,
+        limits: Limits,
+        shift: float = 0,
     ) -> None:
-        """x is any picture of the result's shape."""
-        self.y, self.transform, self.linear = y, transform, linearize(op, y, x)
-        self.system = System(self.linear, None if transform is None else transform._penalty(x), limits)
+        """x is any picture of the result's shape. `shift` times the identity is added to a penalty's TᵀT."""
+        self.transform, self.linear = transform, linearize(op, y, x)
+        if (penalty := None if transform is None else transform._penalty(x)) is not None:
+            penalty.shift = shift
+        self.system = System(self.linear, penalty, limits)
 
-    def solve(self, b: Tensor, mu: Tensor, v: Tensor | None) -> Tensor:
-        """The x that minimises ‖y − A x‖² + μ‖T x − v‖², given b = Tᵀ v too."""
+    def solve(
+        self, y: Tensor, b: Tensor, mu: Tensor, v: Tensor | None, confidence: Tensor | None = None
+    ) -> Tensor:
+        """The x that minimises Σ confidence·(y − A x)² + μ‖T x − v‖², given b = Tᵀ v.
+
+        b alone does without v.
+        """
         transform = self.transform
         if v is None or transform is None or not transform._ill_conditioned or b.dtype == torch.float64:
-            return dispatch.solve(self.system, self.y, b, mu)[0]
+            return dispatch.solve(self.system, y, b, mu, confidence)[0]
         # The inverse of TᵀT would magnify b's rounding. So start from the x that fits v, and correct that.
         start, rest = transform._invert(v)
-        return start + dispatch.solve(self.system, self.y - self.linear.apply(start), rest, mu)[0]
+        return start + dispatch.solve(self.system, y - self.linear.apply(start), rest, mu, confidence)[0]
 
 
 def precise(y: Tensor, transform: Transform | None) -> Tensor:

@@ -13,7 +13,16 @@ from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.core.fourier import power
 from fsr_torch.core.metric import origin
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import check_operator, grids, interpolate, linearize, sharp_shape, wraps
+from fsr_torch.operators.interface import (
+    check_operator,
+    grids,
+    interpolate,
+    linearize,
+    middle_frame,
+    packed,
+    sharp_shape,
+    wraps,
+)
 from fsr_torch.transforms.base import Transform, check_transform
 
 _LOWEST, _HIGHEST, _STEPS = -12, 8, 20
@@ -43,9 +52,9 @@ def estimate_mu(
     check_images("y", y)
     check_operator(op)
     check_transform(transform)
-    y = working(y)
+    op, y = middle_frame(op, packed(op, working(y)))
     with no_autocast(y):
-        gram, energy, freedom = _spectra(y, op, transform)
+        gram, energy, freedom = spectra(y, op, transform)
         # The residual at each frequency is the prior's, times μ / (gram + μ).
         last = (_HIGHEST - _LOWEST) * _STEPS
         values = torch.logspace(_LOWEST, _HIGHEST, last + 1).to(y)
@@ -73,8 +82,10 @@ def _variance(y: Tensor, noise: float | Tensor | None) -> float | Tensor:
     return level.square().flatten(1).mean(1, keepdim=True)
 
 
-def _spectra(y: Tensor, op: Degradation, transform: Transform | None) -> tuple[Tensor, Tensor, Tensor]:
-    """By frequency: A Ψ Aᵀ, the energy of the prior's residual, and the share of noise left in it."""
+def spectra(
+    y: Tensor, op: Degradation, transform: Transform | None, residual: bool = True
+) -> tuple[Tensor, Tensor, Tensor]:
+    """By frequency: A Ψ Aᵀ, the energy of the prior's residual (or y's), and the share of noise in it."""
     x = y.new_zeros(()).expand(sharp_shape(op, y))
     linear = linearize(op, y, x)
     if x.ndim != y.ndim:
@@ -97,14 +108,14 @@ def _spectra(y: Tensor, op: Degradation, transform: Transform | None) -> tuple[T
     aliased = fold(torch.fft.fftshift(response, dims), low, [-(n // 2) for n in size])
     gram = aliased * (math.prod(low) / math.prod(size))
 
-    residual, freedom = y, y.new_ones(())
-    if transform is None:  # the prior is made from y, and fits some of its noise
-        residual = y - linear.apply(interpolate(op, y))
+    left, freedom = y, y.new_ones(())
+    if transform is None and residual:  # the prior is made from y, and fits some of its noise
+        left = y - linear.apply(interpolate(op, y))
         echo = linear.apply(interpolate(op, impulse)).roll([-(m // 2) for m in low], dims)
         freedom = 1 - torch.fft.fftn(echo, dim=dims).real
     return (
         gram,
-        power(torch.fft.fftn(residual if wraps(op) else _tapered(residual), dim=dims, norm="ortho")),
+        power(torch.fft.fftn(left if wraps(op) else _tapered(left), dim=dims, norm="ortho")),
         freedom,
     )
 

@@ -24,6 +24,6 @@ def closed_form(
         w = gram.invert(r, mu)
     else:
         w = conjugate_gradients(
-            lambda v: gram.multiply(v, mu), lambda v: gram.invert(v, mu), r, a.coupled(r), limits
+            lambda v: gram.multiply(v, mu), gram.preconditioner(mu), r, a.coupled(r), limits
         )
     return products.add_adjoint(prior, w), products.samples(w) if need_w else None

@@ -51,6 +51,8 @@ class Layout(NamedTuple):
     kind: str
     padding: str
     grids: tuple[Grid, ...]
+    frames: int = 1
+    """They lie one below the other."""
 
     @property
     def high(self) -> tuple[int, ...]:
@@ -58,17 +60,22 @@ class Layout(NamedTuple):
 
     @property
     def low(self) -> tuple[int, ...]:
-        return tuple([grid.samples for grid in self.grids])
+        return self.frames * self.grids[0].samples, *[grid.samples for grid in self.grids[1:]]
 
     def integers(self) -> list[int]:
         """As a compiled graph holds it."""
-        return [KINDS.index(self.kind), BORDERS.index(self.padding), *[n for g in self.grids for n in g]]
+        return [
+            KINDS.index(self.kind),
+            BORDERS.index(self.padding),
+            self.frames,
+            *[n for g in self.grids for n in g],
+        ]
 
     @staticmethod
     def of(integers: Sequence[int]) -> "Layout":
-        kind, padding, *rest = integers
+        kind, padding, frames, *rest = integers
         grids = tuple(Grid(*rest[i : i + 5]) for i in range(0, len(rest), 5))
-        return Layout(KINDS[kind], BORDERS[padding], grids)
+        return Layout(KINDS[kind], BORDERS[padding], grids, frames)
 
 
 class Axis(NamedTuple):

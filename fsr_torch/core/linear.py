@@ -12,6 +12,7 @@ from fsr_torch._cache import Cache
 from fsr_torch._compat import is_exporting, may_transform
 from fsr_torch._tensors import Size, cast, needs_graph, no_autocast, spatial
 from fsr_torch.core.batching import into_batch
+from fsr_torch.core.frames import Stack
 from fsr_torch.core.geometry import Layout
 from fsr_torch.core.matrices import Blur, Matrix, Resampling
 from fsr_torch.core.products import native
@@ -50,7 +51,7 @@ class Linear(ABC):
 
 
 class Builtin(Linear):
-    """A layout, and a kernel if it is a blur's."""
+    """A layout, with a kernel if it is a blur's, and with offsets too for frames."""
 
     def __init__(self, layout: Layout, tensors: Sequence[Tensor], cache: Cache) -> None:
         self.layout, self.tensors, self._cache = layout, tuple(tensors), cache
@@ -110,7 +111,10 @@ class Builtin(Linear):
         if not tensors:
             return Resampling(self.layout, x, library)
         kernel = tensors[0] if tensors[0].ndim == x.ndim else tensors[0][None, None]
-        return Blur(self.layout, cast(kernel.flip(spatial(kernel)), x.dtype), library)
+        stencil = cast(kernel.flip(spatial(kernel)), x.dtype)
+        if self.layout.kind == "frames":
+            return Stack(self.layout, stencil, tensors[1], library)
+        return Blur(self.layout, stencil, library)
 
 
 class _Product(torch.autograd.Function):

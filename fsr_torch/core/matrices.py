@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from ctypes import CDLL
 from functools import partial
 
@@ -16,11 +17,14 @@ from fsr_torch.core.geometry import Axes, Layout, blur_axes, canvas
 from fsr_torch.core.grams.base import Gram
 from fsr_torch.core.grams.circulant import Circulant, Filter, NearlyCirculant, PortableFilter, cpu_filter
 from fsr_torch.core.grams.kronecker import Kronecker
+from fsr_torch.core.metric import Metric
 from fsr_torch.core.products import native
 from fsr_torch.core.products.banded import Banded
 from fsr_torch.core.products.base import Products
 from fsr_torch.core.products.portable import Padded, Polyphase
 
+Inverse = Callable[[Tensor, Tensor], Tensor]
+"""Takes a picture and μ."""
 DIRECT = 300
 """Past this many multiplications for each sample of x, the portable FFTs beat the native convolution."""
 
@@ -35,6 +39,10 @@ class Matrix(ABC):
     """Whether one channel of x may reach another of y."""
     periodic: tuple[Tensor, Axes] | None = None
     """The stencil and the axes, if it is a periodic blur."""
+    stacked = False
+    """Whether y is several frames, and so no picture."""
+    tall = False
+    """Whether y has more samples than x, which makes A Aᵀ singular."""
     _gram: Gram | None = None
 
     @property
@@ -47,6 +55,14 @@ class Matrix(ABC):
     @abstractmethod
     def build_gram(self) -> Gram: ...
 
+    def normal_inverse(self, metric: Metric | None, x: Tensor) -> Inverse | None:
+        """Something close to (AᵀA/μ + M)⁻¹ for pictures like x, if it knows of any."""
+        return None
+
+    def own_solver(self, metric: Metric | None) -> Callable[..., tuple[Tensor, Tensor | None]] | None:
+        """A `Solver`, if it has a better one than those that serve every matrix."""
+        return None
+
     def coupled(self, r: Tensor) -> tuple[int, ...]:
         """The axes of r that one linear system spans."""
         return (1, *spatial(r)) if self.mixes_channels else spatial(r)
@@ -57,7 +73,7 @@ class Resampling(Matrix):
         self.products, self._layout, self._empty = Banded(layout, x, library), layout, x.new_empty(0)
 
     def build_gram(self) -> Gram:
-        (kind, padding, grids), x = self._layout, self._empty
+        (kind, padding, grids, _), x = self._layout, self._empty
         rounding = torch.finfo(x.dtype).eps
         bases = [constants(x, "resampling_basis", kind, padding, rounding, *grid) for grid in grids]
         return Kronecker(self.products, bases)
@@ -69,10 +85,7 @@ class Blur(Matrix):
         self._library, self.wraps = library if stencil.ndim == 4 else None, layout.padding == "circular"
         if all(axis.periodic for axis in self._axes):
             self.periodic = stencil, self._axes
-        if self._library is not None and _work(stencil, self._axes) <= DIRECT:
-            self.products = native.Blur(self._library, stencil, self._axes)
-        else:
-            self.products = (Padded if self.periodic is None else Polyphase)(stencil, self._axes)
+        self.products = blur_products(stencil, self._axes, self._library)
 
     def build_gram(self) -> Gram:
         stencil, axes = self._stencil, self._axes
@@ -94,6 +107,12 @@ class Blur(Matrix):
         inner = self.products.inner if isinstance(self.products, Padded) else self.products
         assert isinstance(inner, Polyphase)
         return PortableFilter(inner.eigenvalues(), inner.fourier)
+
+
+def blur_products(stencil: Tensor, axes: Axes, library: CDLL | None) -> Products:
+    if library is not None and _work(stencil, axes) <= DIRECT:
+        return native.Blur(library, stencil, axes)
+    return (Polyphase if all(axis.periodic for axis in axes) else Padded)(stencil, axes)
 
 
 def _work(stencil: Tensor, axes: Axes) -> float:

@@ -20,6 +20,8 @@ class Metric:
     values: Tensor
     """Eigenvalues, (1, C|1, …), in the order of `fftn` or of the type-II cosine transform."""
     periodic: bool
+    shift: float = 0
+    """What was added to TᵀT + ε."""
 
     @property
     def at_zero(self) -> Tensor:
@@ -58,6 +60,8 @@ class Penalty(ABC):
     """M as autograd sees it: a function of its tensors."""
 
     periodic: bool
+    shift: float = 0
+    """A multiple of the identity to add."""
     tensors: tuple[Tensor, ...] = ()
 
     @abstractmethod
@@ -72,16 +76,16 @@ class Penalty(ABC):
 class Differences(Penalty):
     """Of neighbours along each axis."""
 
-    def __init__(self, periodic: bool) -> None:
-        self.periodic = periodic
+    def __init__(self, periodic: bool, shift: float = 0) -> None:
+        self.periodic, self.shift = periodic, shift
 
     def metric(self, x: Tensor, *tensors: Tensor) -> Metric:
-        values = x.new_full((1,) * x.ndim, EPSILON)
+        values = x.new_full((1,) * x.ndim, EPSILON + self.shift)
         for dim, n in enumerate(x.shape[2:], 2 - x.ndim):
             k = torch.arange(n, dtype=x.dtype, device=x.device)
             cycles = torch.minimum(k, n - k) / n if self.periodic else k / (2 * n)
             values = values + along((2 * torch.sin(math.pi * cycles)).square(), dim)
-        return Metric(values, self.periodic)
+        return Metric(values, self.periodic, self.shift)
 
 
 class Filters(Penalty):
@@ -93,7 +97,11 @@ class Filters(Penalty):
         self.tensors = (filters,)
 
     def metric(self, x: Tensor, *tensors: Tensor) -> Metric:
-        return Metric(power(filter_spectra(tensors[0], x, whole=True)).sum(0)[None, None] + EPSILON, True)
+        return Metric(
+            power(filter_spectra(tensors[0], x, whole=True)).sum(0)[None, None] + (EPSILON + self.shift),
+            True,
+            self.shift,
+        )
 
     def pairing(self, u: Tensor, v: Tensor, *tensors: Tensor) -> Tensor:
         return (filtered(tensors[0], u) * filtered(tensors[0], v)).sum()

@@ -11,11 +11,10 @@ from fsr_torch._compat import is_exporting, may_transform
 from fsr_torch._tensors import dot, needs_graph, no_autocast
 from fsr_torch.core.batching import into_batch
 from fsr_torch.core.cg import Limits
-from fsr_torch.core.formula import Solution, Solver, closed_form
+from fsr_torch.core.choice import choose_solver
+from fsr_torch.core.formula import Solution, Solver
 from fsr_torch.core.linear import Linear, gradients_of
 from fsr_torch.core.metric import Penalty
-from fsr_torch.core.transformed import transformed_solver
-from fsr_torch.core.weighted import weighted_solver
 
 
 class System:
@@ -52,17 +51,17 @@ class System:
         n, penalty = len(self.linear.tensors), self.penalty
         a = self.linear.matrix(x, tensors[:n])
         if penalty is None and c is None:
-            return partial(closed_form, a)
+            return choose_solver(a, None, None, x)
         sources, last = (a, c, *tensors[n:]), self._last
         if not last or last[0] != x.shape or any(u is not v for u, v in zip(last[1], sources, strict=True)):
-            if c is not None:
-                solver = weighted_solver(
-                    a, c, None if penalty is None else penalty.metric(x, *tensors[n:]), x
-                )
+
+            def build() -> Solver:
+                return choose_solver(a, None if penalty is None else penalty.metric(x, *tensors[n:]), c, x)
+
+            if penalty is None or c is not None:
+                solver = build()
             else:
-                assert penalty is not None
-                key = a.products.__class__, penalty.periodic, len(tensors), x.shape
-                build = lambda: transformed_solver(a, penalty.metric(x, *tensors[n:]), x)  # noqa: E731
+                key = type(a.products), penalty.periodic, penalty.shift, len(tensors), x.shape
                 solver = self.linear.remember(x, key, build, tensors)
             last = self._last = x.shape, sources, solver
         return last[2]

@@ -1,18 +1,23 @@
 """Read a blur kernel."""
 
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 import torch
 from torch import Tensor
 
+from fsr_torch._files import write_whole
 from fsr_torch.io import npy
 from fsr_torch.io.files import read_pages
 from fsr_torch.io.formats import FORMATS
 from fsr_torch.io.picture import Array
 from fsr_torch.io.tables import read_tables
+
+WRITTEN = (".npy", ".tif", ".tiff", ".csv", ".txt")
 
 
 def read_kernel(path: Path, index: int | None = None, axes: int = 2) -> Tensor:
@@ -32,6 +37,21 @@ def read_kernel(path: Path, index: int | None = None, axes: int = 2) -> Tensor:
     except ValueError as error:
         raise ValueError(f"kernel {path}: {error}") from None
     return (kernel / kernel.sum()).float()
+
+
+def write_kernel(path: Path, kernels: Tensor) -> None:
+    """(N, kh, kw), in a form that `read_kernel` reads without loss."""
+    array, file = kernels.detach().cpu().float().numpy(), io.BytesIO()
+    if path.suffix.lower() == ".npy":
+        np.save(file, array[0] if len(array) == 1 else array)
+    elif path.suffix.lower() in (".tif", ".tiff"):
+        tifffile.imwrite(file, array, photometric="minisblack", metadata=None)
+    else:
+        for kernel in array:
+            np.savetxt(
+                file, kernel, "%.8e", "," if path.suffix.lower() == ".csv" else " ", footer=" ", comments=""
+            )
+    write_whole(path, file.getbuffer())
 
 
 def _arrays(path: Path) -> list[Array]:

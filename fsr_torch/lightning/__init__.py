@@ -1,8 +1,10 @@
 """Training with Lightning. It needs the `train` extra."""
 
 try:
-    from fsr_torch.lightning.data import PictureData
+    from fsr_torch.lightning.blurs import Blurs
+    from fsr_torch.lightning.data import BlurData, PictureData
     from fsr_torch.lightning.degradations import Degradations
+    from fsr_torch.lightning.estimation import BlurEstimation
     from fsr_torch.lightning.module import SuperResolution
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -10,4 +12,4 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
-__all__ = ["Degradations", "PictureData", "SuperResolution"]
+__all__ = ["BlurData", "BlurEstimation", "Blurs", "Degradations", "PictureData", "SuperResolution"]

@@ -10,6 +10,7 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from fsr_torch._checks import real, whole
+from fsr_torch.lightning.blurs import Blurs
 from fsr_torch.lightning.degradations import Batch, Degradations
 from fsr_torch.lightning.patches import Patches, survey
 
@@ -54,7 +55,7 @@ class PictureData(LightningDataModule):
         self._folders, self._validation = (
             [v] if isinstance(v, (str, Path)) else v for v in (folders, validation)
         )
-        self._degradations = degradations or Degradations()
+        self._degradations: Degradations | Blurs = degradations or Degradations()
         self._patch_size = whole("patch_size", patch_size)
         if patch_size < (scale := max(self._degradations.scales)):
             raise ValueError(f"patch_size must be at least the largest scale, {scale}; got {patch_size}")
@@ -114,13 +115,37 @@ class PictureData(LightningDataModule):
         return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
 
 
-class _Batches(Dataset[Batch]):
+class BlurData(PictureData):
+    """The same for `BlurEstimation`, with `Blurs` in place of `Degradations`, and larger patches."""
+
+    def __init__(
+        self,
+        folders: Sequence[str | Path] | Path | str | None = None,
+        validation: Sequence[str | Path] | Path | str | None = None,
+        blurs: Blurs | None = None,
+        *,
+        patch_size: int = 288,
+        batch_size: int = 16,
+        zooms: Sequence[float] = (1.0, 1.0, 0.75),
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            folders, validation, patch_size=patch_size, batch_size=batch_size, zooms=zooms, **kwargs
+        )
+        self._degradations = blurs or Blurs()
+        if patch_size < (least := 24 * max(self._degradations.scales)):
+            raise ValueError(
+                f"patch_size must be at least {least}, which is 24 small pixels; got {patch_size}"
+            )
+
+
+class _Batches(Dataset[Any]):
     """An endless row of batches, each a function of its number, so that a resumed run goes on exactly."""
 
-    def __init__(self, patches: Patches, degradations: Degradations, size: int, seed: int) -> None:
+    def __init__(self, patches: Patches, degradations: Degradations | Blurs, size: int, seed: int) -> None:
         self._patches, self._degradations, self._size, self._seed = patches, degradations, size, seed
 
-    def __getitem__(self, number: int) -> Batch:
+    def __getitem__(self, number: int) -> Any:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(hash((self._seed, number)))
             return self._degradations(torch.stack([self._patches.draw() for _ in range(self._size)]))

@@ -1,27 +1,23 @@
 """Random operators and noise."""
 
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import numpy as np
 import torch
 import torch.nn.functional as F
-from PIL import Image
 from torch import Tensor
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from fsr_torch import kernels
 from fsr_torch._checks import check_choice, real, whole
 from fsr_torch._names import FILTER_NAMES
-from fsr_torch.io.files import to_image
-from fsr_torch.io.picture import to_tensor
+from fsr_torch.lightning.chance import compressed, pick, uniform
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.operators.frames import Frames
 from fsr_torch.operators.resize import Resize
 
-T = TypeVar("T")
 _KERNELS = ("gaussian", "anisotropic", "motion")
 
 
@@ -51,6 +47,8 @@ class Degradations:
         jpeg: The share of samples that are compressed, at qualities from 60 to 95. The error counts as noise.
         grey: The share of batches with one channel.
         rounding: Round to 8 bits.
+        frames: With more than 1, every kernel makes that many frames, shifted by up to a small pixel, so that
+            y is (B, K, C, h, w). `resize=0` then leaves no single pictures.
     """
 
     scales: Sequence[float] = (1, 2, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4, 4)
@@ -65,6 +63,7 @@ class Degradations:
     jpeg: float = 0.04
     grey: float = 0.06
     rounding: bool = True
+    frames: int = 1
 
     def __post_init__(self) -> None:
         for name in ("scales", "filters", "kernels"):
@@ -76,6 +75,7 @@ class Degradations:
                 raise ValueError(f"{name} must lie between 0 and 1, got {getattr(self, name)}")
         for scale in self.scales:
             real("scales", scale, least=1)
+        whole("frames", self.frames)
         for name in self.filters:
             check_choice("filters", name, FILTER_NAMES)
         for name in self.kernels:
@@ -86,51 +86,44 @@ class Degradations:
 
     def __call__(self, x: Tensor) -> Batch:
         """Degrade RGB patches, with torch's global random numbers."""
-        x = rgb_to_grayscale(x) if _uniform() < self.grey else x
+        x = rgb_to_grayscale(x) if uniform() < self.grey else x
         op, x = self._operator(x)
         # Half of the noisy samples keep what the noise takes past black and white, as in most papers.
         noise = self.noise * torch.rand(len(x)).square() * (torch.rand(len(x)) < self.noisy)
         clean = op(x).clamp(0, 1)
-        y = clean + noise.view(-1, 1, 1, 1) * torch.randn_like(clean)
-        y = torch.where(torch.rand(len(x), 1, 1, 1) < 0.5, y, y.clamp(0, 1))
+        each = -1, *[1] * (clean.ndim - 1)
+        y = clean + noise.view(each) * torch.randn_like(clean)
+        y = torch.where(torch.rand(len(x)).view(each) < 0.5, y, y.clamp(0, 1))
         for i in range(len(x)):
-            if _uniform() < self.jpeg:
-                y[i] = _compressed(y[i], _pick(range(60, 96)))
+            if uniform() < self.jpeg:
+                quality = pick(range(60, 96))
+                y[i] = torch.stack([compressed(v, quality) for v in y[i].view(-1, *y.shape[-3:])]).view_as(
+                    y[i]
+                )
                 noise[i] = (y[i] - clean[i]).square().mean().sqrt()
         return Batch(x, y.mul(255).round() / 255 if self.rounding else y, op, noise)
 
     def _operator(self, x: Tensor) -> tuple[Degradation, Tensor]:
         """The operator, and x cut to the size that y will imply."""
-        scale, size = _pick(self.scales), x.shape[-1]
+        scale, size = pick(self.scales), x.shape[-1]
         op: Degradation
-        if scale % 1 or _uniform() < self.resize:
-            if _uniform() < self.fractional:
-                scale = min(self.scales) + _uniform() * (max(self.scales) - min(self.scales))
-            op = Resize(scale, _pick(self.filters), _pick(("renormalize", "symmetric", "replicate")))
+        if scale % 1 or uniform() < self.resize:
+            if uniform() < self.fractional:
+                scale = min(self.scales) + uniform() * (max(self.scales) - min(self.scales))
+            op = Resize(scale, pick(self.filters), pick(("renormalize", "symmetric", "replicate")))
         else:
-            op = BlurDownsample(torch.stack([self._kernel() for _ in x])[:, None], int(scale))
+            kernel = torch.stack([self._kernel() for _ in x])[:, None]
+            op = BlurDownsample(kernel, int(scale))
+            if self.frames > 1:
+                op = Frames(kernel, int(scale), 2 * torch.rand(len(x), self.frames, 2) - 1)
         size = round(size // scale * scale)
         return op, x[..., :size, :size].contiguous()
 
     def _kernel(self) -> Tensor:
-        kind, size, (low, high) = _pick(self.kernels), self.kernel_size, self.sigma
+        kind, size, (low, high) = pick(self.kernels), self.kernel_size, self.sigma
         if kind == "motion":
-            margin = int(_uniform() * size / 3)
+            margin = int(uniform() * size / 3)
             shake = kernels.random_motion(size - 2 * margin)
             return F.pad(shake, [margin] * 4)
-        top = high if kind == "anisotropic" else low + (high - low) * (0.3 + 0.7 * _uniform() ** 2)
+        top = high if kind == "anisotropic" else low + (high - low) * (0.3 + 0.7 * uniform() ** 2)
         return kernels.random_gaussian(size, (low, top), isotropic=kind == "gaussian")
-
-
-def _compressed(y: Tensor, quality: int) -> Tensor:
-    file = io.BytesIO()
-    to_image(y[None]).save(file, "JPEG", quality=quality)
-    return to_tensor(np.atleast_3d(np.asarray(Image.open(file))))[0]
-
-
-def _uniform() -> float:
-    return torch.rand(()).item()
-
-
-def _pick(values: Sequence[T]) -> T:
-    return values[int(torch.randint(len(values), ()))]

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import torch
 
-from fsr_torch.models.weights import Network, assemble
+from fsr_torch.models.weights import Stored, assemble
 
 HEADER = "fsr_torch"
 """The key under which a checkpoint holds a weight file's metadata."""
 
 
-def read_checkpoint(path: Path) -> Network:
+def read_checkpoint(path: Path) -> Stored:
     try:
         checkpoint = torch.load(path, "cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError):  # torch's kinds

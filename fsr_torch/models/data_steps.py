@@ -11,9 +11,17 @@ from fsr_torch._checks import check_images, per_sample, real
 from fsr_torch._modes import tracing
 from fsr_torch._tensors import no_autocast, working
 from fsr_torch.closed_form.functional import solve
+from fsr_torch.closed_form.missing import checked
 from fsr_torch.models.conditions import ROUNDING, describe, embedding, weight_dtype
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import check_operator, grids, same_for_channels, sharp_shape
+from fsr_torch.operators.interface import (
+    check_operator,
+    grids,
+    packed,
+    same_for_channels,
+    sharp_shape,
+    unpacked,
+)
 
 _OPPONENTS = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
 """An orthonormal basis of brightness and two colour differences, in which white noise stays white."""
@@ -33,15 +41,15 @@ class DataSteps:
     mu: Tensor
     """(steps, B, C|1, 1, 1)"""
     basis: Tensor | None
+    confidence: Tensor | None
 
     def __call__(self, step: int, prior: Tensor | None) -> Tensor:
-        if self.basis is None:
-            return solve(self.y, prior, self.op, self.mu[step])
-        y, prior = (
-            _change_basis(self.basis, self.y),
-            None if prior is None else _change_basis(self.basis, prior),
-        )
-        return _change_basis(self.basis.T, solve(y, prior, self.op, self.mu[step]))
+        op, basis, c = self.op, self.basis, self.confidence
+        options = {"op": op, "mu": self.mu[step], "confidence": None if c is None else unpacked(op, c)}
+        if basis is None:
+            return solve(unpacked(op, self.y), prior, **options)  # type: ignore[arg-type]
+        y, prior = _change_basis(basis, self.y), None if prior is None else _change_basis(basis, prior)
+        return _change_basis(basis.T, solve(unpacked(op, y), prior, **options))  # type: ignore[arg-type]
 
 
 class Penalties(nn.Module):
@@ -54,10 +62,21 @@ class Penalties(nn.Module):
         super().__init__()
         self.factors = embedding(3 * steps)
 
-    def forward(self, y: Tensor, op: Degradation, noise: float | Tensor) -> DataSteps:
+    def forward(
+        self, y: Tensor, op: Degradation, noise: float | Tensor, confidence: Tensor | None = None
+    ) -> DataSteps:
         check_images("y", y)
         check_operator(op)
-        y = working(y)
+        y, coloured = working(y), same_for_channels(op)
+        if confidence is not None:
+            given, (y, confidence) = confidence, checked(confidence, y)
+            confidence, channels = packed(op, confidence), -3 if packed(op, y).ndim == 4 else -4
+            # Colours may mix only if they are trusted alike. A trace cannot look, and goes by the shape.
+            alike = given.ndim < -channels or given.shape[channels] == 1
+            coloured = coloured and (
+                alike or (not tracing() and bool((confidence == confidence[:, :1]).all()))
+            )
+        y = packed(op, y)
         variance, shape = _variance(noise, y), sharp_shape(op, y)
         if len(shape) == y.ndim:
             scale = math.prod([grid.scale for grid in grids(op, y, shape[2:])]) ** (1 / (y.ndim - 2))
@@ -69,9 +88,9 @@ class Penalties(nn.Module):
         basis, errors = _colours(y)
         factors = (2 * logs).exp().view(y.shape[0], -1, 3) / errors.square()
         mu = (factors * variance.view(-1, 1, 1)).transpose(0, 1)[(..., *(None,) * (y.ndim - 2))]
-        if y.shape[1] == 3 and same_for_channels(op):
-            return DataSteps(y, op, conditions, mu, basis)
-        return DataSteps(y, op, conditions, mu[:, :, :1], None)
+        if y.shape[1] == 3 and coloured:
+            return DataSteps(y, op, conditions, mu, basis, confidence)
+        return DataSteps(y, op, conditions, mu[:, :, :1], None, confidence)
 
 
 def _colours(y: Tensor) -> tuple[Tensor, Tensor]:

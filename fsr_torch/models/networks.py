@@ -42,14 +42,21 @@ class PriorNet(nn.Module):
         self.prior = UNet(widths, blocks) if prior is None else _module(prior)
         self.penalties = Penalties(2)
 
-    def forward(self, y: Tensor, op: Degradation, noise: float | Tensor = 0.0) -> Tensor:
-        """Restore y. `noise` is its standard deviation beyond 8-bit rounding, one or one for each sample."""
-        steps = self.penalties(y, op, noise)
+    def forward(
+        self, y: Tensor, op: Degradation, noise: float | Tensor = 0.0, *, confidence: Tensor | None = None
+    ) -> Tensor:
+        """Restore y. `noise` is its standard deviation beyond 8-bit rounding, one or one for each sample.
+
+        `confidence` is as in `solve`; 1 is a sample with that noise.
+        """
+        steps = self.penalties(y, op, noise, confidence)
         return steps(1, _apply(self.prior, steps(0, None), steps)).to(y.dtype)
 
-    def predict(self, y: Tensor, op: Degradation, noise: float | Tensor = 0.0) -> Tensor:
+    def predict(
+        self, y: Tensor, op: Degradation, noise: float | Tensor = 0.0, *, confidence: Tensor | None = None
+    ) -> Tensor:
         """x̄ alone, to pass to `solve`."""
-        steps = self.penalties(y, op, noise)
+        steps = self.penalties(y, op, noise, confidence)
         return _apply(self.prior, steps(0, None), steps).to(y.dtype)
 
 
@@ -103,22 +110,41 @@ class UnrolledADMM(nn.Module):
 
     @overload
     def forward(
-        self, y: Tensor, op: Degradation, noise: float | Tensor = ..., *, iterates: Literal[False] = ...
+        self,
+        y: Tensor,
+        op: Degradation,
+        noise: float | Tensor = ...,
+        *,
+        confidence: Tensor | None = ...,
+        iterates: Literal[False] = ...,
     ) -> Tensor: ...
 
     @overload
     def forward(
-        self, y: Tensor, op: Degradation, noise: float | Tensor = ..., *, iterates: Literal[True]
+        self,
+        y: Tensor,
+        op: Degradation,
+        noise: float | Tensor = ...,
+        *,
+        confidence: Tensor | None = ...,
+        iterates: Literal[True],
     ) -> list[Tensor]: ...
 
     def forward(
-        self, y: Tensor, op: Degradation, noise: float | Tensor = 0.0, *, iterates: bool = False
+        self,
+        y: Tensor,
+        op: Degradation,
+        noise: float | Tensor = 0.0,
+        *,
+        confidence: Tensor | None = None,
+        iterates: bool = False,
     ) -> Tensor | list[Tensor]:
         """Restore y. `noise` is its standard deviation beyond 8-bit rounding, one or one for each sample.
 
-        With `iterates`, return the start and every stage's x.
+        `confidence` is as in `solve`; 1 is a sample with that noise. With `iterates`, return the start and
+        every stage's x.
         """
-        steps = self.penalties(y, op, noise)
+        steps = self.penalties(y, op, noise, confidence)
         x, u, history = steps(0, None), None, []
         for k in range(self.stages):
             if iterates:

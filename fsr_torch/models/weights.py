@@ -11,13 +11,16 @@ from torch import Tensor, nn
 
 from fsr_torch._files import write_whole
 from fsr_torch._names import SHIPPED
+from fsr_torch.blind.network import BlurEstimator
 from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.models.unet import UNet
 
 Network = PriorNet | UnrolledADMM
+Stored = Network | BlurEstimator
 
 _FORMAT = "1"
-_CLASSES: dict[str, type[Network]] = {"PriorNet": PriorNet, "UnrolledADMM": UnrolledADMM}
+_CLASSES = {kind.__name__: kind for kind in (PriorNet, UnrolledADMM, BlurEstimator)}
+_SHIPPED = Path(__file__).parent / "shipped"
 
 
 def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
@@ -32,11 +35,24 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
         ...     model(torch.rand(1, 1, 16, 16), op, noise=0.01).shape
         torch.Size([1, 1, 32, 32])
     """
-    from safetensors import SafetensorError, safe_open
-
-    path = Path(__file__).parent / "shipped" / f"{name}.safetensors" if name in SHIPPED else Path(name)
+    path = _SHIPPED / f"{name}.safetensors" if name in SHIPPED else Path(name)
     if not path.is_file():
         raise FileNotFoundError(f"no weights named {str(name)!r}; expected 'unrolled', 'prior' or a file")
+    if isinstance(model := _load(path), BlurEstimator):
+        raise ValueError(f"{path} holds a blur estimator; pass it as the estimator, not as the weights")
+    return model
+
+
+def load_estimator(path: str | os.PathLike[str] | None) -> BlurEstimator:
+    """None is the shipped one."""
+    if not isinstance(model := _load(Path(path or _SHIPPED / "estimator.safetensors")), BlurEstimator):
+        raise ValueError(f"{path} holds a {type(model).__name__}, no blur estimator; pass it as the weights")
+    return model
+
+
+def _load(path: Path) -> Stored:
+    from safetensors import SafetensorError, safe_open
+
     try:
         with safe_open(path, "pt") as file:
             return assemble(file.metadata() or {}, {key: file.get_tensor(key) for key in list(file.keys())})
@@ -48,7 +64,7 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
         raise ValueError(f"cannot load {path}: {error}") from None
 
 
-def save_weights(model: Network, path: str | os.PathLike[str]) -> None:
+def save_weights(model: Stored, path: str | os.PathLike[str]) -> None:
     """Write a file for `pretrained` and `fsr upscale --weights`. The priors must be the built-in ones."""
     from safetensors.torch import save
 
@@ -64,6 +80,8 @@ def save_weights(model: Network, path: str | os.PathLike[str]) -> None:
 def metadata(model: nn.Module) -> dict[str, str] | None:
     """What `assemble` needs beside the tensors, unless the model holds a user's code."""
     architecture: dict[str, Any] = {"class": type(model).__name__}
+    if type(model) is BlurEstimator:
+        return _header(architecture | {"widths": model.widths, "hidden": model.hidden})
     if type(model) is PriorNet:
         priors = [model.prior]
     elif type(model) is UnrolledADMM and len(priors := list(model.priors)) == model.stages:
@@ -73,10 +91,14 @@ def metadata(model: nn.Module) -> dict[str, str] | None:
     sizes = [{"widths": p.widths, "blocks": p.blocks} if type(p) is UNet else None for p in priors]
     if sizes[0] is None or any(size != sizes[0] for size in sizes):
         return None
-    return {"format_version": _FORMAT, "architecture": json.dumps(architecture | sizes[0])}
+    return _header(architecture | sizes[0])
 
 
-def assemble(header: Mapping[str, str], tensors: Mapping[str, Tensor]) -> Network:
+def _header(architecture: dict[str, Any]) -> dict[str, str]:
+    return {"format_version": _FORMAT, "architecture": json.dumps(architecture)}
+
+
+def assemble(header: Mapping[str, str], tensors: Mapping[str, Tensor]) -> Stored:
     if "format_version" not in header:
         raise ValueError("it does not say which network it holds; write it with fsr.save_weights")
     if header["format_version"] != _FORMAT:

@@ -47,7 +47,7 @@ class BlurDownsample(BuiltinDegradation):
         self.offset = each(offset, lambda value: whole("offset", value, least=0))
         self.padding = padding
         check_kernel(kernel)
-        _steps(self.scale, self.offset, kernel.ndim if kernel.ndim < 4 else kernel.ndim - 2)
+        blur_steps(self.scale, self.offset, kernel.ndim if kernel.ndim < 4 else kernel.ndim - 2)
         keep(self, "kernel", kernel)
 
     def extra_repr(self) -> str:
@@ -65,7 +65,9 @@ class BlurDownsample(BuiltinDegradation):
         return (kernel,)
 
     def _layout(self, size: Size) -> Layout:
-        lay_out = _lay_out if torch.compiler.is_compiling() else _lay_out_once  # small pictures feel its cost
+        lay_out = (
+            blur_layout if torch.compiler.is_compiling() else _blur_layout_once
+        )  # small pictures feel its cost
         return lay_out(size, taps(self.kernel, len(size)), self.scale, self.padding, self.offset)
 
     def _size(self, y: Tensor) -> Size:
@@ -74,9 +76,9 @@ class BlurDownsample(BuiltinDegradation):
         return tuple(m * s + margin for m, s, margin in zip(y.shape[2:], scales, margins, strict=True))
 
 
-def _lay_out(size: Size, taps: Size, scales: int | Size, padding: str, offsets: int | Size) -> Layout:
+def blur_layout(size: Size, taps: Size, scales: int | Size, padding: str, offsets: int | Size) -> Layout:
     grids, valid = [], padding == "valid"
-    for n, k, (scale, offset) in zip(size, taps, _steps(scales, offsets, len(size)), strict=True):
+    for n, k, (scale, offset) in zip(size, taps, blur_steps(scales, offsets, len(size)), strict=True):
         least = offset + (k if valid else 1)
         if n < least:
             raise ValueError(
@@ -88,10 +90,10 @@ def _lay_out(size: Size, taps: Size, scales: int | Size, padding: str, offsets: 
     return Layout("blur", padding, tuple(grids))
 
 
-_lay_out_once = lru_cache(maxsize=256)(_lay_out)
+_blur_layout_once = lru_cache(maxsize=256)(blur_layout)
 
 
-def _steps(scales: int | Size, offsets: int | Size, axes: int) -> list[tuple[int, int]]:
+def blur_steps(scales: int | Size, offsets: int | Size, axes: int) -> list[tuple[int, int]]:
     steps = list(zip(per_axis("scale", scales, axes), per_axis("offset", offsets, axes), strict=True))
     if any(offset >= scale for scale, offset in steps):
         raise ValueError(f"offset must be below the scale {scales}, got {offsets}")

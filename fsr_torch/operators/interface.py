@@ -14,9 +14,10 @@ from fsr_torch.core.geometry import Grid, Layout, centred
 from fsr_torch.core.linear import Builtin, Linear
 from fsr_torch.core.matrices import Matrix
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.blur import check_kernel
+from fsr_torch.operators.blur import BlurDownsample, check_kernel
 from fsr_torch.operators.builtin import BuiltinDegradation
 from fsr_torch.operators.custom import Custom, Methods
+from fsr_torch.operators.frames import Frames
 
 _interpolators = Cache()
 
@@ -27,6 +28,31 @@ def check_operator(op: object) -> None:
             f"op must be an fsr.Degradation, got {type(op).__name__}; "
             "use fsr.BlurDownsample(kernel, scale), fsr.Resize(scale) or a subclass of your own"
         )
+
+
+def packed(op: Degradation, y: Tensor) -> Tensor:
+    """y with x's batch and channels first, and any frames one below the other.
+
+    The functions below take it so.
+    """
+    return op._packed(y) if is_builtin(op) else y
+
+
+def unpacked(op: Degradation, y: Tensor) -> Tensor:
+    return op._unpacked(y) if is_builtin(op) else y
+
+
+def frames(op: Degradation, y: Tensor) -> int:
+    """How many y holds."""
+    return op._layout(op._size(y)).frames if is_builtin(op) else 1
+
+
+def middle_frame(op: Degradation, y: Tensor) -> tuple[Degradation, Tensor]:
+    """One frame and its operator, but for the shift: enough to judge the noise and the detail by."""
+    if (count := frames(op, y)) == 1 and not isinstance(op, Frames):
+        return op, y
+    assert isinstance(op, Frames)
+    return BlurDownsample(op._middle_kernel(), op.scale, op.padding, op.offset), y.chunk(count, 2)[count // 2]
 
 
 def linearize(op: Degradation, y: Tensor, x: Tensor) -> Linear:
@@ -81,9 +107,17 @@ def interpolate(op: Degradation, y: Tensor) -> Tensor:
     shape = sharp_shape(op, y)
     if len(shape) != y.ndim or shape[:2] != y.shape[:2]:
         raise ValueError(f"y of shape {tuple(y.shape)} cannot be interpolated to {shape}; pass a prior")
-    padding = "circular" if wraps(op) and isinstance(op, BuiltinDegradation) else "replicate"
-    layout = Layout("interpolation", padding, grids(op, y, shape[2:]))
-    return dispatch.multiply(Builtin(layout, (), _interpolators), y, transposed=True)
+    axes, count = grids(op, y, shape[2:]), frames(op, y)
+    periodic = (
+        isinstance(op, BuiltinDegradation)
+        and wraps(op)
+        and all(g.size * g.unit == g.samples * g.step for g in axes)
+    )
+    linear = Builtin(
+        Layout("interpolation", "circular" if periodic else "replicate", axes), (), _interpolators
+    )
+    x = dispatch.multiply(linear, y if count == 1 else y.chunk(count, 2)[count // 2], transposed=True)
+    return op._aligned(x) if is_builtin(op) else x
 
 
 def wraps(op: Degradation) -> bool:
@@ -94,7 +128,9 @@ def wraps(op: Degradation) -> bool:
 def same_for_channels(op: Degradation) -> bool:
     """Whether it is known to do the same to every channel, and so commutes with mixing them."""
     kernel = getattr(op, "kernel", None)
-    return is_builtin(op) and (kernel is None or kernel.ndim < 4 or kernel.shape[1] == 1)
+    return is_builtin(op) and (
+        kernel is None or kernel.ndim < 4 or kernel.shape[-3 if isinstance(op, Frames) else 1] == 1
+    )
 
 
 def kernel_size(op: Degradation, axes: int) -> Size | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,11 +10,14 @@ from torch import Tensor
 from fsr_torch._checks import check_device, check_images, per_plane, per_sample, real, whole
 from fsr_torch._modes import eager
 from fsr_torch._tensors import no_autocast, working
+from fsr_torch.closed_form.missing import checked, filled
 from fsr_torch.closed_form.problem import precise
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import check_operator, wraps
+from fsr_torch.operators.interface import check_operator, packed, wraps
+from fsr_torch.splitting.fidelities import Fidelity
 from fsr_torch.splitting.regularizers import Regularizer, Term
 from fsr_torch.splitting.steps import XStep, contrast, smooth_start
+from fsr_torch.splitting.terms import DataTerm, Splitting, limits, rounded_within
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class ADMMResult:
     converged: bool
     """Whether every sample has met the tolerance."""
     objective: Tensor
-    """Each sample's ½‖y − A x‖² + weight·φ(T x), of shape (B,)."""
+    """Each sample's data term plus weight·φ(T x), of shape (B,)."""
 
 
 @eager("admm")
@@ -37,6 +41,9 @@ def admm(
     max_iter: int = 200,
     tol: float = 1e-4,
     *,
+    confidence: Tensor | None = None,
+    fidelity: Fidelity | None = None,
+    bounds: tuple[float | Tensor | None, float | Tensor | None] | None = None,
     start: Tensor | None = None,
     callback: Callable[[ADMMResult], object] | None = None,
 ) -> ADMMResult:
@@ -48,6 +55,9 @@ def admm(
         z = d + α T x + (1 − α) u                       α is 1.8 for the built-in convex terms, else 1
         u = prox(z, weight / μ),   d = z − u
 
+    A confidence or another fidelity is one more splitting, of A x, and bounds are one of x. Each gets the
+    same two updates with its own prox, and the x-step stays the closed form.
+
     Args:
         y: The observation, (B, C, h, w) or (B, C, d, h, w).
         op: The operator A.
@@ -56,6 +66,9 @@ def admm(
         max_iter: The most iterations to run.
         tol: Stop once ‖T x − u‖ ≤ tol·‖x‖ for every sample, with the u that x was solved from. This bounds
             the primal and the dual residual. With 0, every iteration runs.
+        confidence: A weight for each sample's data term, as in `solve`.
+        fidelity: `Huber`, `Poisson` or your own `Fidelity`, in place of the squared error.
+        bounds: The least and the largest value of x, which the result meets exactly. Either may be None.
         start: The first estimate, whose shape is the result's. None is the solution under a gradient prior.
         callback: Gets the state after each iteration. It stops the loop by returning True.
 
@@ -78,46 +91,65 @@ def admm(
     if start is not None:
         check_images("start", start)
         check_device("start", start, "y", y)
+    if fidelity is not None and not isinstance(fidelity, Fidelity):
+        raise TypeError(
+            f"fidelity must be an fsr.Fidelity, got {type(fidelity).__name__}; use fsr.Huber(delta)"
+        )
     term = regularizer._term(wraps(op))
     dtype, y = y.dtype, precise(working(y), term.transform)
-    weight = per_sample("weight", regularizer.weight, y)
+    if confidence is not None:
+        y, confidence = checked(confidence, y)
+        confidence = packed(op, confidence)
+    y = packed(op, y)
+    weight, box = per_sample("weight", regularizer.weight, y), limits(bounds, y)
     with no_autocast(y):
-        mu = regularizer._penalty(y, weight, contrast(y, op)) if mu is None else per_plane("mu", mu, y)
-        x = smooth_start(y, op, mu) if start is None else start.to(y.dtype)
-        x_step = XStep(y, op, term.transform, mu, x, regularizer._reduction)
+        whole_y = filled(y, confidence)
+        mu = (
+            regularizer._penalty(whole_y, weight, contrast(whole_y, op))
+            if mu is None
+            else per_plane("mu", mu, y)
+        )
+        data = DataTerm(y, whole_y, op, fidelity, confidence)
+        x = smooth_start(whole_y, op, mu / data.penalty) if start is None else start.to(y.dtype)
+        x_step = XStep(y, op, term.transform, mu / data.penalty, x, regularizer._reduction, box is not None)
 
-    z = x_step.tx
-    step = _lead(weight / mu, z)
+    step = _lead(weight / mu, x_step.tx)
+    prior = Splitting(lambda: x_step.tx, partial(_prox, regularizer, term, step))
+    fit = Splitting(x_step.image, data.prox) if data.is_split else None
+    inside = None if box is None else Splitting(lambda: x_step.x, lambda z: z.clamp(*box))
     for iteration in range(1, max_iter + 1):
-        u = term.prox(z, step)
-        if u.shape != z.shape:
-            raise ValueError(
-                f"{type(regularizer).__name__} turned shape {tuple(z.shape)} into {tuple(u.shape)}; "
-                "expected its prox or denoiser to keep the shape"
-            )
+        target = prior.target()  # a denoiser may run under autocast
         with no_autocast(y):
-            u = u.to(z.dtype)
-            x_step(torch.lerp(z, u, 2))
-            gap = x_step.tx - u
-            z = torch.add(z, gap, alpha=regularizer._relaxation)
-            converged = tol > 0 and bool((_norm(gap) <= tol * _norm(x_step.x)).all())
+            x_step(y if fit is None else fit.target(), target, None if inside is None else inside.target())
+            gaps = [part.update(regularizer._relaxation) for part in (prior, fit, inside) if part is not None]
+            converged = tol > 0 and bool((torch.stack([*map(_norm, gaps)]) <= tol * _norm(x_step.x)).all())
             last = converged or iteration == max_iter
             if not last and callback is None:
                 continue
-            result = ADMMResult(x_step.x.to(dtype), iteration, converged, _objective(x_step, term, weight))
+            x = x_step.x if box is None else x_step.x.clamp(*box)
+            tx = x_step.tx if box is None else x_step.transformed(x)
+            objective = data.value(x_step.image(x)) + _weighted(term.value(tx), weight)
+            result = ADMMResult(rounded_within(x, dtype, box), iteration, converged, objective)
         if (callback is not None and callback(result) is True) or last:
             break
     return result
 
 
-def _objective(x_step: XStep, term: Term, weight: Tensor) -> Tensor:
-    total = x_step.residual().to(weight.dtype).square().flatten(1).sum(1) / 2
-    terms = term.value(x_step.tx)
+def _prox(regularizer: Regularizer, term: Term, step: Tensor, z: Tensor) -> Tensor:
+    u = term.prox(z, step)
+    if u.shape != z.shape:
+        raise ValueError(
+            f"{type(regularizer).__name__} turned shape {tuple(z.shape)} into {tuple(u.shape)}; "
+            "expected its prox or denoiser to keep the shape"
+        )
+    return u.to(z.dtype)
+
+
+def _weighted(terms: Tensor | None, weight: Tensor) -> Tensor | float:
     if terms is None:
-        return total
-    if terms.ndim < 2:
-        terms = terms.view(-1, 1)
-    return total + (_lead(weight, terms) * terms).flatten(1).sum(1)
+        return 0.0
+    terms = terms.view(-1, 1) if terms.ndim < 2 else terms
+    return (_lead(weight, terms) * terms).flatten(1).sum(1)
 
 
 def _lead(values: Tensor, like: Tensor) -> Tensor:

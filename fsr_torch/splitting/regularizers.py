@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._checks import check_float, keep, per_sample, real
+from fsr_torch._checks import keep, per_sample, positive
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.transforms.base import Transform, check_transform
 from fsr_torch.transforms.gradient import Gradient, gradient_for
@@ -54,7 +54,7 @@ class Regularizer(nn.Module, ABC):
     def __init__(self, weight: float | Tensor = 1.0, transform: Transform | None = None) -> None:
         super().__init__()
         check_transform(transform)
-        keep(self, "weight", _positive("weight", weight))
+        keep(self, "weight", positive("weight", weight))
         self.transform = transform
 
     @abstractmethod
@@ -150,7 +150,7 @@ class PlugAndPlay(Regularizer):
         if not callable(denoiser):
             raise TypeError(f"denoiser must be a function or a module, got {type(denoiser).__name__}")
         self.denoiser = denoiser
-        keep(self, "sigma", _positive("sigma", sigma))
+        keep(self, "sigma", positive("sigma", sigma))
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         try:
@@ -182,10 +182,3 @@ def _square_length(v: Tensor) -> Tensor:
     for band in rest:
         total = total.addcmul_(band, band)
     return total
-
-
-def _positive(name: str, value: float | Tensor) -> float | Tensor:
-    if isinstance(value, Tensor):
-        check_float(name, value)
-        return value
-    return real(name, value, above=0)

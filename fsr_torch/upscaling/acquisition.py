@@ -25,6 +25,12 @@ class Acquisition:
     filter: str = ""
     """That of the reduction, if there is no kernel."""
 
+    @property
+    def gain(self) -> Tensor | float:
+        """What it makes of a constant 1."""
+        kernel = getattr(self.op, "kernel", None)
+        return 1.0 if kernel is None else kernel.sum(tuple(range(-len(self.scales), 0)), keepdim=True)
+
     def crop(self, x: Tensor, y: Tensor) -> Tensor:
         for dim, (margin, scale) in enumerate(zip(self.margins, self.scales, strict=True), 2):
             x = x.narrow(dim, margin, round(y.shape[dim] * scale))
@@ -32,16 +38,16 @@ class Acquisition:
 
 
 def acquisition(
-    like: Tensor,
+    y: Tensor,
     scale: float | Sequence[float],
     kernel: Tensor | None,
-    blur: float | None,
+    blur: float | Sequence[float] | None,
     align: str,
     padding: str,
     filter: str | None = None,
 ) -> Acquisition:
     """A reduction with `filter`, unless a kernel or a Gaussian's standard deviation is given."""
-    axes = like.ndim - 2
+    axes = y.ndim - 2
     scales = per_axis("scale", scale, axes)
     check_choice("align", align, ("centre", "corner"))
     check_choice("padding", padding, PADDINGS)
@@ -61,9 +67,13 @@ def acquisition(
     ]
     centre = align == "centre"
     if kernel is None:
-        reach = math.ceil(3 * real("blur", blur, above=0))
-        size = [2 * reach + 1 + (centre and s % 2 == 0) for s in steps]
-        kernel = kernels.gaussian(size, [real("blur", blur)] * axes, dtype=like.dtype, device=like.device)
+        sigmas = [real("blur", sigma, above=0) for sigma in per_axis("blur", blur, axes)]
+        # Cut off any nearer, the tails of a bright star would pass for stars of their own.
+        size = [
+            2 * math.ceil(4 * sigma) + 1 + (centre and s % 2 == 0)
+            for sigma, s in zip(sigmas, steps, strict=True)
+        ]
+        kernel = kernels.gaussian(size, sigmas, dtype=y.dtype, device=y.device)
     check_kernel(kernel)
     taps(kernel, axes)  # refuses a kernel of the wrong shape
     if centre:

@@ -9,17 +9,21 @@ from fsr_torch._checks import check_choice, check_images, real, whole
 from fsr_torch._modes import eager
 from fsr_torch._names import METHODS, SHIPPED
 from fsr_torch._tensors import working
+from fsr_torch.closed_form.missing import checked, filled
+from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.weights import pretrained
 from fsr_torch.operators.interface import interpolate
-from fsr_torch.upscaling.acquisition import acquisition
-from fsr_torch.upscaling.methods import tuned
+from fsr_torch.upscaling.background import find_background, is_light_on
+from fsr_torch.upscaling.levels import levels
+from fsr_torch.upscaling.methods import noise_level, tuned
+from fsr_torch.upscaling.stated import stated_model
 from fsr_torch.upscaling.tiles import by_tiles
 
-_LUMA = (0.299, 0.587, 0.114)  # BT.601
+LUMA = (0.299, 0.587, 0.114)  # BT.601
 _TILE = {4: 768, 5: 128}
 """For pictures and for volumes."""
-_REACH = 16
+REACH = 16
 """How many pixels away a prior still has an effect."""
 
 
@@ -32,7 +36,9 @@ def upscale(
     weights: str | PathLike[str] | nn.Module | None = None,
     filter: str | None = None,
     kernel: Tensor | None = None,
-    blur: float | None = None,
+    blur: float | Sequence[float] | str | None = None,
+    estimator: str | PathLike[str] | None = None,
+    confidence: Tensor | None = None,
     noise: float | None = None,
     luma: bool = False,
     align: str = "centre",
@@ -43,15 +49,20 @@ def upscale(
     """Enlarge n samples to `round(n · scale)`, choosing every weight from y. The result is not clipped.
 
     Args:
-        y: Pictures (B, C, h, w) or volumes (B, C, d, h, w), on the 0–1 scale.
+        y: Pictures (B, C, h, w) or volumes (B, C, d, h, w). Other ranges than 0–1 are stretched to that
+            for the solve, and keep their units.
         scale: A number from 1 up, or one for each axis. With a kernel or a blur it must be whole.
         method: A network, "unrolled" or "prior"; or a classical prior: "l2" (bicubic interpolation),
-            "gradient", "tv" or "wavelet". None is the best all-round choice, which a later release may
+            "gradient", "tv", "wavelet", or "sparse" for points on a background. None is the best all-round
+            choice, which a later release may
             change: "unrolled" for pictures and "gradient" for volumes.
         weights: Your own network instead: a file from `save_weights`, or a module on y's device.
         filter: The filter of `Resize` that reduced y. Without it, a kernel or a blur, it is "bicubic".
         kernel: The blur that y has had, as for `BlurDownsample`.
-        blur: A Gaussian blur's standard deviation, in pixels of the result.
+        blur: A Gaussian blur's standard deviation in pixels of the result, or one for each axis. "auto"
+            estimates the kernel, and how far to trust it.
+        estimator: Your own estimator's weights, for "auto".
+        confidence: A weight for each sample, as in `solve`. Where it is 0, y may be NaN, and is filled in.
         noise: The standard deviation of y's noise, beyond 8-bit rounding. None estimates it.
         luma: Solve for the luma of an RGB picture alone and interpolate its colour, as the paper does.
         align: "centre" keeps the picture in place. "corner" puts y's first sample on the result's first, as
@@ -70,17 +81,40 @@ def upscale(
     tile = _TILE[y.ndim] if tile is None else whole("tile", tile, least=0)
     if luma and y.shape[1] not in (1, 3):
         raise ValueError(f"luma needs a grey or an RGB picture, got {y.shape[1]} channels; leave luma off")
-    noise = None if noise is None else (real("noise", noise, least=0) ** 2 + ROUNDING**2) ** 0.5
+    noise = None if noise is None else real("noise", noise, least=0)
     dtype, y = y.dtype, working(y)
-    model = acquisition(y, scale, kernel, blur, align, padding, filter)
-    solved = y
+    if confidence is not None:
+        y, confidence = checked(confidence, y)
+        y = filled(y, confidence)
+    if not y.isfinite().all():
+        raise ValueError("y holds NaN or infinite values; mark them as missing with confidence=y.isfinite()")
+    low, span = (stretch := levels(y)) or (y.new_zeros(()), y.new_ones(()))
+    y = y if stretch is None else (y - low) / span
+    level = None if noise is None else ((noise / span).square() + ROUNDING**2).sqrt()
+    model, distrust = stated_model(y, scale, kernel, blur, align, padding, filter, estimator)
+    if distrust is not None:
+        level = distrust.maximum(noise_level(y, model.op) if level is None else level)
+
+    solved, known = y, None if confidence is None else confidence > 0
     if luma and y.shape[1] == 3:
-        solved = (y * y.new_tensor(_LUMA).view(3, *(1,) * (y.ndim - 2))).sum(1, keepdim=True)
-        noise = None if noise is None else noise * sum(w * w for w in _LUMA) ** 0.5
-    x = by_tiles(tuned(prior, solved, model.op, noise), solved, model, tile, _REACH, progress)
+        solved = (y * y.new_tensor(LUMA).view(3, *(1,) * (y.ndim - 2))).sum(1, keepdim=True)
+        level = None if level is None else level * sum(w * w for w in LUMA) ** 0.5
+        confidence = None if confidence is None else confidence.amin(1, keepdim=True)
+        known = None if confidence is None else confidence > 0
+    background = find_background(solved, known) if prior == "sparse" or not model.filter else None
+    if (
+        background is not None
+        and prior != "sparse"
+        and not is_light_on(background, solved, estimate_noise(solved))
+    ):
+        background = None
+    solved = solved if background is None else solved - background.values
+    x = by_tiles(
+        tuned(prior, solved, model.op, level, background), solved, confidence, model, tile, REACH, progress
+    )
     if solved is not y:
-        x = x + model.crop(interpolate(model.op, y - solved), y)
-    return x.to(dtype).contiguous()
+        x = x + model.crop(interpolate(model.op, y - solved), y) / model.gain
+    return (x if stretch is None else x * span + low / model.gain).to(dtype).contiguous()
 
 
 def choose_prior(
@@ -93,7 +127,9 @@ def choose_prior(
         if method not in SHIPPED:
             return method
         if y.ndim == 5:
-            raise ValueError(f"the method {method!r} takes no volumes; use l2, gradient, tv or wavelet")
+            raise ValueError(
+                f"the method {method!r} takes no volumes; use l2, gradient, tv, wavelet or sparse"
+            )
         weights = method
     elif method is not None:
         raise ValueError(f"got both weights and the method {method!r}; give one of them")

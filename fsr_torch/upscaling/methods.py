@@ -1,12 +1,13 @@
 """Each method, tuned once for a whole picture so that all its tiles are treated alike."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._tensors import local_max, needs_graph
+from fsr_torch._tensors import local_max, needs_graph, spatial
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.closed_form.tuning import estimate_mu
@@ -18,8 +19,10 @@ from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
 from fsr_torch.splitting.steps import contrast
 from fsr_torch.transforms.base import Transform
 from fsr_torch.transforms.gradient import gradient_for
+from fsr_torch.upscaling.background import Background, calm_mu, lifted, sparse
 
-Restore = Callable[[Tensor, Degradation], Tensor]
+Restore = Callable[[Tensor, Degradation, Tensor | None], Tensor]
+"""Takes a tile of y, its operator and its confidence."""
 
 _ITERATIONS = 20
 """ADMM's PSNR peaks about here, well before its objective settles."""
@@ -29,15 +32,36 @@ _SAMPLE = 1 << 22
 """Past this many samples in a plane of the result, μ is estimated from crops."""
 
 
-def tuned(method: str | nn.Module, y: Tensor, op: Degradation, noise: float | None) -> Restore:
-    """`noise` includes rounding."""
+def tuned(
+    method: str | nn.Module,
+    y: Tensor,
+    op: Degradation,
+    noise: Tensor | None,
+    background: Background | None = None,
+) -> Restore:
+    """`noise` includes rounding. With a `background`, y is light on a floor of 0."""
+    if background is None:
+        return _tuned(method, y, op, noise, None)
+    scatter = background.noise.maximum(1e-5 * y.detach().amax(spatial(y), keepdim=True)).clamp_min(1e-12)
+    if method == "sparse":
+        return partial(sparse, noise=scatter if noise is None else scatter.maximum(_beyond_rounding(noise)))
+    restore = _tuned(method, y, op, noise, calm_mu(y, op))
+    return lambda y, op, c: lifted(restore(y, op, c), y, op, c, scatter)
+
+
+def _tuned(
+    method: str | nn.Module, y: Tensor, op: Degradation, noise: Tensor | None, least: Tensor | None
+) -> Restore:
     if isinstance(method, nn.Module):
-        return _network(method, _noise(y, op) if noise is None else y.new_tensor(noise))
+        return _network(method, noise_level(y, op) if noise is None else noise)
     gradient = None if method == "l2" else gradient_for(wraps(op))
     mu = _mu(y, op, gradient, noise)
+    mu = mu if least is None else mu.maximum(least)
 
-    def quadratic(y: Tensor, op: Degradation) -> Tensor:
-        return solve(y, None, op, mu, gradient, tol=1e-4)
+    def quadratic(y: Tensor, op: Degradation, c: Tensor | None) -> Tensor:
+        # Under the gradient prior a hole takes long to fill, so its filled-in samples count a little.
+        c = c if c is None or gradient is None else c.clamp_min(1e-2)
+        return solve(y, None, op, mu, gradient, confidence=c, tol=1e-4)
 
     if method in ("l2", "gradient"):
         return quadratic
@@ -46,20 +70,27 @@ def tuned(method: str | nn.Module, y: Tensor, op: Degradation, noise: float | No
     term = TotalVariation(4 * mu * g) if method == "tv" else WaveletL1(6 * mu * g, levels=1, undecimated=True)
     term._reduction = 0.01  # rougher steps would differ from tile to tile
     penalty = term._penalty(y, torch.as_tensor(term.weight), g)
-    return lambda y, op: admm(y, op, term, penalty, _ITERATIONS, 0, start=quadratic(y, op)).x
+    return lambda y, op, c: (
+        admm(y, op, term, penalty, _ITERATIONS, 0, confidence=c, start=quadratic(y, op, c)).x
+    )
+
+
+def _beyond_rounding(level: Tensor) -> Tensor:
+    return (level.square() - ROUNDING**2).clamp_min(0).sqrt()
 
 
 def _network(network: nn.Module, level: Tensor) -> Restore:
-    noise = (level.square() - ROUNDING**2).clamp_min(0).sqrt()
+    noise = _beyond_rounding(level)
 
-    def restore(y: Tensor, op: Degradation) -> Tensor:
-        with torch.set_grad_enabled(needs_graph(y, *op.buffers(), *op.parameters())):
-            return _interpolate_flat_areas(network(y, op, noise), y, op)
+    def restore(y: Tensor, op: Degradation, confidence: Tensor | None) -> Tensor:
+        options = {} if confidence is None else {"confidence": confidence}  # a user's network may not know it
+        with torch.set_grad_enabled(needs_graph(y, confidence, *op.buffers(), *op.parameters())):
+            return _interpolate_flat_areas(network(y, op, noise, **options), y, op)
 
     return restore
 
 
-def _noise(y: Tensor, op: Degradation) -> Tensor:
+def noise_level(y: Tensor, op: Degradation) -> Tensor:
     level = estimate_noise(y)
     if y.shape[1] != 3 or kernel_size(op, y.ndim - 2):
         return level
@@ -81,7 +112,7 @@ def _interpolate_flat_areas(x: Tensor, y: Tensor, op: Degradation) -> Tensor:
     return torch.lerp(interpolate(op, y), x.to(y.dtype), share)
 
 
-def _mu(y: Tensor, op: Degradation, transform: Transform | None, noise: float | None) -> Tensor:
+def _mu(y: Tensor, op: Degradation, transform: Transform | None, noise: Tensor | None) -> Tensor:
     size = sharp_shape(op, y)[2:]
     shrink = (_SAMPLE / torch.Size(size).numel()) ** (1 / len(size))
     if shrink >= 1 or wraps(op):

@@ -10,10 +10,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch._tensors import local_max
+from fsr_torch.closed_form.missing import spread
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.io.common import jpeg_error
 from fsr_torch.io.picture import Picture, to_samples
 from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.upscaling.levels import photo_range
 
 Upscale = Callable[..., Tensor]
 """`fsr.upscale` with all but y, `noise` and `luma` given."""
@@ -52,7 +54,7 @@ def upscale_pages(
         colour = _filled(colour, alpha)
     parts, error = [], jpeg_error(first) if noise is None else 0
     for group in colour.split(3 if colour.shape[1] in (3, 4) else 1, 1):  # CMY is RGB's negative
-        low, span = (0, 1) if first.samples.dtype == np.uint8 else _range(group)
+        low, span = (0, 1) if first.samples.dtype == np.uint8 else photo_range(group)
         y = ((group - low) / span).float().to(device)
         level = None if noise is None else noise / span
         if error:  # compression empties the frequencies that noise is read from
@@ -65,36 +67,14 @@ def upscale_pages(
     return unstacked(torch.cat(parts, 1) if len(parts) > 1 else parts[0], first)
 
 
-def _range(y: Tensor) -> tuple[float, float]:
-    """The black level and the span that make y look like a photograph, which the networks expect."""
-    values = y.flatten()[:: y.numel() // 1_000_003 + 1]
-    low, high = values.quantile(values.new_tensor([0.01, 0.99])).tolist()
-    if low >= 0 and high <= 1 and high - low >= 0.5:
-        return 0, 1
-    span = (high - low) or (y.max() - y.min()).item()
-    if span == 0:
-        return low, 1e-30
-    # Where most of a picture is background, its noise must not fill the range.
-    return low, span * max(1, 20 * estimate_noise(((y - low) / span).float()).item())
-
-
 def _filled(colour: Tensor, alpha: Tensor) -> Tensor:
     """Give pixels that are far more transparent than their neighbours the colour of those neighbours."""
     if alpha.min() == alpha.max():
         return colour
     alpha = alpha.clamp(0, 1).to(colour.dtype)
     own = (2 * alpha / local_max(alpha, 4).clamp_min(1e-12)).clamp_max(1)
-    spread = _spread(torch.cat([colour, torch.ones_like(alpha)], 1) * alpha.square())
-    return torch.lerp(spread[:, :-1] / spread[:, -1:].clamp_min(1e-30), colour, own)
-
-
-def _spread(x: Tensor) -> Tensor:
-    """A blur whose tails reach across the whole picture, from a pyramid."""
-    size = x.shape[2:]
-    if size.numel() == 1:
-        return x
-    half = _spread(F.interpolate(x, [(n + 1) // 2 for n in size], mode="area"))
-    return x.add(F.interpolate(half, size, mode="bilinear" if len(size) == 2 else "trilinear"), alpha=0.2)
+    wide = spread(torch.cat([colour, torch.ones_like(alpha)], 1) * alpha.square())
+    return torch.lerp(wide[:, :-1] / wide[:, -1:].clamp_min(1e-30), colour, own)
 
 
 def _opacity(alpha: Tensor, run: Upscale, size: Sequence[int]) -> Tensor:
@@ -102,4 +82,4 @@ def _opacity(alpha: Tensor, run: Upscale, size: Sequence[int]) -> Tensor:
     low, high = (
         F.interpolate(v, size, mode="nearest-exact") for v in (-local_max(-alpha, 1), local_max(alpha, 1))
     )
-    return low if alpha.min() == alpha.max() else run(alpha, noise=0).clamp_(low, high)
+    return low if alpha.min() == alpha.max() else run(alpha, noise=0, alpha=True).clamp_(low, high)

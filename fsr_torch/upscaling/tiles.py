@@ -18,7 +18,7 @@ _STRIDE = 8
 
 
 @dataclass(frozen=True)
-class _Span:
+class Span:
     """One tile on one axis."""
 
     samples: slice
@@ -29,22 +29,29 @@ class _Span:
 
 
 def by_tiles(
-    restore: Restore, y: Tensor, model: Acquisition, side: int, reach: int, progress: bool
+    restore: Restore,
+    y: Tensor,
+    confidence: Tensor | None,
+    model: Acquisition,
+    side: int,
+    reach: int,
+    progress: bool,
 ) -> Tensor:
     """`restore`'s cropped result, `side` samples at a time. `reach` is how far its prior looks."""
     op, taps = model.op, kernel_size(model.op, y.ndim - 2) or (0,) * (y.ndim - 2)
     axes = [
-        _spans(m, scale, side, reach + math.ceil(10 * scale) + 6 * k)
+        spans(m, scale, side, reach + math.ceil(10 * scale) + 6 * k)
         for m, scale, k in zip(y.shape[2:], model.scales, taps, strict=True)
     ]
     tiles = list(product(*axes))
     if len(tiles) == 1 or wraps(op):  # no piece of a picture that wraps around does so itself
-        return model.crop(restore(y, op), y)
-    x = y.new_empty(*y.shape[:2], *(spans[-1].kept.stop for spans in axes))
+        return model.crop(restore(y, op, confidence), y)
+    x = y.new_empty(*y.shape[:2], *(axis[-1].kept.stop for axis in axes))
     whole_scales = all(scale % 1 == 0 for scale in model.scales)
     for tile in tqdm(tiles, unit="tile", leave=False, disable=None if progress else True):
-        part = y[:, :, *(span.samples for span in tile)].contiguous()
-        solved = restore(part, op if whole_scales else _window(model, y, tile))
+        at = (..., *(span.samples for span in tile))
+        weights = None if confidence is None or (confidence[at] == 1).all() else confidence[at]
+        solved = restore(y[at].contiguous(), op if whole_scales else _window(model, y, tile), weights)
         inside = (
             slice(span.kept.start - span.pixels.start + skip, span.kept.stop - span.pixels.start + skip)
             for span, skip in zip(tile, model.margins, strict=True)
@@ -53,22 +60,22 @@ def by_tiles(
     return x
 
 
-def _spans(samples: int, scale: float, side: int, margin: int) -> list[_Span]:
+def spans(samples: int, scale: float, side: int, margin: int) -> list[Span]:
     size = round(samples * scale)
     if not side or size <= side + 2 * margin:
-        return [_Span(slice(0, samples), slice(0, size), slice(0, size))]
+        return [Span(slice(0, samples), slice(0, size), slice(0, size))]
     unit = math.lcm(_STRIDE, int(scale)) if scale % 1 == 0 else _STRIDE
     count = math.ceil(size / side)
     length, margin = (math.ceil(n / unit) * unit for n in (size / count, margin))
-    spans = []
+    found = []
     for start in range(0, size, length):
         pixels = max(start - margin, 0), min(start + length + margin, size)
         read = (round(n * samples / size) for n in pixels)
-        spans.append(_Span(slice(*read), slice(*pixels), slice(start, min(start + length, size))))
-    return spans
+        found.append(Span(slice(*read), slice(*pixels), slice(start, min(start + length, size))))
+    return found
 
 
-def _window(model: Acquisition, y: Tensor, tile: tuple[_Span, ...]) -> Degradation:
+def _window(model: Acquisition, y: Tensor, tile: tuple[Span, ...]) -> Degradation:
     whole = grids(model.op, y, sharp_shape(model.op, y)[2:])
     return ResizeWindow(
         model.filter, [g.window(s.samples, s.pixels) for g, s in zip(whole, tile, strict=True)]

@@ -24,3 +24,6 @@ class Gram:
 
     def invert(self, r: Tensor, mu: Tensor) -> Tensor:
         return r.clone()
+
+    def preconditioner(self, mu: Tensor) -> Callable[[Tensor], Tensor]:
+        return lambda r: self.invert(r, mu)

@@ -12,7 +12,7 @@ from fsr_torch.core.geometry import Axes
 from fsr_torch.core.products.base import Products
 from fsr_torch.core.products.native.library import call, describe, kernel_for
 
-__all__ = ["LARGEST_FACTOR", "Blur", "Circulant", "banded", "describe", "dot", "kernel_for"]
+__all__ = ["LARGEST_FACTOR", "Blur", "Circulant", "banded", "describe", "dot", "kernel_for", "stencil"]
 
 LARGEST_FACTOR = 256
 """Of a length that `Circulant` can transform."""
@@ -122,6 +122,14 @@ def banded(library: CDLL, index: Tensor, weights: Tensor, x: Tensor, dim: int, b
     _check(out if base is None else base, out.shape)
     shape = math.prod(before), math.prod(after), len(index), x.shape[dim], index.shape[1]
     call(library.fsr_banded, shape, index, weights, x, base, out)
+    return out
+
+
+def stencil(library: CDLL, weights: Tensor, x: Tensor) -> Tensor:
+    """`apply_stencil`, for weights that are 0 within two pixels of the border."""
+    _check(weights, (25, *x.shape[1:]))
+    out = x.new_empty(x.shape)
+    call(library.fsr_stencil, tuple(x.shape), weights, x, out)
     return out
 
 

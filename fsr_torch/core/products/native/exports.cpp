@@ -4,6 +4,7 @@
 #include "blur.h"
 #include "circulant.h"
 #include "dot.h"
+#include "stencil.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -102,4 +103,9 @@ EXPORT int fsr_banded(const Team* all, const Banded* a, const Index* index, cons
 EXPORT int fsr_dot(const Team* all, const Index* shape, const float* u, const float* v, float* out) {
   return run(all, shape[0] * shape[1] / 4, out, 0,
              [&](Team team) { dot(team, shape[0], shape[1], u, v, out); });
+}
+
+EXPORT int fsr_stencil(const Team* all, const Stencil* a, const float* weights, const float* x, float* out) {
+  Index samples = a->planes * a->height * a->width;
+  return run(all, samples, out, samples, [&](Team team) { apply_stencil(team, *a, weights, x, out); });
 }

@@ -1,0 +1,1 @@
+"""From several frames to one picture."""

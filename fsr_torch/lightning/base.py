@@ -1,0 +1,98 @@
+"""What the Lightning modules share: the optimiser, resuming, and the weight file."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from pytorch_optimizer import SOAP
+from torch import Tensor, nn
+
+from fsr_torch._checks import real
+from fsr_torch.models.checkpoints import HEADER
+from fsr_torch.models.weights import metadata, save_weights
+
+
+class Training(LightningModule):
+    def __init__(self, network: nn.Module, lr: float, weight_decay: float) -> None:
+        super().__init__()
+        self.network = network
+        self._lr, self._decay = real("lr", lr, above=0), real("weight_decay", weight_decay, least=0)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.network(*args, **kwargs)
+
+    def on_train_start(self) -> None:
+        """A checkpoint has brought back its own settings by now. The module's take their place."""
+        for config in self.trainer.lr_scheduler_configs:
+            schedule: Any = config.scheduler
+            groups = schedule.optimizer.param_groups
+            stored = groups[0].get("initial_lr"), groups[0].get("weight_decay")
+            if (
+                self.trainer.ckpt_path is None
+                or not isinstance(schedule.optimizer, SOAP)
+                or stored == (self._lr, self._decay)
+            ):
+                continue
+            warnings.warn(
+                f"the checkpoint was trained with lr={stored[0]:g} and weight_decay={stored[1]:g}; "
+                f"going on with lr={self._lr:g} and weight_decay={self._decay:g}",
+                stacklevel=1,
+            )
+            schedule.base_lrs, groups[0]["weight_decay"] = [self._lr] * len(groups), self._decay
+            for group in groups:
+                group.update(lr=group["lr"] * self._lr / stored[0], initial_lr=self._lr)
+
+    def on_train_end(self) -> None:
+        self._check_weights()
+        if (folder := self._folder()) is not None and metadata(self.network) is not None:
+            save_weights(self.network, folder / "weights.safetensors")  # type: ignore[arg-type]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._check_weights()  # or this would replace the last sound checkpoint
+        checkpoint[HEADER] = metadata(self.network)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Older checkpoints hold the count of batches only in the trainer's state."""
+        progress = checkpoint.get("loops", {}).get("fit_loop", {}).get("epoch_loop.batch_progress")
+        if progress is not None:
+            checkpoint.setdefault("PictureData", {"batches": progress["total"]["processed"]})
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        learned = [p for p in self.parameters() if p.requires_grad]
+        groups = [
+            {"params": [p for p in learned if p.ndim > 2], "weight_decay": self._decay},
+            # A limit of 0 leaves plain Adam, which is enough for these and much cheaper.
+            {"params": [p for p in learned if p.ndim <= 2], "weight_decay": 0.0, "max_precondition_dim": 0},
+        ]
+        optimizer = SOAP(groups, self._lr, (0.95, 0.99), precondition_frequency=30)
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 <= steps < float("inf"):
+            raise ValueError("the learning rate needs the run's length; set max_epochs or max_steps")
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda i: max(min((i + 1) / (0.02 * steps), 1, (1 - i / steps) / 0.8), 0)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _logged(self, loss: Tensor, batch_size: int) -> Tensor:
+        if not loss.isfinite():
+            raise self._diverged(f"the loss is {loss.item()}")
+        self.log("loss", loss, prog_bar=True, batch_size=batch_size)
+        return loss
+
+    def _check_weights(self) -> None:
+        if not all(p.isfinite().all() for p in self.parameters()):
+            raise self._diverged("some weights are no longer finite")
+
+    def _diverged(self, symptom: str) -> FloatingPointError:
+        return FloatingPointError(
+            f"training stopped at step {self.global_step}, since {symptom}; lower lr from {self._lr:g}, "
+            "or use the precision 32-true or bf16-mixed, and resume from the last checkpoint"
+        )
+
+    def _folder(self) -> Path | None:
+        """Where to write, for the first process alone."""
+        folder = self.trainer.log_dir  # every process must ask
+        return Path(folder) if folder and self.trainer.is_global_zero else None

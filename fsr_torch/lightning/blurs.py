@@ -1,0 +1,166 @@
+"""Random blurs for the estimator to learn from, some of which no kernel describes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from fsr_torch import kernels
+from fsr_torch._checks import whole
+from fsr_torch.blind.family import filter_kernel, kernel_size
+from fsr_torch.lightning.chance import compressed, pick, uniform
+from fsr_torch.operators.blur import BlurDownsample
+
+
+class BlurBatch(NamedTuple):
+    x: Tensor
+    y: Tensor
+    kernel: Tensor
+    known: Tensor
+    """Whether that kernel is all there is to the blur."""
+    bicubic: Tensor
+    noise: Tensor
+
+
+@dataclass(frozen=True)
+class Blurs:
+    """How to blur sharp patches. Widths are in small pixels.
+
+    Args:
+        scales: Whole numbers, equally likely. A batch has one.
+        sigma: The least and largest standard deviation of a Gaussian.
+        resampled: The share of samples that a resampling filter alone has reduced.
+        cameras: The share that pass through a camera: uneven blur in linear light, noise and sharpening.
+        shaken: The share with motion blur.
+        noisy: The share with white noise, of up to 12 levels.
+        jpeg: The share that are compressed.
+    """
+
+    scales: Sequence[int] = (1, 2, 2, 2, 2, 3, 4, 4, 4, 4)
+    sigma: tuple[float, float] = (0.2, 1.35)
+    resampled: float = 0.15
+    cameras: float = 0.2
+    shaken: float = 0.04
+    noisy: float = 0.12
+    jpeg: float = 0.08
+
+    def __post_init__(self) -> None:
+        for scale in self.scales:
+            whole("scales", scale)
+
+    def __call__(self, patches: Tensor) -> BlurBatch:
+        """Degrade RGB patches, with torch's global random numbers. y has one size at every scale."""
+        scale = pick(self.scales)
+        size = patches.shape[-1] // max(self.scales) * scale
+        start = (patches.shape[-1] - size) // 2
+        samples = [
+            self._sample(x[None], scale) for x in patches[..., start : start + size, start : start + size]
+        ]
+        return BlurBatch(*map(torch.cat, zip(*samples, strict=True)))
+
+    def _sample(self, x: Tensor, scale: int) -> tuple[Tensor, ...]:
+        x = x.mean(1, keepdim=True) if uniform() < 0.1 else x
+        x = _soft(x, uniform(0.25, 0.6)) if uniform() < 0.4 else x  # not every original is sharp
+        kind, name, known = uniform(), "", True
+        if kind < self.cameras:
+            x, y = _photographed(x, scale)
+            kernel, known = filter_kernel("box", [scale] * 2, x), False
+        else:
+            if kind < self.cameras + self.resampled:
+                name = pick((*["bicubic"] * 6, "lanczos", "bilinear", "box"))
+                kernel = filter_kernel(name, [scale] * 2, x)
+            elif kind < self.cameras + self.resampled + self.shaken:
+                margin = int(uniform() * kernel_size(scale) / 3)
+                kernel, known = (
+                    F.pad(kernels.random_motion(kernel_size(scale) - 2 * margin), [margin] * 4),
+                    False,
+                )
+            else:
+                kernel = self._kernel(scale)
+            y = reduction(kernel, scale)(x)
+        noise = 12 / 255 * uniform() ** 2 * (uniform() < self.noisy)
+        y = (y + noise * torch.randn_like(y)).clamp(0, 1)
+        if uniform() < self.jpeg:
+            y, noise = compressed(y[0], pick(range(60, 98)))[None], max(noise, 2 / 255)
+        bicubic = name in ("bicubic", "lanczos") or (bool(name) and scale == 1)
+        grey = x.mean(1, keepdim=True), y.mul(255).round().mean(1, keepdim=True) / 255
+        return *grey, kernel[None, None], *(torch.tensor([v]) for v in (known, bicubic, noise))
+
+    def _kernel(self, scale: int) -> Tensor:
+        low, high = self.sigma[0] * scale, self.sigma[1] * max(scale, 1.6)
+        # Half are uniform in the variance, which favours the wide ones.
+        draw = (lambda: uniform(low**2, high**2) ** 0.5) if uniform() < 0.5 else (lambda: uniform(low, high))
+        sigmas, kind = [draw()] * 2 if uniform() < 0.3 else [draw(), draw()], uniform()
+        if kind < 0.2:  # a blur, and then a reduction
+            kernel = _lens(scale, [max(0.8 * s - 0.1 * scale, 0.1) for s in sigmas], "gaussian", odd=True)
+            return _convolved(filter_kernel("bicubic", [scale] * 2, kernel), kernel)
+        kernel = _lens(scale, sigmas, "gaussian" if kind < 0.8 else pick(("disc", "tails")))
+        if uniform() < 0.3:  # measured kernels are rough
+            kernel = kernel * (0.8 + 0.4 * torch.rand_like(kernel))
+        if uniform() < 0.3:  # and cut off
+            far = (torch.arange(len(kernel)) - (len(kernel) - 1) / 2).abs() > uniform(2.4, 3.5) * max(
+                sigmas
+            ) + 0.5
+            kernel = kernel.masked_fill(far[:, None] | far, 0)
+        return kernel / kernel.sum()
+
+
+def reduction(kernel: Tensor, scale: int) -> BlurDownsample:
+    """It keeps the picture in place, and wraps around."""
+    return BlurDownsample(kernel, scale, offset=(scale - 1) // 2)
+
+
+def _lens(scale: int, sigmas: Sequence[float], shape: str, odd: bool = False) -> Tensor:
+    """A kernel with about those standard deviations, at a random angle."""
+    size, angle = kernel_size(scale) | odd, uniform(0, 180)
+    if shape == "gaussian":
+        return kernels.anisotropic(size, sigmas, angle)
+    at, cos, sin = (
+        torch.arange(size) - (size - 1) / 2,
+        math.cos(math.radians(angle)),
+        math.sin(math.radians(angle)),
+    )
+    radius = torch.hypot(
+        (at * cos - at[:, None] * sin) / sigmas[0], (at * sin + at[:, None] * cos) / sigmas[1]
+    )
+    if shape == "disc":
+        kernel = torch.sigmoid((1.8 - radius) * uniform(1.5, 4) * min(sigmas))
+    else:
+        kernel = (1 + radius.square() / uniform(1, 2.5)) ** -uniform(1.7, 3)
+    return kernel / kernel.sum()
+
+
+def _convolved(kernel: Tensor, other: Tensor) -> Tensor:
+    return BlurDownsample(other, 1, "zeros")(kernel[None, None])[0, 0]
+
+
+def _soft(x: Tensor, sigma: float) -> Tensor:
+    return BlurDownsample(kernels.gaussian(2 * math.ceil(2.5 * sigma) + 1, sigma), 1)(x)
+
+
+def _photographed(scene: Tensor, scale: int) -> tuple[Tensor, Tensor]:
+    """What a long lens and a short one make of a scene, neither of them perfect."""
+    light, width = (
+        scene.clamp_min(0) ** 2.2 if (linear := uniform() < 0.7) else scene,
+        uniform(0.2, 0.9) * scale,
+    )
+    near, far = (
+        BlurDownsample(
+            _lens(
+                1, [min(w * uniform(0.85, 1.15), 3) for _ in range(2)], pick(("gaussian", "disc", "tails"))
+            ),
+            1,
+        )(light)
+        for w in (width, width * uniform(0.8, 1.9))
+    )
+    depth = F.interpolate(torch.randn(1, 1, 3, 3), scene.shape[2:], mode="bilinear").mul(4).sigmoid()
+    y = torch.lerp(near, far, depth)
+    y = y.clamp_min(0) ** (1 / 2.2) if linear else y
+    y = y + _soft(torch.randn_like(y[:, :1]), uniform(0.4, 1.2)) * uniform(0, 5 / 255)
+    y = y + uniform(0, 1.2) * (y - _soft(y, uniform(0.4, 0.9) * max(scale, 2)))
+    y = reduction(filter_kernel(pick(("box", "box", "bicubic")), [scale] * 2, y), scale)(y.clamp(0, 1))
+    return _soft(scene, uniform(0.2, 0.7 * width + 0.2)), y

@@ -1,0 +1,68 @@
+"""The Lightning module that trains the blur estimator."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from fsr_torch.blind.family import frequencies, response
+from fsr_torch.blind.network import BlurEstimator
+from fsr_torch.closed_form.functional import solve
+from fsr_torch.lightning.base import Training
+from fsr_torch.lightning.blurs import BlurBatch, reduction
+from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.models.weights import load_estimator
+from fsr_torch.transforms.gradient import Gradient
+
+_MARGIN = 4
+"""Small pixels at each border. The blur wraps around there, which would give it away."""
+
+
+class BlurEstimation(Training):
+    """Trains the estimator behind `fsr.estimate_kernel`, on a `BlurData`.
+
+    The loss has three parts: the logarithm of the squared error after a solve with the estimated kernel and
+    noise, which teaches it how far to trust y; the kernel's own error, where there is a true one; and whether
+    it tells a bicubic reduction from the rest. The result is left as `weights.safetensors` in the log's
+    folder.
+
+    Args:
+        weights: "shipped" or a weight file, to fine-tune. None starts afresh.
+        lr: As in `SuperResolution`.
+        weight_decay: Likewise.
+    """
+
+    def __init__(self, weights: str | None = None, lr: float = 2e-3, weight_decay: float = 0.05) -> None:
+        network = (
+            BlurEstimator() if weights is None else load_estimator(None if weights == "shipped" else weights)
+        )
+        super().__init__(network.train(), lr, weight_decay)
+
+    def training_step(self, batch: BlurBatch) -> Tensor:
+        return self._logged(self._losses(batch)["loss"], len(batch.x))
+
+    def validation_step(self, batch: BlurBatch) -> None:
+        losses = {f"val_{name}": value for name, value in self._losses(batch).items()}
+        self.log_dict(losses, prog_bar=True, sync_dist=True, batch_size=len(batch.x))
+
+    def _losses(self, batch: BlurBatch) -> dict[str, Tensor]:
+        x, y, scale = batch.x, batch.y, batch.x.shape[-1] // batch.y.shape[-1]
+        inside = F.pad(y, [-_MARGIN] * 4)
+        guess = self.network(inside, (scale, scale))
+        slope = (inside.diff().square().mean((1, 2, 3)) + inside.diff(dim=2).square().mean((1, 2, 3))).div(
+            2
+        ).sqrt() + ROUNDING
+        mu = ((guess.noise.square() + ROUNDING**2 / 2) / slope.square()).view(-1, 1, 1, 1)
+        restored = solve(y, None, reduction(guess.kernel, scale), mu, Gradient())
+        solved = (F.pad(restored - x, [-_MARGIN * scale] * 4).square().mean((1, 2, 3)) + 2e-5).log()
+
+        # A solve divides by the response, so its relative error counts, down to where noise takes over.
+        ours, true = response(guess.kernel[:, 0]), response(batch.kernel[:, 0])
+        radius = torch.hypot(*frequencies((scale, scale), y))
+        weight = (radius < 0.7) / (radius + 0.1)
+        floor = (0.04 + (batch.noise + ROUNDING) / slope).view(-1, 1, 1)
+        relative = (ours - true) / ((ours.detach().abs() + true.abs()) / 2 + floor)
+        kernel = ((relative.square() * weight).sum((1, 2)) / weight.sum() + 1e-4).sqrt() * batch.known
+
+        bicubic = F.binary_cross_entropy_with_logits(guess.bicubic, batch.bicubic.to(y.dtype))
+        parts = {"solved": solved.mean(), "kernel": kernel.mean(), "bicubic": bicubic}
+        return parts | {"loss": parts["solved"] + 3 * parts["kernel"] + 0.2 * bicubic}

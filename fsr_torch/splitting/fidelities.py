@@ -1,0 +1,109 @@
+"""The terms f(A x; y) that ADMM can minimise in place of the squared error."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+
+from fsr_torch._checks import keep, per_sample, positive
+
+
+class Fidelity(nn.Module, ABC):
+    """The cost f(z; y) of observing y where A x is z, summed over the samples.
+
+    A subclass defines `prox`, and `value` if the objective should count it.
+
+    Example:
+        >>> class Absolute(fsr.Fidelity):
+        ...     def prox(self, v, y, step):
+        ...         return v - (v - y).clamp(-step, step)
+        ...     def value(self, z, y):
+        ...         return (z - y).abs()
+        >>> y = torch.rand(1, 1, 8, 8)
+        >>> fsr.admm(y, fsr.Resize(2), fsr.TotalVariation(0.1), fidelity=Absolute()).x.shape
+        torch.Size([1, 1, 16, 16])
+    """
+
+    @abstractmethod
+    def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
+        """argmin over z of step·f(z; y) + ½(z − v)², for each sample. `step` broadcasts against v."""
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor | None:
+        """f for each sample, or None if unknown."""
+        return None
+
+    def _check(self, y: Tensor) -> None:
+        """Refuse data that the term cannot describe."""
+
+
+class Squared(Fidelity):
+    def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
+        return torch.addcmul(v, step, y) / (1 + step)
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return (z - y).square() / 2
+
+
+class Huber(Fidelity):
+    """r²/2 for residuals up to `delta`, and delta·(|r| − delta/2) beyond, so that outliers barely count.
+
+    Args:
+        delta: A positive number, such as the noise's standard deviation, or one for each sample.
+    """
+
+    delta: float | Tensor
+
+    def __init__(self, delta: float | Tensor) -> None:
+        super().__init__()
+        keep(self, "delta", positive("delta", delta))
+
+    def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
+        delta = per_sample("delta", self.delta, y)
+        return v - step * ((v - y) / (1 + step)).clamp(-delta, delta)
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        size = (z - y).abs()
+        inner = size.minimum(per_sample("delta", self.delta, y))
+        return inner * (size - inner / 2)
+
+
+class Poisson(Fidelity):
+    """Photon noise: (z − y + y·log(y/z)) / gain, the negative log-likelihood less its least value.
+
+    Args:
+        gain: What one photon adds to y, or one value for each sample. y / gain counts photons.
+    """
+
+    gain: float | Tensor
+
+    def __init__(self, gain: float | Tensor = 1.0) -> None:
+        super().__init__()
+        keep(self, "gain", positive("gain", gain))
+
+    def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
+        # The positive root of z² − 2 a z − t y, in the form that does not cancel.
+        t = step / per_sample("gain", self.gain, y)
+        a = (v - t) / 2
+        larger = a.abs() + (a.square() + t * y).clamp_min(torch.finfo(v.dtype).tiny).sqrt()
+        return torch.where(a > 0, larger, t * y / larger)
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        ratio = y.where(y > 0, 1) / z.maximum(1e-6 * y).where(y > 0, 1)  # an iterate may still be below 0
+        return (z - y + y * ratio.log()) / per_sample("gain", self.gain, y)
+
+    def _check(self, y: Tensor) -> None:
+        if (least := y.min().item()) < 0:
+            raise ValueError(
+                f"Poisson needs counts, and y holds {least:g}; subtract no offset, or use y.clamp_min(0)"
+            )
+
+
+@torch.no_grad()
+def stiffness(fidelity: Fidelity, y: Tensor, confidence: Tensor | float, residual: Tensor) -> Tensor:
+    """The penalty at which the prox halves a `residual`: the term's curvature at that scale."""
+    dims, weight = tuple(range(1, y.ndim)), torch.ones_like(y) * confidence
+    exponent = torch.zeros_like(residual)
+    for move in (32, 16, 8, 4, 2, 1, 0.5):
+        left = (fidelity.prox(y + residual, y, weight / exponent.exp2()) - y) / residual
+        exponent += torch.where(((left - 0.5) * weight.sqrt()).sum(dims, keepdim=True) < 0, move, -move)
+    return exponent.exp2()

@@ -1,0 +1,88 @@
+"""The parts of the objective that ADMM splits off."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fsr_torch._checks import check_device
+from fsr_torch.operators.base import Degradation
+from fsr_torch.splitting.fidelities import Fidelity, Squared, stiffness
+from fsr_torch.splitting.steps import contrast
+
+Box = tuple[Tensor, Tensor]
+
+
+class Splitting:
+    """One constraint u = L x, where `current` gives L x. It keeps z, which is u plus the scaled dual."""
+
+    def __init__(self, current: Callable[[], Tensor], prox: Callable[[Tensor], Tensor]) -> None:
+        self._current, self._prox, self._z = current, prox, current()
+
+    def target(self) -> Tensor:
+        """What the x-step should bring L x close to."""
+        self._u = self._prox(self._z)
+        return torch.lerp(self._z, self._u, 2)
+
+    def update(self, relaxation: float) -> Tensor:
+        """After the x-step. Returns L x − u."""
+        gap = self._current() - self._u
+        self._z = torch.add(self._z, gap, alpha=relaxation)
+        return gap
+
+
+class DataTerm:
+    """Σ confidence·f(A x; y). `whole` is y with its missing samples filled in."""
+
+    def __init__(
+        self, y: Tensor, whole: Tensor, op: Degradation, fidelity: Fidelity | None, confidence: Tensor | None
+    ) -> None:
+        self.is_split = fidelity is not None or confidence is not None
+        self._fidelity, self._confidence = (
+            fidelity or Squared(),
+            y.new_ones(()) if confidence is None else confidence,
+        )
+        self._y = y if fidelity is None else whole  # any value that is missing may be out of the term's range
+        self.penalty: Tensor | float = 1.0
+        if self.is_split:
+            if not 0 <= (least := self._confidence.min().item()) < math.inf:
+                raise ValueError(f"confidence must be finite and at least 0, got a tensor that holds {least}")
+            self._fidelity._check(whole)
+            self.penalty = 0.25 * stiffness(self._fidelity, whole, self._confidence, contrast(whole, op))
+
+    def prox(self, v: Tensor) -> Tensor:
+        z = self._fidelity.prox(v, self._y, self._confidence / self.penalty)
+        return z if type(self._fidelity) is Squared else z.where(self._confidence > 0, v)
+
+    def value(self, z: Tensor) -> Tensor:
+        terms = self._fidelity.value(z, self._y)
+        return z.new_zeros(len(z)) if terms is None else (self._confidence * terms).flatten(1).sum(1)
+
+
+def limits(bounds: Any, y: Tensor) -> Box | None:
+    """Both bounds as tensors, or None if there is neither."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair such as (0, 1) or (0, None), got {bounds!r}")
+    low, high = (
+        b if isinstance(b, Tensor) else y.new_full((), end if b is None else b)
+        for b, end in zip(bounds, (-math.inf, math.inf), strict=True)
+    )
+    for bound in (low, high):
+        if bound.ndim:
+            check_device("a bound", bound, "y", y)
+    if not (low.to(y) <= high.to(y)).all():
+        raise ValueError(f"bounds must be in the order (least, largest), got {bounds}")
+    return None if bounds[0] is None and bounds[1] is None else (low.to(y), high.to(y))
+
+
+def rounded_within(x: Tensor, dtype: torch.dtype, box: Box | None) -> Tensor:
+    """x in a dtype that may be coarser, and still within the box."""
+    coarse = x.to(dtype)
+    if box is None or dtype == x.dtype:
+        return coarse
+    step = torch.finfo(dtype).eps * coarse.detach().abs()
+    return coarse + step * (coarse.to(x.dtype) < box[0]) - step * (coarse.to(x.dtype) > box[1])

@@ -1,0 +1,149 @@
+"""Stars, beads and filaments: a little light on a smooth, dark background.
+
+The tuning judges a picture by its average, and here the few bright samples rule that. They call for so sharp
+a filter that it fills the background with noise and ringing. But no part of the scene is darker than the
+background.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from fsr_torch._tensors import along, local_max
+from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.interface import interpolate, sharp_shape
+from fsr_torch.splitting.loop import admm
+from fsr_torch.splitting.regularizers import Regularizer
+
+_MOST = 1 << 15
+"""Samples of a plane that the fit looks at."""
+
+
+@dataclass(frozen=True)
+class Background:
+    values: Tensor
+    """In y's shape."""
+    noise: Tensor
+    """The scatter about it, (B, C, 1, 1)."""
+
+
+@torch.no_grad()
+def find_background(y: Tensor, known: Tensor | None) -> Background:
+    """A quadratic surface through each plane's commonest level, fitted without what stands out from it."""
+    ramps = [
+        along(torch.linspace(-1, 1, n, dtype=y.dtype, device=y.device), d)
+        for d, n in enumerate(y.shape[2:], 2 - y.ndim)
+    ]
+    powers = [p for p in product(range(3), repeat=len(ramps)) if sum(p) <= 2]
+    step = max(round((y[0, 0].numel() / _MOST) ** (1 / len(ramps))), 1)
+    few = (..., *[slice(None, None, step)] * len(ramps))
+
+    def term(p: tuple[int, ...]) -> Tensor:
+        first, *rest = (ramp**n for ramp, n in zip(ramps, p, strict=True))
+        return torch.ones_like(y[0, 0]) * first * rest[0] * (rest[1] if rest[1:] else 1)
+
+    basis = torch.stack([term(p)[few].flatten() for p in powers], 1).cpu().double()
+    data = (y if known is None else y.where(known, torch.nan))[few].flatten(2).cpu().double()
+    level = data.nanmedian(2, keepdim=True).values.nan_to_num()
+    data, fit = data - level, torch.zeros_like(data)
+    for _ in range(6):
+        # From the dark side alone, which holds none of the scene.
+        below = (fit - data).where(data <= fit, torch.nan)
+        noise = 1.4826 * below.nanmedian(2, keepdim=True).values.nan_to_num()
+        kept = (data - fit).abs() <= 2.5 * noise
+        apart = kept & ~local_max((data - fit > 4 * noise).view(y[few].shape), 2).flatten(
+            2
+        )  # from faint rims
+        kept = torch.where(4 * apart.sum(2, keepdim=True) > kept.sum(2, keepdim=True), apart, kept)
+        normal = (basis.T * kept[:, :, None]) @ basis + 1e-6 * torch.eye(len(powers), device="cpu")
+        weights = torch.linalg.solve(normal, data.where(kept, 0) @ basis)
+        fit = weights @ basis.T
+    level, noise, *parts = (
+        v.to(y.dtype).to(y.device).view(*y.shape[:2], *[1] * len(ramps))
+        for v in (level, noise, *weights.unbind(2))
+    )
+    return Background(sum((w * term(p) for w, p in zip(parts, powers, strict=True)), level), noise)
+
+
+def is_light_on(background: Background, y: Tensor, noise: Tensor) -> bool:
+    """Whether the background is flat to within y's noise, with bright things above it and nothing below."""
+    above = y.detach() - background.values
+    dims, peak = tuple(range(2, y.ndim)), above.max()
+    scatter = background.noise.maximum(noise).clamp_min(2e-4 * peak)
+    flat = background.noise <= 2 * noise + 2e-4 * peak
+    share = (above.abs() <= 3 * scatter).to(y.dtype).mean(dims, keepdim=True)
+    return bool(
+        (flat & (above.amin(dims, keepdim=True) >= -7 * scatter) & (share > 0.4)).all()
+        & (peak > 30 * scatter.max())
+    )
+
+
+class _Light(Regularizer):
+    """slope·x + pull·(x − centre)²/2 for x ≥ 0. It keeps its last prox, which meets that bound."""
+
+    _relaxation, _reduction = 1.8, 0.01
+
+    def __init__(self, slope: Tensor, pull: Tensor, centre: Tensor) -> None:
+        super().__init__()
+        self._push, self._pull = pull * centre - slope, pull
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        self.last = (torch.addcmul(v, step, self._push) / (1 + step * self._pull)).clamp_min(0)
+        return self.last
+
+
+def sparse(y: Tensor, op: Degradation, confidence: Tensor | None, noise: Tensor) -> Tensor:
+    """ℓ1 above 0, for y less its background. Later rounds spare the light that earlier ones found."""
+    (reach, gain), x, zero = _reach(y, op), y.new_zeros(sharp_shape(op, y)), y.new_zeros(())
+    for mu, iterations, gather in ((0.1, 20, 0), (0.01, 40, 0), (0.001, 60, 0), (0.003, 40, 1)):
+        peak = local_max(x.detach(), 1)
+        share = 1 / (1 + peak * reach / (3 * noise))
+        share = share + gather * (1 - share) * (
+            1 - x.detach() / peak.clamp_min(1e-30)
+        )  # into the brightest pixel
+        term = _Light(3 * noise * reach * share, zero, zero)
+        admm(y, op, term, mu * gain, iterations, 0, confidence=confidence, start=x)
+        x = term.last
+    return x
+
+
+def lifted(x: Tensor, y: Tensor, op: Degradation, confidence: Tensor | None, noise: Tensor) -> Tensor:
+    """Another method's x without its ringing: light only where y shows some, and none below the background."""
+    reach, gain = _reach(y, op)
+    nearby = interpolate(op, local_max(y.detach(), 1) - 3 * noise).clamp_min(0)
+    # A prior errs in proportion to the light nearby, so next to a bright star the data decide alone.
+    error = 0.05 * nearby + 0.5 * (local_max(x.detach(), 2) - 1.5 * nearby).clamp_min(0).minimum(
+        nearby / reach
+    )
+    pull = gain * (noise.clamp_min(ROUNDING) / (error + noise.clamp_min(ROUNDING))).square()
+    x = x.clamp_min(0).minimum(nearby / reach.square())
+    term = _Light(3 * noise * reach / (1 + nearby / noise), pull, x)
+    for mu in (0.03, 0.003, 0.0005):
+        admm(y, op, term, mu * gain, 30, 0, confidence=confidence, start=x)
+        x = term.last
+    # As in CLEAN, what is left goes back in as it is: the noise, and any light too faint to stand out.
+    rest = (y - op(x)) * (1 if confidence is None else confidence > 0)
+    return (x + interpolate(op, rest)).maximum(-5 * noise)
+
+
+def calm_mu(y: Tensor, op: Degradation) -> Tensor:
+    """A solve with this μ multiplies noise at no frequency by more than about 3."""
+    return 0.03 * _reach(y, op)[1]
+
+
+@torch.no_grad()
+def _reach(y: Tensor, op: Degradation) -> tuple[Tensor, Tensor]:
+    """The norm of a point's image, and the largest eigenvalue of A Aᵀ."""
+    shape = (*y.shape[:2], *(min(n, 48) for n in y.shape[2:]))
+    impulse = y.new_zeros(
+        shape if sharp_shape(op, y)[2:] != sharp_shape(op, y.new_empty(shape))[2:] else y.shape
+    )
+    impulse[(..., *(n // 2 for n in impulse.shape[2:]))] = 1
+    spread, dims = op.adjoint(impulse), tuple(range(2, y.ndim))
+    density = y.shape[2:].numel() / torch.Size(sharp_shape(op, y)[2:]).numel()
+    return (spread.square().sum(dims, keepdim=True) * density).sqrt(), spread.sum(
+        dims, keepdim=True
+    ).square() * density

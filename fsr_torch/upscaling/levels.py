@@ -1,0 +1,47 @@
+"""The networks, and the floor that 8-bit rounding puts under the noise, expect a photograph's range."""
+
+import torch
+from torch import Tensor
+
+from fsr_torch.closed_form.noise import estimate_noise
+
+_PEAK = 2
+"""How many spans above the black level the brightest sample may lie."""
+
+
+def photo_range(y: Tensor) -> tuple[float, float]:
+    """The black level and the span that make y look like a photograph."""
+    y = y.detach()
+    values = y.flatten()[:: y.numel() // 1_000_003 + 1].cpu()
+    low, high = values.quantile(values.new_tensor([0.01, 0.99])).tolist()
+    # Stars and beads fill less than a hundredth of a picture. A lone hot pixel has no neighbour to vouch for
+    # it.
+    pairs = (
+        [y]
+        if y.shape[-1] == 1
+        else [torch.minimum(y[..., 1:], y[..., :-1]), torch.maximum(y[..., 1:], y[..., :-1])]
+    )
+    reach = max(pairs[0].max().item() - low, high - pairs[-1].min().item())
+    if low >= 0 and high <= 1 and high - low >= 0.5 and reach <= _PEAK:
+        return 0, 1
+    span = max(high - low, reach / _PEAK) or (y.max() - y.min()).item()
+    if span == 0:
+        return low, 1e-30
+    # Where most of a picture is background, its noise must not fill the range.
+    return low, span * max(1, 20 * estimate_noise(((y - low) / span).float()).max().item())
+
+
+def levels(y: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Each sample's black level and span, or None if all are on the 0–1 scale."""
+    found = [(0.0, 1.0) if _is_photo(one) else photo_range(one) for one in y.split(1)]
+    if all(pair == (0, 1) for pair in found):
+        return None
+    low, span = y.new_tensor(found).view(-1, 2, *[1] * (y.ndim - 1)).unbind(1)
+    return low, span
+
+
+def _is_photo(y: Tensor) -> bool:
+    least, most = y.min().item(), y.max().item()
+    if least < -_PEAK or most > 1 + _PEAK:
+        return False
+    return most - least >= 0.1 or most == least or (y * 255 - (y * 255).round()).abs().max().item() < 1e-4
