@@ -13,7 +13,16 @@ Motion = Callable[[int, Array], Array]
 """Takes a frame's index and its samples' places in the picture, (2, h, w). Returns where they really lie."""
 
 
-def burst(x: Tensor, count: int, scale: int, sigma: float, noise: float, motion: Motion, margin: int, crossing: bool = False) -> tuple[Tensor, Tensor]:
+def burst(
+    x: Tensor,
+    count: int,
+    scale: int,
+    sigma: float,
+    noise: float,
+    motion: Motion,
+    margin: int,
+    crossing: bool = False,
+) -> tuple[Tensor, Tensor]:
     """(1, K, C, h, w) frames of x less a margin of that many small pixels, and the middle frame's truth."""
     random, picture = np.random.default_rng(0), x[0].double().numpy()
     size = [n // scale - 2 * margin for n in picture.shape[1:]]
@@ -23,7 +32,10 @@ def burst(x: Tensor, count: int, scale: int, sigma: float, noise: float, motion:
         scene = _with_object(picture, k - count // 2) if crossing else picture
         truth = scene if k == count // 2 else truth
         there = at if k == count // 2 else motion(k, at)
-        planes = [ndimage.map_coordinates(ndimage.gaussian_filter(plane, sigma), there, mode="reflect") for plane in scene]
+        planes = [
+            ndimage.map_coordinates(ndimage.gaussian_filter(plane, sigma), there, mode="reflect")
+            for plane in scene
+        ]
         frames.append(np.stack(planes) + noise * random.standard_normal((len(planes), *size)))
     y = torch.tensor(np.stack(frames))[None].mul(255).round().div(255).float()
     inside = [slice(margin * scale, (margin + n) * scale) for n in size]
@@ -55,6 +67,16 @@ def with_parallax(shifts: Array, scale: int) -> Motion:
     def motion(k: int, at: Array) -> Array:
         depth = np.tanh(3 * np.sin(at[0] / 47) * np.cos(at[1] / 61 + 1))
         return at + scale * shifts[k][:, None, None] * (1 + depth / 3)
+
+    return motion
+
+
+def trembling(shifts: Array, scale: int) -> Motion:
+    """Each few pixels also move by themselves, as leaves do."""
+
+    def motion(k: int, at: Array) -> Array:
+        gusts = ndimage.gaussian_filter(np.random.default_rng(k).standard_normal(at.shape), (0, 5, 5))
+        return shifted(shifts, scale)(k, at) + 0.15 * scale * gusts / gusts.std()
 
     return motion
 

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from fsr_torch.cli.messages import describe, say
 from fsr_torch.cli.paths import Identity, check_free, identities, pair
 from fsr_torch.cli.processes import rank_and_count, together
+from fsr_torch.io.axes import by_volumes
 from fsr_torch.io.files import read_pages, write_pages
 from fsr_torch.io.formats import check_room, format_of
 from fsr_torch.io.picture import Picture
@@ -31,6 +32,7 @@ class Batch:
     overwrite: bool
     skip_existing: bool
     max_pixels: int
+    axes: str | None
     others: Sequence[Path | None]
     """Further files that the command reads."""
 
@@ -45,8 +47,10 @@ class Batch:
                     if identities([target]) & written:
                         raise ValueError(f"it would replace {target}, another input's result; rename one")
                     check_free(target, self.overwrite)
-                    pages = read_pages(source, partial(self._admit, target, scales))
-                    pages = _changed(change, [pages] if len(scales) == 3 else [[page] for page in pages])
+                    pages = read_pages(
+                        source, partial(admit, target, scales, self.max_pixels), self.axes, len(scales) == 3
+                    )
+                    pages = changed(change, pages, len(scales) == 3)
                     write_pages(target, pages)
                 except (ValueError, OSError, MemoryError) as error:
                     say(f"error: {source}: {describe(error)}")
@@ -77,21 +81,21 @@ class Batch:
             say(f"skipping {len(jobs) - len(left)} finished of {len(jobs)} files")
         return left
 
-    def _admit(self, target: Path, scales: Sequence[float], sizes: list[tuple[int, int]]) -> None:
-        *depth, rows, columns = scales
-        large = [(round(height * rows), round(width * columns)) for height, width in sizes]
-        pixels = round(math.prod(depth) * sum(map(math.prod, large)))
-        if pixels > self.max_pixels:
-            raise ValueError(
-                f"it needs {pixels:,} pixels, and the limit is {self.max_pixels:,}; "
-                "lower the scale, or raise --max-pixels"
-            )
-        check_room(target, round(math.prod(depth) * len(sizes)), max(map(max, large), default=0))
+
+def admit(target: Path, scales: Sequence[float], limit: int, sizes: list[tuple[int, int]]) -> None:
+    """Refuse pages whose result would be too large."""
+    *depth, rows, columns = scales
+    large = [(round(height * rows), round(width * columns)) for height, width in sizes]
+    if (pixels := round(math.prod(depth) * sum(map(math.prod, large)))) > limit:
+        raise ValueError(
+            f"it needs {pixels:,} pixels, and the limit is {limit:,}; lower the scale, or raise --max-pixels"
+        )
+    check_room(target, round(math.prod(depth) * len(sizes)), max(map(max, large), default=0))
 
 
-def _changed(change: Change, groups: list[list[Picture]]) -> list[Picture]:
+def changed(change: Change, pages: list[Picture], volume: bool) -> list[Picture]:
     try:
-        return [page for group in groups for page in change(group)]
+        return by_volumes(pages, change) if volume else [new for page in pages for new in change([page])]
     except RuntimeError as error:
         if isinstance(error, torch.OutOfMemoryError) or "memory" in str(error):
             raise MemoryError from None

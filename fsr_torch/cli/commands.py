@@ -48,6 +48,14 @@ Format = Annotated[Suffix | None, Option(help="The format of a folder's files; b
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing files, but never an input.")]
 Skip = Annotated[bool, Option("--skip-existing", help="Leave finished files, and do the rest.")]
 Device = Annotated[str, Option(help="Where to compute: cpu, cuda, cuda:1, mps, …")]
+Axes = Annotated[
+    str | None, Option(help="The axes of an array or a TIFF stack, from T, Z, C, Y, X and S: YXC.")
+]
+Weights = Annotated[
+    Path | None, Option(exists=True, dir_okay=False, help="Your own network, from fsr export.")
+]
+Luma = Annotated[bool, Option("--luma", help="Solve for luma alone; interpolate colour.")]
+Tile = Annotated[int | None, Option(min=0, help="A tile's side in large pixels; 0 for no tiles.")]
 Limit = Annotated[int, Option(min=1, help="Refuse a file whose pages would have more pixels than this.")]
 
 
@@ -56,9 +64,7 @@ def upscale(
     scale: Scale,
     output: Output,
     method: Annotated[Method | None, Option(help="By default unrolled, or gradient for a volume.")] = None,
-    weights: Annotated[
-        Path | None, Option(exists=True, dir_okay=False, help="Your own network, from fsr export.")
-    ] = None,
+    weights: Weights = None,
     filter: Filter = None,
     kernel: Kernel = None,
     kernel_index: KernelIndex = None,
@@ -67,11 +73,12 @@ def upscale(
     estimator: Estimator = None,
     save_kernel: SaveKernel = None,
     noise: Noise = None,
-    luma: Annotated[bool, Option("--luma", help="Solve for luma alone; interpolate colour.")] = False,
+    luma: Luma = False,
     align: Alignment = Align.centre,
     padding: Border = Padding["valid"],
-    tile: Annotated[int | None, Option(min=0, help="A tile's side in large pixels; 0 for no tiles.")] = None,
+    tile: Tile = None,
     device: Device = "cpu",
+    axes: Axes = None,
     format: Format = None,
     overwrite: Overwrite = False,
     skip_existing: Skip = False,
@@ -82,11 +89,56 @@ def upscale(
 
     model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding)
     files = batch.Batch(
-        inputs, output, format, overwrite, skip_existing, max_pixels, (kernel, weights, estimator)
+        inputs, output, format, overwrite, skip_existing, max_pixels, axes, (kernel, weights, estimator)
     )
     options.check_kernel_file(save_kernel, model, overwrite, inputs, [output, *files.others], one=True)
     files.convert(
-        upscale.change(model, method, weights, luma, tile, device, estimator, save_kernel), model.scales
+        upscale.change(upscale.Settings(model, method, weights, luma, tile, device, estimator, save_kernel)),
+        model.scales,
+    )
+
+
+def fuse(
+    frames: Annotated[
+        list[Path], Argument(exists=True, help="Pictures, a folder, a TIFF of pages, or a video.")
+    ],
+    scale: Annotated[str, Option("--scale", "-s", help="A whole number, or ROWS,COLUMNS.")],
+    output: Annotated[Path, Option("--output", "-o", help="The picture to write.")],
+    reference: Annotated[
+        int | None, Option(min=0, help="The frame to enlarge, from 0; the middle one by default.")
+    ] = None,
+    start: Annotated[int | None, Option(min=0, help="The first frame to read.")] = None,
+    count: Annotated[
+        int | None, Option(min=1, help="How many to read; all, or 9 of a video, by default.")
+    ] = None,
+    method: Annotated[Method | None, Option(help="By default unrolled.")] = None,
+    weights: Weights = None,
+    filter: Filter = None,
+    kernel: Kernel = None,
+    kernel_index: KernelIndex = None,
+    flip_kernel: Flip = False,
+    blur: Blur = None,
+    estimator: Estimator = None,
+    save_kernel: SaveKernel = None,
+    noise: Noise = None,
+    luma: Luma = False,
+    align: Alignment = Align.centre,
+    tile: Tile = None,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    max_pixels: Limit = MOST_PIXELS,
+) -> None:
+    """Enlarge one frame of a burst or a video, with the detail that the others add."""
+    from fsr_torch.cli import fuse, options, upscale
+
+    model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, "valid")
+    others = [kernel, weights, estimator]
+    options.check_kernel_file(save_kernel, model, overwrite, frames, [output, *others], one=False)
+    burst = fuse.Burst.read(
+        frames, start, count, reference, output, overwrite, others, model.scales, max_pixels
+    )
+    fuse.write(
+        burst, upscale.Settings(model, method, weights, luma, tile, device, estimator, save_kernel), output
     )
 
 
@@ -104,6 +156,7 @@ def degrade(
     seed: Annotated[int, Option(help="Seed of the noise.")] = 0,
     align: Alignment = Align.centre,
     padding: Border = Padding["reflect"],
+    axes: Axes = None,
     format: Format = None,
     overwrite: Overwrite = False,
     skip_existing: Skip = False,
@@ -113,7 +166,7 @@ def degrade(
     from fsr_torch.cli import batch, degrade, options
 
     model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding)
-    files = batch.Batch(inputs, output, format, overwrite, skip_existing, max_pixels, (kernel,))
+    files = batch.Batch(inputs, output, format, overwrite, skip_existing, max_pixels, axes, (kernel,))
     files.convert(degrade.change(model, bsnr, seed), [1] * len(model.scales))
 
 
@@ -166,4 +219,4 @@ def check(device: Device = "cpu") -> None:
     report(device)
 
 
-ALL: tuple[Callable[..., None], ...] = (upscale, degrade, evaluate, export, demo, check)
+ALL: tuple[Callable[..., None], ...] = (upscale, fuse, degrade, evaluate, export, demo, check)

@@ -19,7 +19,7 @@ def change(model: Model, bsnr: float | None, seed: int) -> Change:
     generator = torch.Generator().manual_seed(seed)
 
     def degrade(pages: list[Picture]) -> list[Picture]:
-        x, alpha = stacked(pages, model.volume), pages[0].alpha
+        (x, known), alpha = stacked(pages, model.volume), pages[0].alpha
         for dim, step in enumerate(model.scales, 2):
             if step.is_integer() and x.shape[dim] >= step:
                 x = x.narrow(dim, 0, int(x.shape[dim] // step * step))
@@ -29,6 +29,10 @@ def change(model: Model, bsnr: float | None, seed: int) -> Change:
         colour = y[:, :-1].div_(y[:, -1:].clamp_min(1e-3)) if alpha else y
         level = (model.noise or 0) if ratio is None else ratio * colour.std(correction=0)
         colour += level * torch.randn(colour.shape, generator=generator)
-        return unstacked(y, pages[0])
+        scales = [
+            min(n / m, 1) if scale % 1 else 1 / scale
+            for n, m, scale in zip(y.shape[2:], x.shape[2:], model.scales, strict=True)
+        ]
+        return unstacked(y, known, pages[0], scales, model.corner)
 
     return degrade

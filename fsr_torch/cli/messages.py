@@ -17,4 +17,4 @@ def describe(error: Exception) -> str:
         return "out of memory; lower --tile or the scale"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
-    return " ".join(str(error).split("\n"))
+    return " ".join(str(error).splitlines())

@@ -57,6 +57,10 @@ class Model:
         return cls(scales, taps, None if noise is None else _noise(noise), rest)
 
     @property
+    def corner(self) -> bool:
+        return self.rest["align"] == "corner"
+
+    @property
     def volume(self) -> bool:
         return len(self.scales) == 3
 

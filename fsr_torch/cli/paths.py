@@ -1,9 +1,12 @@
 """Which file becomes which, without losing any."""
 
+import warnings
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from fsr_torch.io.formats import FORMATS
+from fsr_torch.io.files import is_picture
+from fsr_torch.io.formats import FORMATS, suffix_of
+from fsr_torch.io.signatures import kind_of
 
 Identity = tuple[int, int]
 
@@ -16,9 +19,17 @@ def identities(paths: Iterable[Path | None]) -> set[Identity]:
 def pictures_in(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    named = (p for p in path.iterdir() if p.suffix.lower() in FORMATS and not p.name.startswith("."))
-    if not (found := sorted(p for p in named if not p.is_dir())):
-        raise ValueError(f"{path} holds no pictures; expected files that end in {', '.join(FORMATS)}")
+    files = sorted(p for p in path.iterdir() if not p.name.startswith(".") and not p.is_dir())
+    found = [file for file in files if (file.is_file() or file.is_symlink()) and is_picture(file)]
+    if not found:
+        raise ValueError(f"{path} holds no pictures; expected files such as {', '.join(FORMATS)}")
+    if passed := sorted(set(files) - set(found)):
+        names = ", ".join(file.name for file in passed[:3]) + ", …" * (len(passed) > 3)
+        warnings.warn(
+            f"passing over {len(passed)} of {len(files)} files in {path}, which are no pictures that we "
+            f"read: {names}",
+            stacklevel=2,
+        )
     return found
 
 
@@ -35,17 +46,24 @@ def pair(inputs: Sequence[Path], output: Path, suffix: str | None) -> dict[Path,
     """Each output and its input."""
     sources = [source for path in inputs for source in pictures_in(path)]
     if sources == list(inputs[:1]) and output.suffix and not output.is_dir():
-        if suffix and FORMATS.get(output.suffix.lower()) != FORMATS[f".{suffix}"]:
+        if suffix and FORMATS.get(suffix_of(output)) != FORMATS[f".{suffix}"]:
             raise ValueError(f"got both --format {suffix} and the name {output}; give one of them")
         return {output: sources[0]}
-    if not output.is_dir() and (output.exists() or output.suffix.lower() in FORMATS):
+    if not output.is_dir() and (output.exists() or suffix_of(output) in FORMATS):
         raise ValueError(f"-o {output} names a file; give a folder for a folder or for several pictures")
     if identities([output]) & identities(inputs):
         raise ValueError(f"{output} is an input; choose another output")
     jobs: dict[Path, Path] = {}
     for source in sources:
-        own = source.suffix if source.suffix.lower() in FORMATS else ".png"
-        target = output / (source.stem + (f".{suffix}" if suffix else own))
+        cut = len(source.name) - len(suffix_of(source))
+        own = (
+            source.name[cut:]
+            if suffix_of(source) in FORMATS
+            else {"TIFF": ".tif", "NPY": ".npy", "NIfTI": ".nii"}.get(
+                (source.is_file() and kind_of(source)) or "", ".png"
+            )
+        )
+        target = output / (source.name[:cut] + (f".{suffix}" if suffix else own))
         if target in jobs:
             raise ValueError(f"{jobs[target]} and {source} would both become {target}; rename one")
         jobs[target] = source

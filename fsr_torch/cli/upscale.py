@@ -1,7 +1,10 @@
 """`fsr upscale`."""
 
+import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,54 +18,62 @@ from fsr_torch.upscaling.function import choose_prior, upscale
 from fsr_torch.upscaling.pictures import upscale_pages
 
 
-def change(
-    model: Model,
-    method: str | None,
-    weights: Path | None,
-    luma: bool,
-    tile: int | None,
-    device: str,
-    estimator: Path | None,
-    kernel_file: Path | None,
-) -> Change:
-    where = open_device(device)
-    prior = choose_prior(
-        torch.empty([1] * (2 + len(model.scales)), device=where), method and str(method), weights
-    )
-    method, network = (prior, None) if isinstance(prior, str) else (None, prior)
-    kernel = None if model.kernel is None else model.kernel.to(where)
+class Settings:
+    """The options of `upscale` and `fuse`, checked and loaded once for all pictures."""
 
-    unstated = kernel is None and not any(model.rest[name] for name in ("blur", "filter"))
-    hint = unstated and model.scales in [(s, s) for s in (1, 2, 3, 4)]
-    saved: list[Tensor] = []
-
-    def run(
-        y: Tensor,
-        noise: float | None,
-        luma: bool = False,
-        confidence: Tensor | None = None,
-        alpha: bool = False,
-    ) -> Tensor:
-        nonlocal hint
-        options = {
-            "kernel": kernel,
-            "noise": noise,
-            "luma": luma,
-            "tile": tile,
-            "confidence": confidence,
+    def __init__(
+        self,
+        model: Model,
+        method: str | None,
+        weights: Path | None,
+        luma: bool,
+        tile: int | None,
+        device: str,
+        estimator: Path | None,
+        kernel_file: Path | None,
+    ) -> None:
+        self.model, self._kernel_file, where = model, kernel_file, open_device(device)
+        prior = choose_prior(
+            torch.empty([1] * (2 + len(model.scales)), device=where), method and str(method), weights
+        )
+        self._options: dict[str, Any] = {
+            "method" if isinstance(prior, str) else "weights": prior,
             **model.rest,
         }
-        if alpha and options["blur"] == "auto":  # a matte says little about the lens
-            options |= {"blur": None, "align": "centre", "padding": "valid"}
-        x = upscale(
-            y, model.scales, method=method, weights=network, estimator=estimator, progress=True, **options
+        self._options |= {"tile": tile, "estimator": estimator, "progress": True}
+        self._options["kernel"] = None if model.kernel is None else model.kernel.to(where)
+        self.pages = partial(
+            upscale_pages,
+            noise=model.noise,
+            luma=luma,
+            volume=model.volume,
+            corner=model.corner,
+            device=where,
         )
-        if not alpha and kernel_file is not None:
-            saved.append(guess_blur(y, model.scales, estimator).kernel[0])
-            write_kernel(kernel_file, torch.cat(saved))
-        if not alpha and hint and is_soft(y, int(model.scales[0])):
+        unstated = model.kernel is None and not any(model.rest[name] for name in ("blur", "filter"))
+        self._hint = unstated and model.scales in [(s, s) for s in (1, 2, 3, 4)]
+        self._kernels: list[Tensor] = []
+
+    def run(self, function: Callable[..., Tensor], y: Tensor, one: Tensor, **options: Any) -> Tensor:
+        """`function` of y, of which `one` is the picture that is enlarged."""
+        scales = self.model.scales
+        x = function(y, scales, **self._options, **options)
+        if self._kernel_file is not None:
+            self._kernels.append(guess_blur(one, scales, self._options["estimator"]).kernel[0])
+            write_kernel(self._kernel_file, torch.cat(self._kernels))
+        if self._hint and is_soft(one, int(scales[0])):
             say("this picture is softer than a plain reduction; try --blur auto")
-            hint = False
+            self._hint = False
         return x
 
-    return partial(upscale_pages, run=run, noise=model.noise, luma=luma, volume=model.volume, device=where)
+    def upscale(self, y: Tensor, alpha: bool = False, **options: Any) -> Tensor:
+        if not alpha:
+            return self.run(upscale, y, y, **options)
+        # A matte says little about the lens, and may well be sharper.
+        plain = {"blur": None, "align": "centre"} if self._options["blur"] == "auto" else {}
+        with warnings.catch_warnings(action="ignore"):
+            return upscale(y, self.model.scales, **self._options | plain, **options)
+
+
+def change(settings: Settings) -> Change:
+    return partial(settings.pages, run=settings.upscale)

@@ -21,7 +21,7 @@ _WHOLE, _CORE, _MARGINS = 320, 128, (16, 32, 64)
 @lru_cache(maxsize=16)
 def resampling_basis(kind: str, padding: str, rounding: float, *numbers: int) -> Basis:
     index, weights = resampling(kind, padding, False, *numbers)
-    return _basis((index, weights[None, None]), rounding, False)
+    return _basis((index, weights[None, None]), rounding, padding == "circular")
 
 
 @lru_cache(maxsize=4)

@@ -20,7 +20,7 @@ from fsr_torch.core.metric import Metric
 from fsr_torch.core.products.base import Products
 from fsr_torch.core.products.sampling import Sampling, apply_stencil
 
-_LIMITS = Limits(40, 0.03, warn=False)
+_LIMITS = Limits(60, 0.006, warn=False)
 """The motion is an estimate, so more digits would be those of its errors."""
 
 

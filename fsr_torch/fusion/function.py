@@ -14,8 +14,8 @@ from fsr_torch._checks import per_axis, real, whole
 from fsr_torch._modes import eager
 from fsr_torch._tensors import no_autocast, working
 from fsr_torch.blind.family import filter_kernel
-from fsr_torch.fusion.motion import Track, settle, track
-from fsr_torch.fusion.pieces import Optics, Piece
+from fsr_torch.fusion.motion import Track, settled, track
+from fsr_torch.fusion.pieces import Optics
 from fsr_torch.fusion.registration import LEAST, check_frames
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.operators.interface import interpolate
@@ -26,6 +26,8 @@ from fsr_torch.upscaling.stated import stated_model
 from fsr_torch.upscaling.tiles import spans
 
 _TILE = 640
+_LEAST_NOISE = 2.5 * ROUNDING
+"""Estimated motion leaves about this much, even in frames without noise."""
 
 
 @eager("fuse")
@@ -96,7 +98,9 @@ def fuse(
                 else ((noise / span).square() + ROUNDING**2).sqrt()
             )
             level = (
-                level.clamp_min(ROUNDING) if distrust is None else level.maximum(distrust).clamp_min(ROUNDING)
+                level.clamp_min(_LEAST_NOISE)
+                if distrust is None
+                else level.maximum(distrust).clamp_min(ROUNDING)
             )
             frames = burst if span.ndim == 0 else (burst - low) / span
             tracks = (
@@ -151,10 +155,7 @@ def _by_tiles(
     x = tracks[0].frame.new_empty(1, channels, *(n * s for n, s in zip(size, optics.scales, strict=True)))
     for tile in bar(list(product(*axes))):
         with no_autocast(x):
-            parts = zip(*((found.frame, found.flow, found.confidence) for found in tracks), strict=True)
-            piece = Piece.cut(*parts, window=[span.samples for span in tile])  # type: ignore[misc]
-            settle(piece, [found.play for found in tracks], optics, noise)
-            y, op, _ = piece.problem(optics)
+            y, op, _ = settled(tracks, [span.samples for span in tile], optics, noise).problem(optics)
         inside = (
             slice(span.kept.start - span.pixels.start + margin, span.kept.stop - span.pixels.start + margin)
             for span, margin in zip(tile, optics.margins, strict=True)

@@ -12,7 +12,15 @@ from fsr_torch.fusion.fields import Reader, places, smooth
 from fsr_torch.fusion.pieces import Optics, Piece
 from fsr_torch.fusion.registration import exposed, in_the_middle, refined
 
-P = dict(rigid=0.12, dense=1.6, alias=0.03, tau=0.15, kappa=2.0, mu=3e-3, rounds=2, win=3.0, rad=5, base=1.5)
+# These did best on synthetic bursts of the training pictures. Lengths are in small pixels.
+_RIGID = 0.06
+"""A frame whose motion is this near to one shift, RMS, is taken to be shifted."""
+_ALIASING = 0.25
+"""The share of the energy of their finest detail by which sound frames may differ."""
+_ROUNDS, _PLAY, _WINDOW = 5, 0.15, 3.0
+"""How often optical flow is refined, by about how much, and from how wide a neighbourhood."""
+_MERIT = 1.6
+"""By what factor it must then fit better than one motion for the whole frame."""
 
 
 @dataclass
@@ -21,10 +29,11 @@ class Track:
     frame: Tensor
     """(C, h, w), at the reference's exposure."""
     flow: Tensor
-    """(2, h, w): each sample's place in the reference, less its own."""
+    """(2, h, w): each sample's place in the reference, less its own, by one motion for the whole frame."""
+    local_flow: Tensor
+    """The same by optical flow."""
     confidence: Tensor
-    play: float
-    """How far the flow may be off, in pixels."""
+    """0 where it plainly shows something else."""
 
 
 def track(
@@ -39,14 +48,13 @@ def track(
             found := follower(k, burst[k])
         ):
             tracks[k] = found
-    if rigid := [k for k, found in tracks.items() if found.play == 0]:
+    if rigid := [k for k, found in tracks.items() if found.flow.stride(2) == 0]:
         shifts = torch.stack([own.new_zeros(2), *(tracks[k].flow[:, 0, 0] for k in rigid)])
         for k, shift in zip(rigid, refined(grey[[reference, *rigid]], shifts, 0)[1:], strict=True):
             tracks[k].flow = shift.view(2, 1, 1).expand_as(own)
     order = in_the_middle(list(tracks), reference)
-    tracks[reference] = Track(
-        reference, burst[reference], own.new_zeros(()).expand_as(own), torch.ones_like(own[0]), 0
-    )
+    still = own.new_zeros(()).expand_as(own)
+    tracks[reference] = Track(reference, burst[reference], still, still, torch.ones_like(own[0]))
     return [tracks[k] for k in order]
 
 
@@ -64,27 +72,19 @@ class _Follower:
         frame, alike = exposed(frame, self._colour(at), self._colour.covers(at))
         if not alike:
             return None
-        play, shift = 0.0, (at - own).mean((1, 2), keepdim=True)
-        if (at - own - shift).square().mean().sqrt() < P["rigid"] / 3:
-            at = own + shift
-        else:
-            play = P["tau"] / 3
-        soft = Reader(smooth(frame, 0.7))(own)
-        dense = moved(motion, own + _optical_flow(frame.mean(0), self._colour(moved(motion, own)).mean(0)))
-        before, after = (smooth(self._misfit(soft, places), 4) for places in (at, dense))
-        # Optical flow also follows aliasing and noise, so it has to earn its place.
-        share = smooth(((before / (after + self._tolerance(dense) / 8) - P["dense"]) * 2).clamp(0, 1), 2)
-        if share.mean() > 0.03:
-            at, play = torch.lerp(at, dense, local_max(share[None, None], 3)[0, 0]), P["tau"]
-        ratio = local_max(smooth(self._misfit(soft, at), 1)[None, None], 1)[0, 0] / self._tolerance(at)
-        confidence = self._colour.covers(at, -1) / (1 + (ratio / 4).square().square())
-        return Track(index, frame, at - own, confidence, play) if confidence.mean() > 0.1 else None
+        flow, dense = at - own, moved(motion, own + _optical_flow(frame.mean(0), self._colour(at).mean(0)))
+        shift, soft = flow.mean((1, 2), keepdim=True), Reader(smooth(frame, 0.7))(own)
+        flow = shift.expand_as(own) if (flow - shift).square().mean().sqrt() < _RIGID else flow
+        misfit = torch.minimum(*(smooth(self._misfit(soft, there), 1) for there in (at, dense)))
+        ratio = local_max(misfit[None, None], 1)[0, 0] / (4 * self._tolerance(at))
+        confidence = self._colour.covers(at, -1) / (1 + ratio.square().square())
+        return Track(index, frame, flow, dense - own, confidence) if confidence.mean() > 0.1 else None
 
     def _misfit(self, soft: Tensor, at: Tensor) -> Tensor:
         return (soft - self._soft(at)).square().mean(0) * self._soft.covers(at)
 
     def _tolerance(self, at: Tensor) -> Tensor:
-        return 0.3 * self._noise**2 + P["alias"] * self._detail(at)[0] + 1e-6
+        return 0.3 * self._noise**2 + _ALIASING * self._detail(at)[0] + 1e-6
 
 
 def _optical_flow(frame: Tensor, reference: Tensor) -> Tensor:
@@ -92,33 +92,85 @@ def _optical_flow(frame: Tensor, reference: Tensor) -> Tensor:
 
     planes = Reader(frame[None])(places(frame))[0], reference  # reading has smoothed the reference
     flow = optical_flow_ilk(
-        *(10 * plane.cpu().numpy() for plane in planes), radius=P["rad"], num_warp=4, prefilter=True
+        *(10 * plane.cpu().numpy() for plane in planes), radius=5, num_warp=4, prefilter=True
     )
     return smooth(torch.from_numpy(flow).to(frame.device).to(frame.dtype), 1.5)
 
 
-def settle(piece: Piece, plays: list[float], optics: Optics, noise: float) -> None:
-    """Refine a piece's places and confidence against its fused picture, which has none of the frames' aliasing."""
-    gate, middle, play = piece.confidence, len(plays) // 2, piece.at.new_tensor(plays).view(-1, 1, 1)
-    rounds = P["rounds"] if any(plays) else 0
-    for left in reversed(range(rounds + 1)):
-        residual, slopes, seen = piece.misfit(optics, P["mu"] + (noise / 0.06) ** 2)
+def settled(tracks: list[Track], window: list[slice], optics: Optics, noise: float) -> Piece:
+    """A window on the frames, with places and confidence refined against their fused picture.
+
+    That has none of the frames' aliasing, which optical flow follows as readily as motion.
+    """
+    frames, gates = [t.frame for t in tracks], [t.confidence for t in tracks]
+    piece, local = Piece.cut(frames, [[t.flow, t.local_flow] for t in tracks], gates, window)
+    judge = _Judge(piece, optics, noise)
+    for _ in range(_ROUNDS):
+        judge.refine(local, _PLAY)
+    # Optical flow has to earn its place.
+    plain, free = (smooth(judge.refine(part, 0).mul(judge.gate).mean(0), 3) for part in (piece, local))
+    share = smooth(((plain / (free + 0.1 * noise**2) - _MERIT) * 4).clamp(0, 1), 2)
+    share = Reader(local_max(share[None, None], 2)[0])(piece.at.flatten(1, 2)).view(piece.confidence.shape)
+    piece.at, piece.confidence = (
+        torch.lerp(piece.at, local.at, share),
+        torch.lerp(piece.confidence, local.confidence, share),
+    )
+    judge.weigh(piece)
+    return piece
+
+
+class _Judge:
+    def __init__(self, piece: Piece, optics: Optics, noise: float) -> None:
+        self.gate, self._optics, self._noise = piece.confidence, optics, noise
+
+    def refine(self, piece: Piece, play: float) -> Tensor:
+        """Update its confidence, and move its places by up to about `play` pixels.
+
+        Returns the local squared misfit.
+        """
+        noise, middle = self._noise, len(self.gate) // 2
+        (residual,), ((down,), (across,)), seen = piece.grey().misfit(self._optics, 3e-3 + (noise / 0.1) ** 2)
         local = smooth(residual.square(), 1.5)
-        if left:
-            # Lucas–Kanade steps, no further than the data can tell.
-            (down, across), weight = slopes, piece.confidence * seen
+        if play:  # a step of Lucas and Kanade's, no further than the data can tell
             terms = torch.stack(
                 [down * down, down * across, across * across, down * residual, across * residual]
             )
-            a, b, c, u, v = smooth(terms * weight, P["win"])
-            ridge = (smooth(local, P["win"]) + noise**2) / (
-                P["win"] ** 2 * 4 * play.square().clamp_min(1e-12)
-            )
+            a, b, c, u, v = smooth(terms * (piece.confidence * seen), _WINDOW)
+            ridge = (smooth(local, _WINDOW) + noise**2) / (2 * _WINDOW * play) ** 2
             a, c = a + ridge, c + ridge
-            piece.at = piece.at + (torch.stack([c * u - b * v, a * v - b * u]) / (a * c - b * b)).clamp(
-                -0.5, 0.5
-            )
-        usual = Reader(local[middle, None])(piece.at.flatten(1, 2)).view(local.shape)
-        excess = (local - P["base"] * usual.clamp_min(noise**2)).clamp_min(0)
-        piece.confidence = gate * noise**2 / (noise**2 + P["kappa"] * excess)
-        piece.confidence[middle] = gate[middle]
+            step = (torch.stack([c * u - b * v, a * v - b * u]) / (a * c - b * b)).clamp(-0.5, 0.5)
+            step[:, middle] = 0
+            piece.at = piece.at + step
+        # What the prior alone leaves is alike in all frames. If the reference fits worse, the others outvote
+        # it.
+        usual = local.median(0).values.minimum(local[middle]).clamp_min(noise**2 / 2)
+        usual, outvoted = Reader(torch.stack([usual, (local[middle] - 2 * usual).clamp_min(0)]))(
+            piece.at.flatten(1, 2)
+        ).view(2, *local.shape)
+        excess = (local - 1.5 * usual).clamp_min(0) + outvoted
+        piece.confidence = self.gate * noise**2 / (noise**2 + excess)
+        piece.confidence[middle] = self.gate[middle]
+        return local
+
+    def weigh(self, piece: Piece) -> None:
+        """The final confidence.
+
+        What even a weak prior leaves of the frames, the model cannot explain: it is noise.
+        """
+        noise, middle = self._noise, len(self.gate) // 2
+        # The fit absorbs a part of any error, and a second fit of white noise shows how large a part.
+        probe = torch.randn(self.gate.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(
+            self.gate
+        )
+        both, weights = (
+            Piece(torch.stack([piece.y.mean(0), probe]), piece.at, piece.confidence),
+            piece.confidence,
+        )
+        (residual, echo), _, seen = both.misfit(self._optics, 5e-4)
+        left = smooth(echo.square() * weights, 4).sum(0) / smooth(seen * weights, 4).sum(0).clamp_min(1e-6)
+        own = smooth(residual.square(), 1.5)
+        pooled = (own * weights).sum(0) / weights.sum(0).clamp_min(1e-6)
+        variance = (own + pooled) / (2 * left.clamp(0.1, 1))
+        trust = noise**2 / (noise**2 + 1.5 * (variance - 1.3 * noise**2 / len(piece.y)).clamp_min(0))
+        trust[middle] = 1
+        piece.confidence = weights.minimum(trust)

@@ -43,16 +43,16 @@ class Piece:
     def cut(
         cls,
         frames: Sequence[Tensor],
-        flows: Sequence[Tensor],
+        flows: Sequence[Sequence[Tensor]],
         confidences: Sequence[Tensor],
         window: Sequence[slice],
-    ) -> "Piece":
+    ) -> list["Piece"]:
         """Of each (C, h, w) frame, the part that shows the reference's `window`.
 
-        Flows are places less their own.
+        Flows are places less their own; with several for each frame, there is a piece for each.
         """
         ys, ats, weights = [], [], []
-        for frame, flow, confidence in zip(frames, flows, confidences, strict=True):
+        for frame, (flow, *others), confidence in zip(frames, flows, confidences, strict=True):
             typical = flow[:, *window].flatten(1)[:, ::17].contiguous().median(1).values.round().tolist()
             starts = [
                 min(max(w.start - int(d), 0), n - w.stop + w.start)
@@ -63,9 +63,10 @@ class Piece:
                 2, 1, 1
             )
             ys.append(frame[:, *part])
-            ats.append(places(ys[-1]) + offset + flow[:, *part])
+            ats.append([places(ys[-1]) + offset + one[:, *part] for one in (flow, *others)])
             weights.append(confidence[*part])
-        return cls(torch.stack(ys, 1), torch.stack(ats, 1), torch.stack(weights))
+        y, confidence = torch.stack(ys, 1), torch.stack(weights)
+        return [cls(y, torch.stack(at, 1), confidence) for at in zip(*ats, strict=True)]
 
     def problem(self, optics: Optics) -> tuple[Tensor, Warped, Warp]:
         """The weighted frames, their operator, and its matrix."""
@@ -87,12 +88,13 @@ class Piece:
         warp.start = interpolate(op, y)
         return y * warp.root, op, warp
 
+    def grey(self) -> "Piece":
+        return Piece(self.y.mean(0, keepdim=True), self.at, self.confidence)
+
     def misfit(self, optics: Optics, mu: float) -> tuple[Tensor, Tensor, Tensor]:
-        """For the brightness under a gradient prior: each sample's residual, its slopes by the sample's place, and
-        whether it was seen."""
-        grey = Piece(self.y.mean(0, keepdim=True), self.at, self.confidence)
-        y, op, warp = grey.problem(Optics(optics.kernel.mean(0, keepdim=True), optics.scales, optics.centred))
+        """Under a gradient prior: the residuals (C, K, h, w), their two slopes, and which were seen."""
+        y, op, warp = self.problem(Optics(optics.kernel.mean(0, keepdim=True), optics.scales, optics.centred))
         values, slopes = warp.sampling.read_with_slopes(warp.blurred(solve(y, None, op, mu, Gradient())))
-        slopes = slopes.view(self.at.shape) * slopes.new_tensor(optics.scales).view(2, 1, 1, 1)
+        slopes = slopes.view(2, *self.y.shape) * slopes.new_tensor(optics.scales).view(2, 1, 1, 1, 1)
         seen = warp.sampling.inside.view(self.confidence.shape)
-        return (grey.y[0] - values.view(seen.shape)) * seen, slopes * seen, seen
+        return (self.y - values.view(self.y.shape)) * seen, slopes * seen, seen

@@ -87,18 +87,21 @@ def refined(burst: Tensor, shifts: Tensor, reference: int) -> Tensor:
         return shifts
     order, scale = in_the_middle(others, reference), 2 if len(others) < 5 else 3
     optics = Optics(
-        kernels.gaussian(3 * scale, 0.3 * scale, dtype=burst.dtype, device=burst.device)[None], [scale] * 2
+        kernels.gaussian(3 * scale, 0.4 * scale, dtype=burst.dtype, device=burst.device)[None], [scale] * 2
     )
     window = [slice(max(n - _WINDOW, 0) // 2, min((n + _WINDOW) // 2, n)) for n in burst.shape[1:]]
     shifts, ones = shifts.clone(), [torch.ones_like(burst[0])] * len(order)
     for _ in range(_ROUNDS):
-        piece = Piece.cut(
-            [frames[k] for k in order], [shifts[k].view(2, 1, 1).expand_as(own) for k in order], ones, window
+        (piece,) = Piece.cut(
+            [frames[k] for k in order],
+            [[shifts[k].view(2, 1, 1).expand_as(own)] for k in order],
+            ones,
+            window,
         )
-        residual, slopes, seen = piece.misfit(optics, 2e-3 * len(order))
+        (residual,), slopes, seen = piece.misfit(optics, 3e-4 * len(order))
         steps = torch.stack(
             [
-                least_squares(slopes[:, i], residual[i], seen[i] * robust_weights(residual[i]))
+                least_squares(slopes[:, 0, i], residual[i], seen[i] * robust_weights(residual[i]))
                 for i in range(len(order))
             ]
         )
@@ -107,7 +110,7 @@ def refined(burst: Tensor, shifts: Tensor, reference: int) -> Tensor:
 
 
 def exposed(frame: Tensor, reference: Tensor, seen: Tensor) -> tuple[Tensor, bool]:
-    """A (C, h, w) frame at the exposure of the reference, which is aligned with it; and whether they are alike."""
+    """A (C, h, w) frame at the exposure of the aligned reference; and whether they are alike."""
     step, planes, alike = max(int((seen.numel() / 2**15) ** 0.5), 1), [], []
     for plane, target in zip(frame, reference, strict=True):
         u, v = smooth(torch.stack([Reader(plane[None])(places(plane))[0], target])[:, ::step, ::step], 1.5)

@@ -1,38 +1,98 @@
 """Read and write picture files of any format."""
 
 import io
-import struct
-from collections.abc import Sequence
+import traceback
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, UnidentifiedImageError
-from tifffile import TiffFileError
 from torch import Tensor
 
 from fsr_torch._files import write_whole
-from fsr_torch.io import common, npy, tiff
-from fsr_torch.io.formats import FORMATS, as_rgb, check_room, fitted, format_of
-from fsr_torch.io.picture import Admit, Picture, to_samples
+from fsr_torch.io import heif, nifti, npy, pillow, tiff
+from fsr_torch.io.formats import FORMATS, as_rgb, check_room, fitted, format_of, suffix_of
+from fsr_torch.io.picture import Admit, Picture, Request, to_samples
+from fsr_torch.io.signatures import RAW, kind_of
 
-_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_BROKEN = (OSError, SyntaxError, RuntimeError, EOFError, LookupError, struct.error, TiffFileError)
-"""The codecs' words for a damaged file."""
+_READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
+    "TIFF": tiff.read,
+    "NPY": npy.read,
+    "NIfTI": nifti.read,
+    "HEIC": heif.read,
+    None: pillow.read,
+}
+_REFUSALS = {RAW: tiff.DEVELOP, "video": "it is a video; use `fsr fuse`, or save its frames as pictures"}
 
 
-def read_pages(path: Path, admit: Admit = len) -> list[Picture]:
-    """The content decides the format, whatever the name says."""
-    with path.open("rb") as file:
-        start = file.read(6)
-    codec = tiff if start[:4] in _TIFF_STARTS else npy if start == b"\x93NUMPY" else common
+def is_picture(path: Path) -> bool:
+    """Whether it is of a format that we read, or is named as if it were."""
+    if suffix_of(path) in FORMATS:
+        return True
     try:
-        return codec.read(path, admit)
+        if (kind := kind_of(path)) is None:
+            with pillow.opened(path):
+                return True
+    except Exception:  # whatever it is, it is none
+        return False
+    return kind in _READERS
+
+
+def read_pages(
+    path: Path, admit: Admit = len, axes: str | None = None, volume: bool = False
+) -> list[Picture]:
+    """The content decides the format, whatever the name says."""
+    if (kind := kind_of(path)) not in _READERS:
+        raise ValueError(
+            _REFUSALS.get(kind or "", f"it is a {kind} file, which we do not read; save it as TIFF or .npy")
+        )
+    if axes is not None and kind not in ("TIFF", "NPY"):
+        raise ValueError(
+            f"--axes {axes} is for arrays and TIFF stacks, and this file names its own; leave it out"
+        )
+    try:
+        pages = _READERS[kind](path, Request(admit, axes, volume))
     except UnidentifiedImageError:
-        raise ValueError(f"it is no picture, or is truncated; expected {', '.join(FORMATS)}") from None
+        raise ValueError(
+            "it is no picture that we know, or is truncated; see docs/files.md for the formats"
+        ) from None
     except Image.DecompressionBombError as error:
         raise ValueError(str(error)) from None
-    except _BROKEN as error:
-        raise ValueError(f"it is truncated or damaged ({error}); copy or save it again") from None
+    except Exception as error:  # each codec has its own words for a damaged file
+        if isinstance(error, MemoryError) or _is_ours(error):
+            raise
+        raise ValueError(f"it is truncated or damaged ({error!s:.200}); copy or save it again") from None
+    if not pages or not all(page.samples.size for page in pages):
+        raise ValueError("it is truncated or damaged (it holds no samples); copy or save it again")
+    if all(page.samples.dtype.kind == "f" and not np.isfinite(page.samples).any() for page in pages):
+        raise ValueError(f"all {sum(page.samples.size for page in pages)} of its samples are NaN or infinite")
+    return pages
+
+
+def read_sizes(path: Path) -> list[tuple[int, int]]:
+    """Each page's height and width as stored, from the header alone."""
+    found: list[tuple[int, int]] = []
+
+    def stop(sizes: list[tuple[int, int]]) -> None:
+        found.extend(sizes)
+        raise ValueError("it has no pages")
+
+    try:
+        read_pages(path, stop)
+    except ValueError:
+        if not found:
+            raise
+    return found
+
+
+def _is_ours(error: Exception) -> bool:
+    """Whether this package raised it on purpose."""
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        type(error) is ValueError
+        and Path(last.filename).is_relative_to(Path(__file__).parents[1])
+        and (last.line or "raise").startswith("raise")
+    )
 
 
 def read_colour(path: Path) -> Tensor:
@@ -40,6 +100,8 @@ def read_colour(path: Path) -> Tensor:
     picture, *others = read_pages(path)
     if others:
         raise ValueError(f"it has {len(others) + 1} pages; save each as a file of its own")
+    if picture.missing is not None:
+        raise ValueError(f"{picture.missing.sum()} of its samples are missing or NaN; fill them in")
     colour = (as_rgb(picture) if picture.cmyk else picture).colour.float()
     if colour.shape[1] not in (1, 3):
         raise ValueError(f"it has {colour.shape[1]} channels; expected grey or RGB")
@@ -50,16 +112,20 @@ def write_pages(path: Path, pages: Sequence[Picture]) -> None:
     check_room(path, len(pages), max(max(page.samples.shape[:2]) for page in pages))
     # Coded in memory, so that a full disk is an OSError and not some codec's own.
     kind, file, pages = format_of(path).name, io.BytesIO(), [fitted(page, path) for page in pages]
-    if kind in ("TIFF", "NPY"):
-        (tiff if kind == "TIFF" else npy).write(file, pages)
+    if kind == "TIFF":
+        tiff.write(file, pages, ome=".ome" in path.suffixes[-2:])
+    elif kind == "NPY":
+        npy.write(file, pages)
+    elif kind == "NIfTI":
+        nifti.write(file, pages, zipped=suffix_of(path) == ".nii.gz")
     else:
-        common.write(file, pages[0], kind)
+        pillow.write(file, pages[0], kind)
     write_whole(path, file.getbuffer())
 
 
 def to_image(pixels: Tensor) -> Image.Image:
     """(1, C, H, W) in 8 bits."""
-    return common.as_image(Picture(to_samples(pixels.float(), np.dtype(np.uint8))))
+    return pillow.as_image(Picture(to_samples(pixels.float(), np.dtype(np.uint8))))
 
 
 def save(path: Path, image: Image.Image) -> None:

@@ -2,14 +2,16 @@
 
 import io
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from PIL import ImageCms
 
-from fsr_torch.io.common import as_image
+from fsr_torch.io.calibration import Calibration
 from fsr_torch.io.picture import Picture, to_samples, to_tensor
+from fsr_torch.io.pillow import as_image
 
 
 @dataclass(frozen=True)
@@ -22,25 +24,37 @@ class Format:
     cmyk: bool = False
     profile: bool = True
     side: int = 2**31 - 1
+    dpi: float = 0
+    """The highest resolution that it can state."""
+    exif: bool = True
 
 
-_JPEG, _TIFF = Format("JPEG", alpha=False, cmyk=True, side=65500), Format("TIFF", None, cmyk=True)
+_JPEG, _TIFF = Format("JPEG", alpha=False, cmyk=True, side=65500, dpi=65535), Format("TIFF", None, cmyk=True)
+_NIFTI = Format("NIfTI", None, profile=False, exif=False)
 FORMATS = {
-    ".png": Format("PNG", ("uint8", "uint16"), side=1_000_000),
+    ".png": Format("PNG", ("uint8", "uint16"), side=1_000_000, dpi=1e8),
     ".jpg": _JPEG,
     ".jpeg": _JPEG,
+    ".jfif": _JPEG,
     ".tif": _TIFF,
     ".tiff": _TIFF,
-    ".webp": Format("WEBP", grey=False, side=16383),
-    ".bmp": Format("BMP", alpha=False, profile=False),
-    ".npy": Format("NPY", None, profile=False),
+    ".webp": Format("WEBP", grey=False, side=16383, dpi=1e8),
+    ".bmp": Format("BMP", alpha=False, profile=False, dpi=5e7, exif=False),
+    ".npy": Format("NPY", None, profile=False, exif=False),
+    ".nii": _NIFTI,
+    ".nii.gz": _NIFTI,
 }
 
 
+def suffix_of(path: Path) -> str:
+    """In lower case."""
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
 def format_of(path: Path) -> Format:
-    if path.suffix.lower() not in FORMATS:
+    if suffix_of(path) not in FORMATS:
         raise ValueError(f"cannot write {path}; end its name with one of {', '.join(FORMATS)}")
-    return FORMATS[path.suffix.lower()]
+    return FORMATS[suffix_of(path)]
 
 
 def check_room(path: Path, pages: int, side: int) -> None:
@@ -55,11 +69,12 @@ def fitted(picture: Picture, path: Path) -> Picture:
     """What `path` can hold of the picture, with a warning for each loss."""
     kind, samples = format_of(path), picture.samples
 
-    def lose(what: str, instead: str = "") -> None:
-        warnings.warn(f"{path} cannot hold {what}{instead}; write a .tif file to keep that", stacklevel=2)
+    def lose(what: str, instead: str = "", better: str = ".tif") -> None:
+        warnings.warn(f"{path} cannot hold {what}{instead}; write a {better} file to keep that", stacklevel=2)
 
     if kind.dtypes is not None and samples.shape[2] - picture.alpha not in (1, 4 if picture.cmyk else 3):
         raise ValueError(f"{path} cannot hold these {samples.shape[2]} channels; write a .tif or .npy file")
+    picture = _meaning_fitted(picture, kind, lose)
     if picture.alpha and not kind.alpha:
         lose("transparency", ", so the picture is laid on white")
         pixels = picture.pixels
@@ -79,6 +94,36 @@ def fitted(picture: Picture, path: Path) -> Picture:
     if picture.profile and (grey or not kind.profile):
         lose("the ICC profile")
         picture = replace(picture, profile=None)
+    return picture
+
+
+def _meaning_fitted(picture: Picture, kind: Format, lose: Callable[..., None]) -> Picture:
+    """The same for what the samples mean."""
+    where, tiff, simple = picture.calibration, kind.name == "TIFF", kind.dtypes is not None
+    if not tiff and (where.geo or "gdal" in picture.notes):
+        lose("the georeferencing" if where.geo else "the bands' scale factors and names")
+    if where.affines and kind.name != "NIfTI":
+        lose("the volume's place in space", better=".nii")
+    if (
+        not tiff
+        and kind.name != "NIfTI"
+        and (where.pixel or where.depth)
+        and not 1 <= max(where.dpi or [0]) <= kind.dpi
+    ):
+        lose("the size of the pixels")
+        picture = replace(picture, calibration=Calibration())
+    if picture.exif and (not kind.exif or (kind.name == "JPEG" and len(picture.exif) > 65000)):
+        lose("the EXIF data")
+        picture = replace(picture, exif=None)
+    if simple and picture.bands:
+        lose("separate bands", ", so they become RGB")
+    if not tiff and (missing := picture.missing) is not None:
+        if simple or picture.samples.dtype.kind != "f":
+            lose("which samples are missing", ", so they are 0" * simple)
+        filler = 0 if simple else np.nan if picture.samples.dtype.kind == "f" else picture.samples
+        picture = replace(
+            picture, samples=np.where(missing, filler, picture.samples).astype(picture.samples.dtype)
+        )
     return picture
 
 

@@ -1,9 +1,7 @@
 """Read a blur kernel."""
 
 import io
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
@@ -12,8 +10,8 @@ from torch import Tensor
 
 from fsr_torch._files import write_whole
 from fsr_torch.io import npy
-from fsr_torch.io.files import read_pages
-from fsr_torch.io.formats import FORMATS
+from fsr_torch.io.files import is_picture, read_pages
+from fsr_torch.io.matlab import read_arrays
 from fsr_torch.io.picture import Array
 from fsr_torch.io.tables import read_tables
 
@@ -60,9 +58,8 @@ def _arrays(path: Path) -> list[Array]:
     if suffix == ".npy":
         return [npy.load(path)]
     if suffix == ".mat":
-        arrays = [array for array in _matlab(path) if array.dtype.kind in "biufc" and array.size > 1]
-        return [np.moveaxis(array, (0, 1), (-2, -1)) for array in arrays]
-    if suffix in FORMATS:
+        return [np.moveaxis(array, (0, 1), (-2, -1)) for array in read_arrays(path)]
+    if is_picture(path):
         return [np.stack([page.colour[0].mean(0).numpy() for page in read_pages(path)])]
     return read_tables(path)
 
@@ -74,38 +71,3 @@ def _unstacked(array: Array, axes: int) -> Array:
         shape = "(kh, kw)" if axes == 2 else "(kd, kh, kw) for a volume"
         raise ValueError(f"expected shape {shape}, or a stack of those; got {array.shape}")
     return array.reshape(-1, *array.shape[-axes:])
-
-
-def _matlab(path: Path) -> list[Array]:
-    """The arrays in every variable, cell and structure."""
-    import h5py
-    import scipy.io
-
-    try:
-        if not h5py.is_hdf5(path):
-            return list(_nested([v for key, v in scipy.io.loadmat(path).items() if not key.startswith("__")]))
-        with h5py.File(path) as file:  # version 7.3
-            return list(_referenced(file, file))
-    except (scipy.io.matlab.MatReadError, OSError, ValueError, IndexError, TypeError) as error:
-        raise ValueError(f"it is truncated, or no MATLAB file ({error}); save it again") from None
-
-
-def _nested(value: Any) -> Iterator[Array]:
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        yield value
-    elif isinstance(value, (np.ndarray, list, tuple)):
-        for item in value.ravel("F").tolist() if isinstance(value, np.ndarray) else value:
-            yield from _nested(item)
-
-
-def _referenced(file: Any, node: Any) -> Iterator[Array]:
-    if hasattr(node, "items"):
-        children = [child for name, child in node.items() if not name.startswith("#")]
-    elif node.dtype.hasobject:
-        children = [file[reference] for reference in node[()].flat]
-    else:
-        children = []
-        if node.ndim > 1 and node.attrs.get("MATLAB_class") != b"char":
-            yield node[()].T  # MATLAB stores columns first
-    for child in children:
-        yield from _referenced(file, child)

@@ -1,42 +1,66 @@
-"""NumPy arrays as pictures: (H, W), (H, W, C), (D, H, W) or (D, H, W, C), where C is at most 4."""
+"""NumPy arrays as pictures."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from fsr_torch.io.picture import Admit, Array, Picture, plain, white
+from fsr_torch.io.axes import check_axes, joined, split_pages
+from fsr_torch.io.picture import Array, Picture, Request, plain, white
 
 
 def load(path: Path) -> Array:
     """Mapped, so that no memory is taken yet. Pickled objects are refused."""
     try:
         return np.lib.format.open_memmap(path, "r")
-    except ValueError as error:
+    except Exception as error:  # its header is parsed as Python, which fails in many ways
         raise ValueError(f"it is truncated, or no .npy file of numbers ({error}); save it again") from None
 
 
-def read(path: Path, admit: Admit) -> list[Picture]:
+def read(path: Path, request: Request) -> list[Picture]:
     array = load(path)
-    channels = array.ndim > 2 and array.shape[-1] <= 4
-    if array.ndim - channels not in (2, 3) or array.size == 0:
-        raise ValueError(
-            f"its shape is {array.shape}; expected (H, W) or (D, H, W), with up to 4 channels as a last axis"
-        )
-    stacked = array.ndim - channels == 3
-    pages = array if stacked else array[None]
-    admit([(pages.shape[1], pages.shape[2])] * len(pages))
-    alpha = channels and array.shape[-1] in (2, 4)
-    if alpha and array.dtype.kind in "if":  # any other values are data
-        alpha = 0 <= array[..., -1].min() <= array[..., -1].max() <= white(array.dtype)
-    notes = {"npy": (stacked, channels)}
-    return [Picture(plain(np.array(page)), bool(alpha), notes=notes) for page in pages]
+    if array.size == 0 or array.ndim < 2:
+        raise ValueError(f"its shape is {array.shape}; expected at least rows and columns")
+    axes = (
+        _guess(path, array.shape, request.volume)
+        if request.axes is None
+        else check_axes(request.axes, array.shape)
+    )
+    pages, stack = split_pages(array, axes)
+    request.admit([(pages.shape[1], pages.shape[2])] * len(pages))
+    pages, count = [plain(np.array(page)) for page in pages], pages.shape[3]
+    alpha = "S" in axes and count in (2, 4) and (request.axes is not None or _is_opacity(array[..., -1]))
+    bands = count > 1 and ("S" not in axes or count - alpha not in (1, 3))
+    return [Picture(page, alpha, bands=bands, stack=stack, notes={"npy": axes}) for page in pages]
 
 
 def write(file: BinaryIO, pages: Sequence[Picture]) -> None:
-    if len({(page.samples.shape, page.samples.dtype) for page in pages}) > 1:
-        raise ValueError("an array cannot hold pages that differ in size or depth; write a .tif file")
-    stacked, channels = pages[0].notes.get("npy", (False, False))
-    array = np.stack([page.samples for page in pages]) if stacked or len(pages) > 1 else pages[0].samples
-    np.save(file, array if channels or array.shape[-1] > 1 else array[..., 0])
+    (array, names), axes = joined(pages), pages[0].notes.get("npy", "")
+    last = "S" if "S" in axes else "C" if axes.endswith("C") else ""
+    array, names = (array, names + last) if last or array.shape[-1] > 1 else (array[..., 0], names)
+    np.save(file, array.transpose(*map(names.index, axes)) if sorted(names) == sorted(axes) else array)
+
+
+def _guess(path: Path, shape: tuple[int, ...], volume: bool) -> str:
+    if len(shape) == 2:
+        return "YX"
+    if len(shape) in (3, 4) and shape[-1] <= 4:
+        return "QYXS"[-len(shape) :]
+    if len(shape) > 3:
+        raise ValueError(f"its shape is {shape}; name its axes with --axes, such as {'TZCYX'[-len(shape) :]}")
+    if volume or (shape[2] >= min(shape[:2]) and (shape[0] != shape[1] or shape[0] <= 4)):
+        return "QYX"
+    bands = shape[0] == shape[1] != shape[2] or 2 * shape[2] < min(shape[:2])
+    meant, other = (f"{shape[2]} bands last (YXC)", "ZYX") if bands else (f"{shape[0]} pages (ZYX)", "YXC")
+    warnings.warn(
+        f"{path} of shape {shape} is taken to hold {meant}; if not, give --axes {other}", stacklevel=2
+    )
+    return "YXC" if bands else "QYX"
+
+
+def _is_opacity(values: Array) -> bool:
+    """A measured band is seldom at its very top."""
+    top = white(values.dtype)
+    return bool(values.min() >= 0 and values.max() == top and np.mean((values == top) | (values == 0)) > 0.1)

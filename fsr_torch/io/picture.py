@@ -1,5 +1,6 @@
 """A picture in memory, with what its file said about it."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,19 +10,43 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fsr_torch.io.calibration import Calibration
+
 Array = NDArray[Any]
 Admit = Callable[[list[tuple[int, int]]], object]
 """Gets each page's height and width from the header, and raises to refuse the file."""
 
 
 @dataclass(frozen=True)
+class Request:
+    """What every reader is told."""
+
+    admit: Admit = len
+    axes: str | None = None
+    """The names of the file's axes, where the user gives them."""
+    volume: bool = False
+
+
+@dataclass(frozen=True)
 class Picture:
+    """One page."""
+
     samples: Array
     """(H, W, C), upright, in the file's own dtype: grey, RGB or CMYK, and then any further channels."""
     alpha: bool = False
     """Whether the last channel is an opacity, which the others are not multiplied by."""
     cmyk: bool = False
     profile: bytes | None = None
+    bands: bool = False
+    """Whether the channels are measurements of their own, and not the parts of a colour."""
+    stack: dict[str, int] = field(default_factory=dict)
+    """The axes that this page and its neighbours span, slowest first; see axes.py."""
+    calibration: Calibration = field(default_factory=Calibration)
+    nodata: float | None = None
+    """The value that marks a sample as missing. NaN and infinity always do."""
+    mask: Array | None = None
+    """(H, W, 1), False where the file marks a pixel as missing by a page of its own."""
+    exif: bytes | None = None
     notes: dict[str, Any] = field(default_factory=dict)
     """What only the file's own format understands."""
 
@@ -29,6 +54,25 @@ class Picture:
     def pixels(self) -> Tensor:
         """(1, C, H, W)"""
         return to_tensor(self.samples)
+
+    @property
+    def missing(self) -> Array | None:
+        """(H, W, C), or None if no sample is."""
+        samples = self.samples
+        if samples.dtype.kind != "f" and self.nodata is None and self.mask is None:
+            return None
+        missing = ~np.isfinite(samples) | (False if self.mask is None else ~self.mask)
+        if self.nodata is not None:
+            with np.errstate(over="ignore"):
+                missing |= samples == (
+                    samples.dtype.type(self.nodata) if samples.dtype.kind == "f" else self.nodata
+                )
+        return missing if missing.any() else None
+
+    @property
+    def colours(self) -> int:
+        """How many of the first channels make one colour."""
+        return 4 if self.cmyk else 3 if not self.bands and self.samples.shape[2] - self.alpha >= 3 else 1
 
     @property
     def colour(self) -> Tensor:
@@ -43,7 +87,10 @@ def white(dtype: np.dtype[Any]) -> int:
 def to_tensor(samples: Array) -> Tensor:
     """Channels first and on the 0–1 scale, in float64 only where float32 would lose digits."""
     exact = np.promote_types(samples.dtype, np.float32)
-    return torch.from_numpy(np.moveaxis(samples, -1, 0).astype(exact, "C"))[None].div_(white(samples.dtype))
+    with np.errstate(invalid="ignore"):
+        return torch.from_numpy(np.moveaxis(samples, -1, 0).astype(exact, "C"))[None].div_(
+            white(samples.dtype)
+        )
 
 
 def to_samples(pixels: Tensor, dtype: np.dtype[Any]) -> Array:
@@ -51,7 +98,8 @@ def to_samples(pixels: Tensor, dtype: np.dtype[Any]) -> Array:
     samples = np.empty((*pixels.shape[2:], pixels.shape[1]), dtype)
     limits = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
     for channel, plane in enumerate(pixels[0].detach()):
-        values = plane.cpu().numpy().astype(np.promote_types(dtype, np.float32))
+        values = plane.cpu().numpy()
+        values = values.astype(np.promote_types(values.dtype, np.promote_types(dtype, np.float32)))
         if dtype.kind != "f":
             values *= white(dtype)
             values.round(out=values)
@@ -65,10 +113,19 @@ def plain(array: Array) -> Array:
     """(H, W, C) in the machine's byte order, with bits as black and white."""
     if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
         raise ValueError(f"its samples are {array.dtype}; save them as integers or floats")
-    if array.dtype.kind == "f" and (bad := array.size - np.isfinite(array).sum()):
-        raise ValueError(f"{bad} of its samples are NaN or infinite; replace them")
     array = array * np.uint8(255) if array.dtype.kind == "b" else array
     return np.atleast_3d(array.astype(array.dtype.newbyteorder("="), copy=False))
+
+
+def extra(module: str, name: str, kind: str) -> Any:
+    """A library that one format alone needs."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError:
+        raise ValueError(
+            f"{kind} files need {module}; "
+            f"install the {name} extra, as with `pip install '.[{name}]'` in a clone"
+        ) from None
 
 
 def upright(samples: Array, orientation: object) -> Array:

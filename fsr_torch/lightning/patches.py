@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 from torchvision.transforms import InterpolationMode, v2
 
-from fsr_torch.io.files import read_colour
-from fsr_torch.io.formats import FORMATS
+from fsr_torch.io.files import is_picture, read_pages, read_sizes
+from fsr_torch.io.formats import as_rgb
+from fsr_torch.upscaling.pictures import in_photo_range, stacked
 
 
 def survey(folders: Sequence[str | Path], least: int) -> dict[Path, int]:
@@ -20,11 +21,14 @@ def survey(folders: Sequence[str | Path], least: int) -> dict[Path, int]:
     for folder in map(Path, folders):
         if not folder.is_dir():
             raise FileNotFoundError(f"{folder} is no folder; give folders of pictures")
-        for path in sorted(p for p in folder.rglob("*") if p.suffix.lower() in FORMATS and p.is_file()):
+        files = sorted(p for p in folder.rglob("*") if p.is_file() and not p.name.startswith("."))
+        pictures = list(filter(is_picture, files))
+        if passed := sorted(set(files) - set(pictures)):
+            _skip(f"{len(passed)} files such as {passed[0]}", "they are no pictures that we read")
+        for path in pictures:
             try:
-                with Image.open(path) as image:
-                    size = image.size
-            except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+                size = max(read_sizes(path), key=min)
+            except (OSError, ValueError) as error:
                 _skip(path, error)
                 continue
             if min(size) < least:
@@ -48,7 +52,7 @@ class Patches:
         self._paths, self._size, self._zooms, self._memory = list(areas), size, zooms, memory
         # Between equal shares for pictures and equal shares for pixels.
         self._odds = torch.tensor(list(areas.values()), dtype=torch.float64).sqrt()
-        self._kept: dict[tuple[int, float], Tensor] = {}
+        self._kept: dict[tuple[int, float], list[Tensor]] = {}
         self._crop = v2.RandomCrop(size)
         self._vary = v2.Compose(
             [
@@ -60,31 +64,46 @@ class Patches:
         )
 
     def draw(self) -> Tensor:
-        picture = self._picture()
+        planes = self._planes()
+        picture = planes[int(torch.randint(len(planes), ())) if planes[1:] else 0].expand(3, -1, -1)
+        white = 255 if picture.dtype == torch.uint8 else 1
         # Of two crops, the one with more detail: a sky teaches little.
-        patch = max((self._crop(picture) / 255 for _ in range(2)), key=lambda p: p.diff().abs().sum().item())
+        patch = max(
+            (self._crop(picture) / white for _ in range(2)), key=lambda p: p.diff().abs().sum().item()
+        )
         return self._vary(patch.mT if torch.rand(()) < 0.5 else patch)
 
-    def _picture(self) -> Tensor:
+    def _planes(self) -> list[Tensor]:
         while self._odds.any():
             index = int(self._odds.multinomial(1))
             key = index, self._zooms[int(torch.randint(len(self._zooms), ()))]
             try:
-                picture = self._kept[key] if key in self._kept else self._read(*key)
+                planes = self._kept[key] if key in self._kept else self._read(*key)
             except (OSError, ValueError) as error:  # its header was sound
                 _skip(self._paths[index], error)
                 self._odds[index] = 0
                 continue
-            if key not in self._kept and picture.nbytes <= self._memory:
-                self._kept[key], self._memory = picture, self._memory - picture.nbytes
-            return picture
+            if key not in self._kept and (size := sum(plane.nbytes for plane in planes)) <= self._memory:
+                self._kept[key], self._memory = planes, self._memory - size
+            return planes
         raise ValueError(f"none of the pictures such as {self._paths[0]} can be read; see the warnings")
 
-    def _read(self, index: int, zoom: float) -> Tensor:
-        picture = read_colour(self._paths[index])[0]
-        side = max(round(min(picture.shape[1:]) * zoom), self._size)
-        picture = v2.functional.resize(picture, [side], InterpolationMode.BICUBIC)
-        return picture.clamp(0, 1).mul(255).round().byte().expand(3, -1, -1)
+    def _read(self, index: int, zoom: float) -> list[Tensor]:
+        """Each colour and band of each page, in the range that `fsr upscale` gives a network."""
+        planes = []
+        for page in read_pages(self._paths[index]):
+            page = as_rgb(page) if page.cmyk else page
+            for y, *_ in (
+                in_photo_range(stacked([page], False)[0], page)
+                if min(page.samples.shape[:2]) >= self._size
+                else ()
+            ):
+                side = max(round(min(y.shape[2:]) * zoom), self._size)
+                plane = v2.functional.resize(y[0], [side], InterpolationMode.BICUBIC).clamp(0, 1)
+                planes.append(plane.mul(255).round().byte() if page.samples.dtype == np.uint8 else plane)
+        if not planes:
+            raise ValueError(f"a side is below {self._size} pixels")
+        return planes
 
 
 def _skip(what: object, why: object) -> None:

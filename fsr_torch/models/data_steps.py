@@ -16,6 +16,7 @@ from fsr_torch.models.conditions import ROUNDING, describe, embedding, weight_dt
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import (
     check_operator,
+    frames,
     grids,
     packed,
     same_for_channels,
@@ -80,6 +81,9 @@ class Penalties(nn.Module):
         variance, shape = _variance(noise, y), sharp_shape(op, y)
         if len(shape) == y.ndim:
             scale = math.prod([grid.scale for grid in grids(op, y, shape[2:])]) ** (1 / (y.ndim - 2))
+            scale = max(
+                scale / frames(op, y) ** 0.25, 1
+            )  # the networks know one frame; more leave less aliasing
         else:
             scale = 1
         conditions = describe(variance, scale, colour=shape[1] == 3)

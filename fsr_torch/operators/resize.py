@@ -19,7 +19,8 @@ class Resize(BuiltinDegradation):
         filter: "bicubic", "bilinear", "box", "lanczos" (three lobes) or "gaussian" (standard deviation of
             half an output pixel).
         padding: "renormalize" drops the weights beyond the border, as `F.interpolate(antialias=True)` and
-            Pillow do. "symmetric" mirrors the picture, as MATLAB does. "replicate" repeats the border.
+            Pillow do. "symmetric" mirrors the picture, as MATLAB does. "replicate" repeats the border,
+            and "circular" joins opposite ones.
 
     Example:
         >>> fsr.Resize(2.5)(torch.rand(1, 3, 50, 75)).shape
@@ -31,7 +32,7 @@ class Resize(BuiltinDegradation):
     ) -> None:
         super().__init__()
         check_choice("filter", filter, FILTER_NAMES)
-        check_choice("padding", padding, ("renormalize", "symmetric", "replicate"))
+        check_choice("padding", padding, ("renormalize", "symmetric", "replicate", "circular"))
         self.scale = each(scale, lambda value: real("scale", value, least=1))
         self.filter, self.padding = filter, padding
 

@@ -54,11 +54,15 @@ def acquisition(
     if kernel is not None and blur is not None:
         raise ValueError(f"got both a kernel and a blur of {blur}; give one of them")
     if kernel is None and blur is None:
-        if align == "corner" or padding == "circular":
-            option = "align='corner'" if align == "corner" else "padding='circular'"
-            raise ValueError(f"{option} describes a convolution; give a kernel or a blur with it")
+        if align == "corner":
+            raise ValueError("align='corner' describes a convolution; give a kernel or a blur with it")
         filter = "bicubic" if filter is None else filter
-        return Acquisition(Resize(scales, filter), (0,) * axes, scales, filter)
+        return Acquisition(
+            Resize(scales, filter, "circular" if padding == "circular" else "renormalize"),
+            (0,) * axes,
+            scales,
+            filter,
+        )
     if filter is not None:
         raise ValueError(f"got both the filter {filter!r} and a kernel or blur; give one of them")
 

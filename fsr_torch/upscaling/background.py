@@ -111,7 +111,7 @@ def sparse(y: Tensor, op: Degradation, confidence: Tensor | None, noise: Tensor)
 
 
 def lifted(x: Tensor, y: Tensor, op: Degradation, confidence: Tensor | None, noise: Tensor) -> Tensor:
-    """Another method's x without its ringing: light only where y shows some, and none below the background."""
+    """Another method's x without its ringing: light only where y shows some, and none below 0."""
     reach, gain = _reach(y, op)
     nearby = interpolate(op, local_max(y.detach(), 1) - 3 * noise).clamp_min(0)
     # A prior errs in proportion to the light nearby, so next to a bright star the data decide alone.

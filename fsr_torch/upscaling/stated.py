@@ -33,7 +33,7 @@ def stated_model(
         if kernel is not None or filter is not None:
             raise ValueError("got both blur='auto' and a kernel or filter; give one of them")
         guess = guess_blur(y, scale, estimator)
-        plain = bool((guess.bicubic > 0).all()) and align == "centre" and padding != "circular"
+        plain = bool((guess.bicubic > 0).all()) and align == "centre"
         model = acquisition(y, scale, None if plain else guess.kernel, None, align, padding)
         return model, None if plain else TRUST * guess.noise.view(-1, 1, 1, 1)
     if kernel is not None and blur is None:

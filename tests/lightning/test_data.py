@@ -1,11 +1,13 @@
+import numpy as np
 import pytest
+import tifffile
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import fsr_torch as fsr
 from fsr_torch.io.files import to_image
-from fsr_torch.lightning import Degradations, PictureData
+from fsr_torch.lightning import Degradations, PictureData, SuperResolution
 
 
 def batches(*args, **options):
@@ -67,3 +69,29 @@ def test_y_is_the_operator_on_x_with_the_stated_noise(photo, seed):
 def test_errors(tmp_path, call, message):
     with pytest.raises((ValueError, FileNotFoundError), match=message):
         call(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["twelve bits.tif", "counts.tif", "colour.tif", "array.npy"])
+def test_deep_files_are_read_at_full_depth_and_in_the_range_of_upscale(tmp_path, name):
+    ramp = np.arange(4096).reshape(64, 64)
+    if name == "array.npy":
+        np.save(tmp_path / name, ramp * 1e3)
+    else:
+        kinds = {"twelve bits.tif": ramp.astype(np.uint16), "counts.tif": ramp.astype(np.float32)}
+        tifffile.imwrite(
+            tmp_path / name,
+            kinds.get(name, np.dstack([ramp.astype(np.float32)] * 3)),
+            photometric="rgb" if "colour" in name else None,
+        )
+    x = batches(tmp_path, patch_size=60, zooms=[1])[0][0].x[0]
+    assert len(x.unique()) > 3000
+    assert 0.4 < x.mean() < 0.6
+
+
+def test_frames_train_too():
+    train, _ = batches(degradations=Degradations(scales=[2], resize=0, frames=3, jpeg=0.5))
+    assert train[0].y.shape[:2] == (4, 3)
+    module = SuperResolution(fsr.UnrolledADMM(stages=1, widths=[2], blocks=[1]))
+    module.training_step(train[0]).backward()
+    module.validation_step(train[1])
+    assert module.network.priors[0].head.weight.grad.abs().sum() > 0

@@ -7,12 +7,14 @@ from fsr_torch._names import METHODS
 from fsr_torch.metrics import psnr
 from tests import dense
 
+FOR_PHOTOGRAPHS = [method for method in METHODS if method != "sparse"]
+
 
 def bicubic(y, size):
     return F.interpolate(y, size, mode="bicubic", antialias=True)
 
 
-@pytest.mark.parametrize("method", [None, *METHODS])
+@pytest.mark.parametrize("method", [None, *FOR_PHOTOGRAPHS])
 def test_beats_bicubic(photo, method):
     y = bicubic(photo, (48, 48)).mul(255).round() / 255
     assert psnr(fsr.upscale(y, 4, method=method), photo) > psnr(bicubic(y, (192, 192)), photo) + 0.3

@@ -1,0 +1,72 @@
+"""A stated blur that cannot be the picture's. Any other warning fails a test."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+import fsr_torch as fsr
+from fsr_torch.metrics import psnr
+
+BELL = fsr.kernels.gaussian(21, 1.5)
+
+
+def blurred(x, kernel=BELL, scale=1):
+    return fsr.BlurDownsample(kernel, scale, "reflect")(x).mul(255).round() / 255
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda k: (k + (0.03 + 0.001 * torch.randn(21, 21)) * k.max()) / (1 + 13.23 * k.max()), "pedestal"),
+        (torch.fft.ifftshift, "centred on its corner"),
+    ],
+)
+def test_what_is_unambiguous_is_put_right(spoil, message, photo):
+    y = blurred(x := photo[:, :1, :96, :96])
+    with pytest.warns(UserWarning, match=message):
+        found = fsr.upscale(y, 1, method="gradient", kernel=spoil(BELL))
+    assert psnr(found, x) > psnr(fsr.upscale(y, 1, method="gradient", kernel=BELL), x) - 0.3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"blur": 3.5}, "sharper than that blur allows.*2.355"),
+        ({"blur": (1.5, 3.5)}, "sharper than that blur allows"),
+        ({"blur": 30}, "wider than a result of size"),
+        ({"kernel": BELL.roll(2, 1)}, r"off centre by \(0.0, 2.0\)"),
+        ({"kernel": 2 * BELL}, "sums to 2"),
+    ],
+)
+def test_the_rest_is_told(options, message, photo):
+    with pytest.warns(UserWarning, match=message):
+        fsr.upscale(blurred(photo[:, :1, :96, :96]), 1, method="l2", **options)
+
+
+def test_a_kernel_of_kernelgan(photo):
+    """It correlates, and has its mass (scale − 1) / 2 past the middle."""
+    kernel = F.pad(fsr.kernels.anisotropic(22, (3, 1.5), 40), (3, 0, 3, 0))
+    y = F.conv2d(F.pad(x := photo[:, :1], [12] * 4, "reflect"), kernel[None, None], stride=4)
+    with pytest.warns(UserWarning, match="KernelGAN.*--flip-kernel --align corner"):
+        wrong = fsr.upscale(y, 4, method="gradient", kernel=kernel)
+    assert (
+        psnr(fsr.upscale(y, 4, method="gradient", kernel=kernel.flip(0, 1), align="corner"), x)
+        > psnr(wrong, x) + 3
+    )
+
+
+@pytest.mark.parametrize("scale", [1, 2, 4])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: fsr.kernels.random_motion(21),
+        lambda: fsr.kernels.random_gaussian(25, (0.5, 4)),
+        lambda: fsr.kernels.gaussian(9, 3),
+        lambda: fsr.kernels.box(9),
+        lambda: fsr.kernels.motion(9, 9),
+    ],
+)
+def test_sound_kernels_get_no_warning(make, scale, photo, recwarn):
+    kernel = make()
+    fsr.upscale(blurred(photo[:, :1], kernel, scale), scale, method="l2", kernel=kernel, align="corner")
+    assert [str(warning.message) for warning in recwarn if warning.category is UserWarning] == []
