@@ -1,5 +1,6 @@
 """Several frames: the solve's time, `register`'s error, and what `fuse` gains over one frame."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -42,7 +43,7 @@ def speed(data: Path) -> None:
         y, impulse[..., 11, 11] = op(torch.rand_like(prior)), 1
         filters = fsr.Frames(kernel, 1, 3 * shifts)(impulse)[0]
         theirs = stack(*(Downsampling((3, 384, 384), f[None], 3) for f in filters))
-        ways = {
+        ways: dict[str, Callable[[], Tensor]] = {
             "ours": partial(fsr.solve, y, prior, op, mu),
             "ours, first call": lambda: fsr.solve(y, prior, fsr.Frames(kernel, 3, shifts), mu),  # noqa: B023
             "conjugate gradients": partial(
@@ -99,7 +100,7 @@ def set14(data: Path) -> None:
     summary = [
         {"": name, **{key: f(row[key] for row in rows) for key in rows[0]}}
         for name, f in (("mean", fmean), ("least", min), ("most", max))
-    ]  # type: ignore[operator]
+    ]
     show("Set14, nine frames at ×3, dB of RGB", summary, ".3f")
 
 

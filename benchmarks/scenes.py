@@ -47,7 +47,7 @@ def scene(name: str, side: int, seed: int = 0) -> Tensor:
 
 
 def star_places(side: int) -> list[tuple[int, int]]:
-    return list(product(range(14, side - 10, 22), repeat=2))
+    return [(i, j) for i in range(14, side - 10, 22) for j in range(14, side - 10, 22)]
 
 
 def observe(x: Tensor, scale: int, noise: float) -> Tensor:

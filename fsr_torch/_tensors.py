@@ -76,6 +76,13 @@ def replicate(x: Tensor, sides: Sequence[int]) -> Tensor:
     return x
 
 
+def middle(x: Tensor, most: int = 1) -> Tensor:
+    """A view of up to that many samples around the middle of each axis."""
+    for dim, n in enumerate(x.shape[2:], 2):
+        x = x.narrow(dim, max(n // 2 - most // 2, 0), min(most, n))
+    return x
+
+
 def fit(x: Tensor, size: Sequence[int]) -> Tensor:
     """Crop x's last axes to `size`, or extend them with zeros."""
     ends = [n - m for n, m in zip(reversed(size), reversed(x.shape), strict=False)]

@@ -23,18 +23,16 @@ def kernel_size(scale: int) -> int:
 def kernels_from(numbers: Tensor, scales: Sequence[int]) -> Tensor:
     """(B, 1, kh, kw): a sum of Gaussians of one shape, convolved with some share of the bicubic filter."""
     size, (down, right) = [kernel_size(s) for s in scales], frequencies(scales, numbers)
-    width, stretch, shear, share, *weights = numbers[:, :, None, None].unbind(1)
+    width, stretch, shear, share, *weights = (6 * (numbers / 6).tanh())[:, :, None, None].unbind(1)
     # The covariance is the exponential of a symmetric matrix, so that no direction is favoured.
     length = (stretch.square() + shear.square() + 1e-8).sqrt()
     skew = stretch * (down.square() - right.square()) + shear * 2 * down * right
     form = (width - 1.5).exp() * (
         length.cosh() * (down.square() + right.square()) + length.sinh() / length * skew
     )
-    main = (-2 * math.pi**2 * form).exp()
-    others = (
-        weight / 4 * (main.clamp_min(1e-30) ** width - main)
-        for weight, width in zip(weights, _WIDTHS, strict=True)
-    )
+    exponent = -2 * math.pi**2 * form.clamp_min(0)
+    main = exponent.exp()
+    others = (weight / 4 * ((n * exponent).exp() - main) for weight, n in zip(weights, _WIDTHS, strict=True))
     bicubic = response(filter_kernel("bicubic", scales, numbers))
     spectrum = sum(others, main) * (1 + (share / 2 + 0.3) * (bicubic - 1))
     kernel = torch.fft.ifft2(spectrum * _phases(size, numbers)).real

@@ -70,7 +70,7 @@ class Settings:
         if not alpha:
             return self.run(upscale, y, y, **options)
         # A matte says little about the lens, and may well be sharper.
-        plain = {"blur": None, "align": "centre"} if self._options["blur"] == "auto" else {}
+        plain: dict[str, Any] = {"blur": None, "align": "centre"} if self._options["blur"] == "auto" else {}
         with warnings.catch_warnings(action="ignore"):
             return upscale(y, self.model.scales, **self._options | plain, **options)
 

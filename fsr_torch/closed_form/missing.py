@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch._checks import check_device
+from fsr_torch._tensors import fit
 
 
 def checked(confidence: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,4 +50,4 @@ def spread(x: Tensor) -> Tensor:
     wide = F.interpolate(
         spread(half), [n + n % 2 for n in size], mode="bilinear" if len(size) == 2 else "trilinear"
     )
-    return x.add(wide[(..., *[slice(n) for n in size])], alpha=0.1)
+    return x.add(fit(wide, size), alpha=0.1)

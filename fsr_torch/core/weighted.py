@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._compat import has_values
+from fsr_torch._tensors import middle
 from fsr_torch.core.cg import Limits, Map
 from fsr_torch.core.formula import Solution, Solver
 from fsr_torch.core.grams.base import Gram
@@ -77,12 +78,9 @@ class _WeightedGram(Gram):
 
     def preconditioner(self, mu: Tensor) -> Map:
         a, gram = self.products, self.products.unweighted.gram
-        impulse, middle = (
-            torch.zeros_like(a.root),
-            (..., *(slice(n // 2, n // 2 + 1) for n in a.root.shape[2:])),
-        )
-        impulse[middle] = 1
-        diagonal, typical = gram.multiply(impulse, torch.zeros_like(mu))[middle].abs(), mu / a.typical
+        impulse = torch.zeros_like(a.root)
+        middle(impulse).fill_(1)
+        diagonal, typical = middle(gram.multiply(impulse, torch.zeros_like(mu))).abs(), mu / a.typical
         known = type(gram) is not Gram
         return a.masked(
             gram.preconditioner(typical) if known else lambda r: r / (diagonal + typical), diagonal, mu

@@ -111,7 +111,7 @@ def fuse(
         if report is not None:
             report(sorted(found.index for found in tracks) or [reference])
         if len(tracks) < 2:
-            options = {
+            options: dict[str, Any] = {
                 "method": method,
                 "weights": weights,
                 "noise": noise,
@@ -120,7 +120,7 @@ def fuse(
             }
             results.append(upscale(single, scales, kernel=own, **options, **stated))
             continue
-        taps = filter_kernel(model.filter, scales, single) if model.filter else model.op.kernel
+        taps: Any = filter_kernel(model.filter, scales, single) if model.filter else model.op.kernel
         optics = Optics(
             _trimmed(taps.reshape(-1, *taps.shape[-2:]).to(single.dtype)), scales, align == "centre"
         )

@@ -41,7 +41,7 @@ def track(
 ) -> list[Track]:
     """For those of the (K, C, h, w) frames that add something, with the reference in the middle."""
     grey, own = burst.mean(1), places(burst)
-    follower, tracks = _Follower(burst[reference], noise), {}
+    follower, tracks = _Follower(burst[reference], noise), dict[int, Track]()
     for k in progress([k for k in range(len(burst)) if k != reference]):
         # A copy would count its noise twice.
         if not any((grey[k] - grey[j]).abs().mean() < 0.1 * noise for j in (reference, *tracks)) and (

@@ -30,10 +30,12 @@ def read(path: Path, request: Request) -> list[Picture]:
     )
     pages, stack = split_pages(array, axes)
     request.admit([(pages.shape[1], pages.shape[2])] * len(pages))
-    pages, count = [plain(np.array(page)) for page in pages], pages.shape[3]
+    count = pages.shape[3]
     alpha = "S" in axes and count in (2, 4) and (request.axes is not None or _is_opacity(array[..., -1]))
     bands = count > 1 and ("S" not in axes or count - alpha not in (1, 3))
-    return [Picture(page, alpha, bands=bands, stack=stack, notes={"npy": axes}) for page in pages]
+    return [
+        Picture(plain(np.array(page)), alpha, bands=bands, stack=stack, notes={"npy": axes}) for page in pages
+    ]
 
 
 def write(file: BinaryIO, pages: Sequence[Picture]) -> None:

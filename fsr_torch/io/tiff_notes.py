@@ -52,7 +52,7 @@ def described(file: Any, page: Any, series: int, path: Path) -> dict[str, Any]:
     geo = {code: tags[code].value for code in _GEO if code in tags}
     pixel = None if unit is None and pixel == (1, 1) else pixel
     nodata = float(tags[_NODATA].value.strip("\0 ").replace(",", ".")) if _NODATA in tags else None
-    where = Calibration(pixel, depth, unit, geo).turned(tags.valueof("Orientation"))  # type: ignore[arg-type]
+    where = Calibration(pixel, depth, unit, geo).turned(tags.valueof("Orientation"))
     return {"calibration": where, "nodata": nodata, "exif": _exif(file, page), "notes": notes}
 
 

@@ -43,7 +43,7 @@ class Blurs:
     scales: Sequence[int] = (1, 2, 2, 2, 2, 3, 4, 4, 4, 4)
     sigma: tuple[float, float] = (0.2, 1.35)
     resampled: float = 0.15
-    cameras: float = 0.2
+    cameras: float = 0.22
     shaken: float = 0.04
     noisy: float = 0.12
     jpeg: float = 0.08
@@ -64,7 +64,7 @@ class Blurs:
 
     def _sample(self, x: Tensor, scale: int) -> tuple[Tensor, ...]:
         x = x.mean(1, keepdim=True) if uniform() < 0.1 else x
-        x = _soft(x, uniform(0.25, 0.6)) if uniform() < 0.4 else x  # not every original is sharp
+        x = _soft(x, uniform(0.25, 0.75)) if uniform() < 0.55 else x  # not every original is sharp
         kind, name, known = uniform(), "", True
         if kind < self.cameras:
             x, y = _photographed(x, scale)
@@ -144,23 +144,29 @@ def _soft(x: Tensor, sigma: float) -> Tensor:
 
 def _photographed(scene: Tensor, scale: int) -> tuple[Tensor, Tensor]:
     """What a long lens and a short one make of a scene, neither of them perfect."""
-    light, width = (
-        scene.clamp_min(0) ** 2.2 if (linear := uniform() < 0.7) else scene,
-        uniform(0.2, 0.9) * scale,
-    )
+    truth, linear, width = _soft(scene, uniform(0.5, 1.3)), uniform() < 0.7, uniform(0.25, 1.1) * scale
+    light = (truth if uniform() < 0.7 else scene).clamp_min(0) ** (2.2 if linear else 1)
+    shapes = "gaussian", "disc", "tails"
     near, far = (
-        BlurDownsample(
-            _lens(
-                1, [min(w * uniform(0.85, 1.15), 3) for _ in range(2)], pick(("gaussian", "disc", "tails"))
-            ),
-            1,
-        )(light)
-        for w in (width, width * uniform(0.8, 1.9))
+        BlurDownsample(_lens(1, [min(w * uniform(0.85, 1.15), 3.2) for _ in range(2)], pick(shapes)), 1)(
+            light
+        )
+        for w in (width, width * uniform(0.85, 1.5))
     )
     depth = F.interpolate(torch.randn(1, 1, 3, 3), scene.shape[2:], mode="bilinear").mul(4).sigmoid()
-    y = torch.lerp(near, far, depth)
-    y = y.clamp_min(0) ** (1 / 2.2) if linear else y
-    y = y + _soft(torch.randn_like(y[:, :1]), uniform(0.4, 1.2)) * uniform(0, 5 / 255)
-    y = y + uniform(0, 1.2) * (y - _soft(y, uniform(0.4, 0.9) * max(scale, 2)))
-    y = reduction(filter_kernel(pick(("box", "box", "bicubic")), [scale] * 2, y), scale)(y.clamp(0, 1))
-    return _soft(scene, uniform(0.2, 0.7 * width + 0.2)), y
+    y = torch.lerp(near, far, depth).clamp_min(0) ** (1 / 2.2 if linear else 1)
+    # Demosaicing, denoising and resampling leave noise that ends short of the highest frequencies.
+    size = [max(round(n / scale / uniform(0.9, 1.6)), 1) for n in scene.shape[2:]]
+    grain = (
+        F.interpolate(torch.randn(1, 1, *size), scene.shape[2:], mode="bicubic") * 3 / 255 * uniform(0.3) ** 2
+    )
+    y = y + grain * (1 + uniform(0, 3) * (y - _soft(y, 2)).abs().mean(1, keepdim=True).mul(30).clamp_max(1))
+    y = y + uniform(0, 1.3) * (y - _soft(y, uniform(0.5, 1.3) * max(scale, 2)))
+    y = BlurDownsample(_nudge(), 1)(y.clamp(0, 1))
+    return truth, reduction(filter_kernel(pick(("box", "box", "bicubic")), [scale] * 2, y), scale)(y)
+
+
+def _nudge() -> Tensor:
+    """A move by a fraction of a pixel, as between two exposures."""
+    rows, columns = ((1 - (torch.arange(-1, 2) - uniform(-0.35, 0.35)).abs()).clamp_min(0) for _ in range(2))
+    return rows[:, None] * columns

@@ -20,10 +20,10 @@ _MARGIN = 4
 class BlurEstimation(Training):
     """Trains the estimator behind `fsr.estimate_kernel`, on a `BlurData`.
 
-    The loss has three parts: the logarithm of the squared error after a solve with the estimated kernel and
-    noise, which teaches it how far to trust y; the kernel's own error, where there is a true one; and whether
-    it tells a bicubic reduction from the rest. The result is left as `weights.safetensors` in the log's
-    folder.
+    The loss has four parts: the logarithm of the squared error after a solve with the estimated kernel and
+    noise; the kernel's own error, where there is a true one; the noise's, against what that kernel leaves
+    unexplained; and whether it tells a bicubic reduction from the rest. The result is left as
+    `weights.safetensors` in the log's folder.
 
     Args:
         weights: "shipped" or a weight file, to fine-tune. None starts afresh.
@@ -61,8 +61,22 @@ class BlurEstimation(Training):
         weight = (radius < 0.7) / (radius + 0.1)
         floor = (0.04 + (batch.noise + ROUNDING) / slope).view(-1, 1, 1)
         relative = (ours - true) / ((ours.detach().abs() + true.abs()) / 2 + floor)
+        relative = relative * torch.where(
+            ours < true, 1.3, 0.8
+        )  # too wide a kernel rings; too narrow is just soft
         kernel = ((relative.square() * weight).sum((1, 2)) / weight.sum() + 1e-4).sqrt() * batch.known
 
+        # A kernel's own error is mostly at low frequencies, and harms less than noise. A camera's harms more.
+        misfit = (
+            F.pad(reduction(guess.kernel, scale)(x) - y, [-_MARGIN] * 4)
+            .detach()
+            .square()
+            .mean((1, 2, 3))
+            .sqrt()
+        )
+        target = (misfit * torch.where(batch.known, 0.3, 1.7)).maximum(batch.noise).clamp_min(ROUNDING / 2)
+        noise = (guess.noise / target).log().square().mean()
+
         bicubic = F.binary_cross_entropy_with_logits(guess.bicubic, batch.bicubic.to(y.dtype))
-        parts = {"solved": solved.mean(), "kernel": kernel.mean(), "bicubic": bicubic}
-        return parts | {"loss": parts["solved"] + 3 * parts["kernel"] + 0.2 * bicubic}
+        parts = {"solved": solved.mean(), "kernel": kernel.mean(), "noise": noise, "bicubic": bicubic}
+        return parts | {"loss": parts["solved"] + 3 * parts["kernel"] + 0.25 * noise + 0.3 * bicubic}

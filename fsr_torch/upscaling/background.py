@@ -5,13 +5,16 @@ a filter that it fills the background with noise and ringing. But no part of the
 background.
 """
 
+import warnings
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import along, local_max
+from fsr_torch._tensors import along, local_max, middle
+from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import interpolate, sharp_shape
@@ -31,7 +34,26 @@ class Background:
 
 
 @torch.no_grad()
-def find_background(y: Tensor, known: Tensor | None) -> Background:
+def background_for(y: Tensor, known: Tensor | None, needed: bool) -> Background | None:
+    """None if y is no light on a background, unless one is `needed`."""
+    background, noise = _fit(y, known), estimate_noise(y)
+    if _is_light_on(background, y, noise):
+        return background
+    if not needed:
+        return None
+    dims, above = tuple(range(2, y.ndim)), y - background.values
+    if y[0, 0].numel() >= 1000 and (background.noise > 5 * noise + 2e-3 * above.max()).any():
+        warnings.warn(
+            "the method 'sparse' is for points on a smooth background, and this picture has none; "
+            "leave the method out",
+            stacklevel=2,
+        )
+    elif (above.amin(dims, keepdim=True) >= -7 * background.noise).all():
+        return background
+    return Background(y.amin(dims, keepdim=True).expand_as(y), noise.minimum(background.noise))
+
+
+def _fit(y: Tensor, known: Tensor | None) -> Background:
     """A quadratic surface through each plane's commonest level, fitted without what stands out from it."""
     ramps = [
         along(torch.linspace(-1, 1, n, dtype=y.dtype, device=y.device), d)
@@ -39,7 +61,7 @@ def find_background(y: Tensor, known: Tensor | None) -> Background:
     ]
     powers = [p for p in product(range(3), repeat=len(ramps)) if sum(p) <= 2]
     step = max(round((y[0, 0].numel() / _MOST) ** (1 / len(ramps))), 1)
-    few = (..., *[slice(None, None, step)] * len(ramps))
+    few: Any = (..., *[slice(None, None, step)] * len(ramps))
 
     def term(p: tuple[int, ...]) -> Tensor:
         first, *rest = (ramp**n for ramp, n in zip(ramps, p, strict=True))
@@ -68,7 +90,7 @@ def find_background(y: Tensor, known: Tensor | None) -> Background:
     return Background(sum((w * term(p) for w, p in zip(parts, powers, strict=True)), level), noise)
 
 
-def is_light_on(background: Background, y: Tensor, noise: Tensor) -> bool:
+def _is_light_on(background: Background, y: Tensor, noise: Tensor) -> bool:
     """Whether the background is flat to within y's noise, with bright things above it and nothing below."""
     above = y.detach() - background.values
     dims, peak = tuple(range(2, y.ndim)), above.max()
@@ -141,7 +163,7 @@ def _reach(y: Tensor, op: Degradation) -> tuple[Tensor, Tensor]:
     impulse = y.new_zeros(
         shape if sharp_shape(op, y)[2:] != sharp_shape(op, y.new_empty(shape))[2:] else y.shape
     )
-    impulse[(..., *(n // 2 for n in impulse.shape[2:]))] = 1
+    middle(impulse).fill_(1)
     spread, dims = op.adjoint(impulse), tuple(range(2, y.ndim))
     density = y.shape[2:].numel() / torch.Size(sharp_shape(op, y)[2:]).numel()
     return (spread.square().sum(dims, keepdim=True) * density).sqrt(), spread.sum(

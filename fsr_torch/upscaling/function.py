@@ -10,11 +10,10 @@ from fsr_torch._modes import eager
 from fsr_torch._names import METHODS, SHIPPED
 from fsr_torch._tensors import working
 from fsr_torch.closed_form.missing import checked, filled
-from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.weights import pretrained
 from fsr_torch.operators.interface import interpolate
-from fsr_torch.upscaling.background import find_background, is_light_on
+from fsr_torch.upscaling.background import background_for
 from fsr_torch.upscaling.levels import levels
 from fsr_torch.upscaling.methods import noise_level, tuned
 from fsr_torch.upscaling.stated import stated_model
@@ -101,13 +100,9 @@ def upscale(
         level = None if level is None else level * sum(w * w for w in LUMA) ** 0.5
         confidence = None if confidence is None else confidence.amin(1, keepdim=True)
         known = None if confidence is None else confidence > 0
-    background = find_background(solved, known) if prior == "sparse" or not model.filter else None
-    if (
-        background is not None
-        and prior != "sparse"
-        and not is_light_on(background, solved, estimate_noise(solved))
-    ):
-        background = None
+    background = (
+        background_for(solved, known, prior == "sparse") if prior == "sparse" or not model.filter else None
+    )
     solved = solved if background is None else solved - background.values
     x = by_tiles(
         tuned(prior, solved, model.op, level, background), solved, confidence, model, tile, REACH, progress

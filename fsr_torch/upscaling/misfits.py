@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import along, local_max, spatial
+from fsr_torch._tensors import along, local_max, middle, spatial
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.closed_form.tuning import spectra
+from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import wraps
 
@@ -47,11 +48,16 @@ def mended(kernel: Tensor, scales: Sequence[float], align: str) -> Tensor:
 def check_sharpness(y: Tensor, op: Degradation) -> None:
     """Warn if y holds detail at frequencies that the blur would have removed."""
     if not wraps(op):
-        side = 256 if y.ndim == 4 else 64
-        y = y[(..., *(slice(max(n - side, 0) // 2, (n + side) // 2) for n in y.shape[2:]))]
+        y = middle(y, 256 if y.ndim == 4 else 64)
     if y[0, 0].numel() < 256:
         return
-    gram, energy, _ = spectra(y - y.mean(spatial(y), keepdim=True), op, None, residual=False)
+    faded = y - y.mean(spatial(y), keepdim=True)
+    for dim, n in enumerate(
+        y.shape[2:] if not wraps(op) else (), 2 - y.ndim
+    ):  # or strong frequencies would leak
+        window = ((torch.arange(n, dtype=y.dtype, device=y.device) + 0.5) * (math.pi / n)).sin()
+        faded = faded * along(window / window.square().mean().sqrt(), dim)
+    gram, energy, _ = spectra(faded, op, None, residual=False)
     # The window leaks a little into a motion blur's zeros, so each frequency counts as its best neighbour.
     gram = torch.fft.ifftshift(local_max(torch.fft.fftshift(gram, spatial(y)), 1), spatial(y)).expand_as(
         energy
@@ -69,29 +75,28 @@ def _rises(gram: Tensor, power: Tensor, noise: float) -> bool:
 
     Even that of points stays level.
     """
-    decades = (gram / gram.max()).log10().neg().floor()
-    radius = sum(
-        along(torch.fft.fftfreq(n, device="cpu").square(), d)
-        for d, n in enumerate(gram.shape[1:], 1 - gram.ndim)
-    )
-    radius, nearest, bands = torch.as_tensor(radius).expand_as(gram), 0.0, []
-    for n in range(
-        8
-    ):  # outward only: a motion blur has zeros at low frequencies too, where the scene is strong
-        if (at := (decades == n) & (radius >= nearest)).sum() >= 40:
-            bands.append((gram[at], power[at]))
-            nearest = radius[at].quantile(0.25).item()
-    lost = power[decades >= 7]
-    floor = max(noise**2, lost.median().item() if len(lost) >= 40 else 0, 1e-9 * power.max().item())
-    # The mean sees what lies along a few directions alone, but stripes sway it.
-    for average, factor in ((Tensor.median, 6), (Tensor.mean, 12)):
-        least = math.inf
-        for passed, found in bands:
-            if average(found) < 5 * floor:
-                break
-            if (scene := (average(found) / average(passed)).item()) > factor * least:
-                return True
-            least = min(least, scene)
+    decades, lengths = (gram / gram.max()).log10().neg().floor(), enumerate(gram.shape[1:], 1 - gram.ndim)
+    squares = [along(torch.fft.fftfreq(n, device="cpu").square(), dim).expand_as(gram) for dim, n in lengths]
+    radius, lost = torch.stack(squares).sum(0), power[decades >= 7]
+    floor = max(noise**2, ROUNDING**2, lost.median().item() if len(lost) >= 40 else 0)
+    # In all directions, and then near each axis.
+    for wedge in (radius >= 0, *(square >= 0.75 * radius for square in squares)):
+        nearest, bands = 0.0, []
+        for n in range(
+            8
+        ):  # outward only: a motion blur has zeros at low frequencies too, where the scene is strong
+            if (at := wedge & (decades == n) & (radius >= nearest)).sum() >= 30:
+                bands.append((gram[at], power[at]))
+                nearest = radius[at].median().item()
+        # The mean sees what lies along a few directions alone, but stripes sway it.
+        for average, factor in ((Tensor.median, 10), (Tensor.mean, 20)):
+            least = math.inf
+            for passed, found in bands:
+                if average(found) < 5 * floor:
+                    break
+                if (scene := (average(found) / average(passed)).item()) > factor * least:
+                    return True
+                least = min(least, scene)
     return False
 
 
@@ -133,11 +138,11 @@ def _wraps_around(kernel: Tensor, dim: int) -> bool:
     n = kernel.shape[dim]
     profile = kernel.movedim(dim, 0).flatten(1).sum(1)
     profile = profile - profile.min()
-    ends, middle = (
+    ends, rest = (
         profile[: n // 4 + 1].sum() + profile[-(n // 4) :].sum(),
         profile[n // 4 + 1 : -(n // 4)].sum(),
     )
-    return n >= 7 and profile.argmax() == 0 and middle < 0.2 * ends and profile[-1] > 0.5 * profile[1] > 0
+    return n >= 7 and bool(profile.argmax() == 0 and rest < 0.2 * ends and profile[-1] > 0.5 * profile[1] > 0)
 
 
 def _pedestal(kernel: Tensor) -> tuple[float, float] | None:

@@ -69,7 +69,9 @@ def _marked(page: Picture, known: Array | None, masked: bool) -> Picture:
     if known is not None and (nodata is not None or samples.dtype.kind == "f") and not masked:
         with np.errstate(over="ignore"):
             samples[~known] = np.nan if nodata is None else nodata
-    return replace(page, mask=known.all(2, keepdims=True)) if masked and known is not None else page
+    return (
+        replace(page, mask=np.asarray(known.all(2, keepdims=True))) if masked and known is not None else page
+    )
 
 
 def in_photo_range(

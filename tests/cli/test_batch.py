@@ -77,6 +77,7 @@ def test_the_limit_is_checked_before_decoding(fsr, monkeypatch):
         assert "5,120 pixels" in fsr(f"upscale {name} -s 2 -o out.png --max-pixels 5000", status=1)
 
 
+@pytest.mark.slow
 def test_torchrun_shares_a_folder_and_outlasts_a_bad_file(folder):
     Path("in/b.png").write_text("no picture")
     launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]

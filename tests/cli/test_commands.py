@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fsr_torch.operators.filters import FILTERS
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
 from fsr_torch import _names, kernels
+from fsr_torch.core.tables import FILTERS
 from fsr_torch.io.formats import FORMATS
 
 

@@ -76,7 +76,8 @@ def test_holes_stay_holes_and_touch_nothing(fsr, dtype, mark):
 def test_no_value_becomes_nan_or_infinite(fsr, top):
     np.save("in.npy", np.kron([[-1, 1]], np.ones((8, 8))).astype(top.dtype) * top)
     fsr("upscale in.npy -s 2 -o out.npy")
-    assert np.isfinite(out := np.load("out.npy")).all()
+    out = np.load("out.npy")
+    assert np.isfinite(out).all()
     near(out[8, [3, -3]] / top, [-1, 1], atol=0.03)
 
 

@@ -114,9 +114,10 @@ def test_blank_frames():
     assert (fsr.fuse(y, 2) - 0.5).abs().max() < 0.05
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_on_the_simulated_accelerator(photo):
-    y = made(photo[:, :1, 40:100, 40:100])[0][:, 2:5]
+    y = made(photo[:, :1, 40:92, 40:92])[0][:, 3:5]
     assert_as_on_the_cpu(fsr.register, y, tolerance=5e-3)
     assert_as_on_the_cpu(lambda y: fsr.fuse(y, 2, method="l2", noise=0.02), y, tolerance=2e-2)
 

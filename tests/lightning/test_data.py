@@ -93,5 +93,6 @@ def test_frames_train_too():
     assert train[0].y.shape[:2] == (4, 3)
     module = SuperResolution(fsr.UnrolledADMM(stages=1, widths=[2], blocks=[1]))
     module.training_step(train[0]).backward()
-    module.validation_step(train[1])
+    with torch.no_grad():
+        module.validation_step(train[1])
     assert module.network.priors[0].head.weight.grad.abs().sum() > 0

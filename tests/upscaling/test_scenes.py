@@ -38,10 +38,18 @@ def test_every_scene_gains_at_any_range(name, method, scale, noise, peak):
     assert scenes.gain(name, method, scale, noise, peak, 64) > 0
 
 
+def test_sparse_in_tiles_and_on_a_photograph(photo):
+    y = scenes.observe(scenes.scene("points", 320)[..., :40, :], 1, 1e-4)
+    whole, tiled = (fsr.upscale(y, 1, method="sparse", blur=scenes.BLUR, tile=tile) for tile in (0, 32))
+    torch.testing.assert_close(tiled, whole, atol=2e-3, rtol=0)
+    with pytest.warns(UserWarning, match="is for points on a smooth background"):
+        fsr.upscale(photo[..., 60:120, 60:120], 2, method="sparse")
+
+
 def test_rare_beads_keep_their_peak():
     y = 100 + 3 * torch.randn(1, 1, 96, 96)
     y[..., 24:37, 24:37] += 3300 * fsr.kernels.gaussian(13, 1.5) / fsr.kernels.gaussian(13, 1.5).max()
-    assert fsr.upscale(y, 2).max() == pytest.approx(y.max(), rel=0.05)
+    assert fsr.upscale(y, 2).max().item() == pytest.approx(y.max().item(), rel=0.05)
 
 
 def test_crisp_text_is_no_noise():
@@ -55,6 +63,7 @@ def test_crisp_text_is_no_noise():
 def test_a_hole_touches_nothing(method, photo):
     y, known = fsr.Resize(2)(photo[..., :64, :64]), torch.ones(32, 32, dtype=torch.bool)
     known[10:20, 12:18] = False
+    y = y if method != "sparse" else scenes.observe(scenes.scene("points", 64), 2, 1e-3)
     first, second = (
         fsr.upscale(y.where(known, v), 2, method=method, confidence=known) for v in (math.nan, -9999)
     )

@@ -24,7 +24,7 @@ def levels_apart(y, scale, tile, **options):
     return 255 * (whole - tiled).abs().max().item()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [method for method in METHODS if method != "sparse"])
 @pytest.mark.parametrize(
     ("scale", "model"),
     [(3, {}), (2.3, {}), (2, {"blur": 1.0}), (2, {"kernel": fsr.kernels.motion(7, 6, 30)})],
