@@ -1,4 +1,4 @@
-"""The README's comparison, and the picture of the two alignments."""
+"""The README's pictures, and that of the two alignments."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import typer
 from skimage import data
 
 import fsr_torch as fsr
+from benchmarks import bursts
 from benchmarks.quality import rounded
 from fsr_torch.cli.demo import side_by_side
 from fsr_torch.io.files import save
@@ -22,6 +23,19 @@ def comparison(path: Path) -> None:
     results["unrolled"] = fsr.upscale(y, 4)
     panels = {f"{name}, {psnr(rounded(x), truth):.1f} dB": x for name, x in results.items()}
     crops = {name: x[..., 40:296, 100:324] for name, x in (panels | {"original": truth}).items()}
+    save(path, side_by_side(crops))
+
+
+def frames(path: Path) -> None:
+    scene = torch.from_numpy(data.astronaut()).permute(2, 0, 1)[None] / 255
+    y, truth = bursts.burst(scene, 9, 4, 1.1, 2 / 255, bursts.shifted(bursts.random_shifts(9, 2), 4), 2)
+    results = {
+        "bicubic": interpolate(fsr.Resize(4), y[:, 4]),
+        "one frame": fsr.upscale(y[:, 4], 4, blur=1.1),
+        "nine frames": fsr.fuse(y, 4, blur=1.1),
+    }
+    panels = {f"{name}, {psnr(rounded(x), truth):.1f} dB": x for name, x in results.items()}
+    crops = {name: x[..., 270:440, 100:324] for name, x in (panels | {"original": truth}).items()}
     save(path, side_by_side(crops))
 
 
@@ -45,6 +59,7 @@ def alignment(path: Path) -> None:
 def main(output: Path = Path("results")) -> None:
     plt.switch_backend("agg")
     comparison(output / "comparison.png")
+    frames(output / "frames.png")
     alignment(output / "alignment.png")
 
 

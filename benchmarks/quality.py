@@ -16,6 +16,8 @@ from fsr_torch.io.files import read_colour
 from fsr_torch.metrics import bt601_luma, psnr
 from fsr_torch.operators.interface import interpolate
 
+_FOR_PHOTOGRAPHS = [name for name in METHODS if name != "sparse"]
+
 
 def rounded(x: Tensor) -> Tensor:
     return x.clamp(0, 1).mul(255).round() / 255
@@ -31,7 +33,7 @@ def reduced(x: Tensor, scale: int) -> Tensor:
 def main(data: Data, method: Annotated[list[str] | None, typer.Option()] = None) -> None:
     print(machine())
     rows: list[dict[str, Any]] = []
-    seconds, megapixels = dict.fromkeys(["bicubic", *(method or METHODS)], 0.0), 0.0
+    seconds, megapixels = dict.fromkeys(["bicubic", *(method or _FOR_PHOTOGRAPHS)], 0.0), 0.0
     for name, scale in product(("set5", "set14"), (2, 4)):
         small, large = (list(map(read_colour, folder(data, name, scale, kind))) for kind in ("lr", "hr"))
         megapixels += sum(x[0, 0].numel() for x in large) / 1e6

@@ -104,7 +104,7 @@ def main(side: int = 128) -> None:
         rows.append(
             {
                 "scene": name,
-                "noise": str(noise),
+                "noise": f"{noise:.0%}",
                 **{m: min(gain(name, m, s, noise, p, side) for s, p in cases) for m in METHODS},
             }
         )

@@ -1,4 +1,4 @@
-"""The layer beside deepinv and the printed formula: warm, with backward, and with a new kernel."""
+"""The layer beside deepinv and the printed formula: warm, with backward, and with a new or learned kernel."""
 
 import statistics
 from collections.abc import Callable
@@ -39,8 +39,24 @@ def cold(case: Case) -> Calls:
     return {name: partial(lambda way: way(case, y, kernel)(y, prior), way) for name, way in WAYS.items()}
 
 
-MODES = {"forward": forward, "backward": backward, "cold": cold}
-TITLES = {"forward": "Forward", "backward": "Forward and backward", "cold": "New kernel, forward"}
+def learned(case: Case) -> Calls:
+    """Build the operator, call it, and take the gradient to the kernel and the prior."""
+    y, prior, kernel = case.data()
+    inputs, gradient = (prior.requires_grad_(), kernel.requires_grad_()), torch.rand_like(prior)
+
+    def both(way: Callable[[Case, torch.Tensor, torch.Tensor], Step]) -> object:
+        return torch.autograd.grad(way(case, y, kernel)(y, prior), inputs, gradient)
+
+    return {name: partial(both, way) for name, way in WAYS.items()}
+
+
+MODES = {"forward": forward, "backward": backward, "cold": cold, "learned": learned}
+TITLES = {
+    "forward": "Forward",
+    "backward": "Forward and backward",
+    "cold": "New kernel, forward",
+    "learned": "Learned kernel, forward and backward",
+}
 
 
 def main(
