@@ -12,9 +12,11 @@ import nbformat
 import numpy as np
 import pytest
 import tifffile
+import torch
 from nbclient import NotebookClient
 
 import fsr_torch
+from benchmarks.scenes import scene
 from fsr_torch.cli import main
 from fsr_torch.io.files import to_image
 
@@ -34,6 +36,11 @@ def _examples(photo, tmp_path, monkeypatch):
     for name in ("photo.png", "photos/a.png", "photos/b.jpg"):
         to_image(photo[..., :63, :81]).save(name)
     tifffile.imwrite("stack.tif", (photo[0, :, :8, :8].repeat(2, 1, 1) * 4095).numpy().astype(np.uint16))
+    Path("burst").mkdir()
+    for k in range(3):
+        to_image(fsr_torch.Resize(2)(photo[..., k : k + 64, :80])).save(f"burst/{k}.png")
+    stars = fsr_torch.BlurDownsample(fsr_torch.kernels.gaussian(13, 1.5), 1)(scene("points", 64))
+    tifffile.imwrite("stars.tif", (stars[0, 0] * 1e5 + 1000 + 10 * torch.randn(64, 64)).numpy())
     np.savetxt("kernel.csv", fsr_torch.kernels.gaussian(5, 1.0), delimiter=",")
 
 
@@ -48,7 +55,7 @@ def run(line):
         launch = ["-m", "torch.distributed.run", "--local-addr=127.0.0.1"]
         subprocess.run([sys.executable, *launch, *words], check=True)
     else:
-        assert line.startswith("python -m training fit")
+        assert re.match(r"python -m training(\.estimator)? fit", line)
         subprocess.run([sys.executable, *words, *SHORT], check=True)
 
 
@@ -62,8 +69,11 @@ def test_page(page):
         for line in code.splitlines() if language == "sh" else ():
             if not line.startswith(ELSEWHERE):
                 run(line)
-    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+    for link, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", text):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE) if anchor else []
+        assert anchor in ["", *(re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles)], anchor
     sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
     for test in re.findall(r"`(test_\w+)`", text):
         assert f"def {test}(" in sources
