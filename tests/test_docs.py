@@ -17,6 +17,7 @@ from nbclient import NotebookClient
 
 import fsr_torch
 from benchmarks.scenes import scene
+from fsr_torch._compat import CAN_COMPILE
 from fsr_torch.cli import main
 from fsr_torch.io.files import to_image
 
@@ -62,6 +63,8 @@ def run(line):
 @pytest.mark.usefixtures("_examples")
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
 def test_page(page):
+    if page.name == "pytorch.md" and not CAN_COMPILE:
+        pytest.skip("its example exports")
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":

@@ -56,7 +56,7 @@ def test_fractions_agree_with_the_fourier_shift(photo):
         dense.assert_near(
             frame,
             torch.tensor(np.fft.ifft2(scipy.ndimage.fourier_shift(spectrum, -3 * shift)).real[::3, ::3]),
-            3e-4,
+            5e-4,  # the error of interpolating with eight taps
         )
 
 

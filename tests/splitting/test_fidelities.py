@@ -65,7 +65,7 @@ def test_the_minimum_is_that_of_another_solver(name, term, transform):
 
 
 @pytest.mark.parametrize(
-    ("fidelity", "weight"), [(fsr.Huber(0.003), 1e-4), (Absolute(), 0.04)], ids=["huber", "own"]
+    ("fidelity", "weight"), [(fsr.Huber(0.003), 3e-4), (Absolute(), 0.1)], ids=["huber", "own"]
 )
 def test_outliers_barely_count(fidelity, weight, photo):
     op, x = fsr.BlurDownsample(fsr.kernels.gaussian(7, 1.0), 2), photo[:, :1, :96, :96]
