@@ -4,11 +4,13 @@ Each private name has a stand-in that is safe for eager calls, in case a later t
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+
+T = TypeVar("T")
 
 VERSION = tuple(int(part) for part in torch.__version__.split(".")[:2])
 CAN_COMPILE = VERSION >= (2, 9)
@@ -20,19 +22,6 @@ _dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", int)
 is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", bool)
 is_scripting: Callable[[], bool] = torch.jit.is_tracing  # type: ignore[attr-defined]
 NO_CUDA_GRAPH = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
-
-
-def require_compiler() -> None:
-    if not CAN_COMPILE:
-        torch.compiler.disable(_refuse)()  # the compiler would swallow an error in code that it traces
-
-
-def _refuse() -> None:
-    raise NotImplementedError(
-        "fsr-torch needs torch 2.9 or later for torch.compile and torch.export, and this is "
-        f"{torch.__version__}; "
-        "upgrade torch, or run this part eagerly under torch.compiler.disable"
-    )
 
 
 def is_transforming() -> bool:
@@ -82,7 +71,21 @@ def rounding(x: Tensor, convolution: bool) -> str | None:
     return "tf32" if (backends.cudnn if convolution else backends.cuda.matmul).allow_tf32 else None
 
 
-def assume_constant(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def assume_constant(function: Callable[..., T]) -> Callable[..., T]:
     """`torch.compiler.assume_constant_result`, without the second that importing the compiler takes."""
     vars(function)["_dynamo_marked_constant"] = True
     return function
+
+
+def is_compiling() -> bool:
+    """Or exporting. A torch that is too old for that is refused."""
+    compiling = torch.compiler.is_compiling()
+    return _refuse() if compiling and not CAN_COMPILE else compiling
+
+
+@assume_constant  # so the compiler runs it; it would swallow an error in code that it traces
+def _refuse() -> bool:
+    raise NotImplementedError(
+        "fsr-torch needs torch 2.9 or later for torch.compile and torch.export, and this is "
+        f"{torch.__version__}; upgrade torch, or run this part eagerly under torch.compiler.disable"
+    )

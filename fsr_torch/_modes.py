@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
-from fsr_torch._compat import is_exporting, is_transforming
+from fsr_torch._compat import is_compiling, is_exporting, is_transforming
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 def tracing() -> bool:
     """Whether tensors may be stand-ins, which must not be read, cached or written to."""
-    return torch.compiler.is_compiling() or is_transforming()
+    return is_compiling() or is_transforming()
 
 
 def eager(what: str) -> Callable[[Callable[P, T]], Callable[P, T]]:

@@ -169,5 +169,5 @@ def _finish(kernel: Tensor, dtype: torch.dtype | None, device: _Device) -> Tenso
     kernel = (kernel / kernel.sum()).to(dtype)
     # A Gaussian's far tails are subnormal, and would make every product with them many times slower.
     return kernel.masked_fill(kernel < torch.finfo(torch.float64).eps ** 1.5, 0).to(
-        device or torch.get_default_device()
+        device or torch.empty(0).device
     )

@@ -1,9 +1,8 @@
 """The way into the core: straight in, or through custom operators under `torch.compile`."""
 
-import torch
 from torch import Tensor
 
-from fsr_torch._compat import is_exporting, require_compiler
+from fsr_torch._compat import is_compiling, is_exporting
 from fsr_torch._modes import tracing
 from fsr_torch._tensors import working
 from fsr_torch.core.formula import Solution
@@ -38,9 +37,8 @@ def solve(
 
 
 def _compiling(linear: Builtin) -> bool:
-    if not torch.compiler.is_compiling():
+    if not is_compiling():
         return False
-    require_compiler()
     if is_exporting() and not all(isinstance(n, int) for n in linear.layout.high):
         raise ValueError(
             f"only the batch can be dynamic in an export, got the size {linear.layout.high}; export each size"
