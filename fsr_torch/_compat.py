@@ -13,7 +13,7 @@ from torch.autograd import forward_ad
 T = TypeVar("T")
 
 VERSION = tuple(int(part) for part in torch.__version__.split(".")[:2])
-CAN_COMPILE = VERSION >= (2, 9)
+CAN_COMPILE = VERSION >= (2, 12)
 """And export."""
 
 _transforms_active = getattr(torch._C, "_are_functorch_transforms_active", None)
@@ -86,6 +86,6 @@ def is_compiling() -> bool:
 @assume_constant  # so the compiler runs it; it would swallow an error in code that it traces
 def _refuse() -> bool:
     raise NotImplementedError(
-        "fsr-torch needs torch 2.9 or later for torch.compile and torch.export, and this is "
+        "fsr-torch needs torch 2.12 or later for torch.compile and torch.export, and this is "
         f"{torch.__version__}; upgrade torch, or run this part eagerly under torch.compiler.disable"
     )

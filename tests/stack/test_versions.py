@@ -13,5 +13,5 @@ from tests.stack.subjects import Network, picture
     "run", [lambda f, y: torch.compile(f, backend="eager")(y), lambda f, y: torch.export.export(f, (y,))]
 )
 def test_compile_and_export_name_the_version_that_they_need(run):
-    with pytest.raises(Exception, match=r"torch 2\.9 or later"):
+    with pytest.raises(Exception, match=r"torch 2\.12 or later"):
         run(Network(fsr.Resize(2)), picture())
