@@ -56,7 +56,8 @@ class BlurEstimator(nn.Module):
             torch.cat([self._edges(crops), spectra, spectra.new_tensor(condition).expand(len(crops), -1)], 1)
         )
         out = self.out(F.silu(h + self.think(F.silu(h)))).to(crops.dtype)
-        return Guess(kernels_from(out[:, 2:], scales), (out[:, 0] - 5.5).exp(), 3 * out[:, 1])
+        noise = (5 * (out[:, 0] / 5).tanh() - 5.5).exp()  # bounded, or a rare patch overflows the loss
+        return Guess(kernels_from(out[:, 2:], scales), noise, 3 * out[:, 1])
 
     def _edges(self, crops: Tensor) -> Tensor:
         planes = crops.flatten(0, 1)[:, None]

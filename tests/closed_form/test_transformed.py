@@ -79,6 +79,7 @@ def test_an_operator_that_mixes_channels():
     dense.assert_near(fsr.solve(y, None, Mixing(), 1e-2, transform), expected, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRANSFORMS)
 @pytest.mark.parametrize("padding", dense.PADDINGS)
 def test_first_and_second_derivatives(name, padding):

@@ -133,6 +133,7 @@ def test_large_pictures_satisfy_the_normal_equations(shape, scale, kernel, paddi
     assert x.grad.abs().max() < (1e-5 if padding == "replicate" else 2e-6)  # a corner sums many taps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-10)])
 @pytest.mark.parametrize(
     "op",

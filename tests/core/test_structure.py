@@ -65,8 +65,11 @@ def test_eager_calls_outlive_torchs_private_names():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "64"
 
 
-def test_an_old_torch_is_refused_the_compiler(monkeypatch):
+@pytest.mark.parametrize(
+    "run", [lambda f, y: torch.compile(f, backend="eager")(y), lambda f, y: torch.export.export(f, (y,))]
+)
+def test_an_old_torch_is_refused_the_compiler(run, monkeypatch):
     monkeypatch.setattr(_compat, "CAN_COMPILE", False)
     torch.compiler.reset()
-    with pytest.raises(NotImplementedError, match=r"needs torch 2\.\d+ or later"):
-        torch.compile(fsr.Resize(2), backend="eager")(torch.ones(1, 1, 4, 4))
+    with pytest.raises(RuntimeError, match=r"needs torch 2\.\d+ or later"):
+        run(fsr.Resize(2), torch.ones(1, 1, 4, 4))

@@ -62,6 +62,7 @@ def test_register_a_facade(photo):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("motion", "crossing", "least"),
     [

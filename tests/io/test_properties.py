@@ -87,6 +87,7 @@ def admit(sizes):
         raise ValueError("it is too large")
 
 
+@pytest.mark.slow
 @formats
 @pytest.mark.filterwarnings("ignore")
 @settings(max_examples=100)

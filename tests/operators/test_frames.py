@@ -60,6 +60,7 @@ def test_fractions_agree_with_the_fourier_shift(photo):
         )
 
 
+@pytest.mark.slow
 @counts
 @pytest.mark.parametrize("name", [None, *TRANSFORMS])
 @pytest.mark.parametrize("padding", dense.PADDINGS)
@@ -89,6 +90,7 @@ def test_circular_float32_is_exact_without_iterations(count, same):
     dense.assert_near(op(op.adjoint(w)) + 0.1 * w, y, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 5])
 @pytest.mark.parametrize("padding", ["circular", "reflect"])
 def test_derivatives_reach_the_shifts(padding, count):

@@ -25,6 +25,7 @@ def command(line, status=0):
         main(line.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["-s 4", "-s 2 --blur 1.3", "-s 2.5 --method gradient --tile 32"])
 @pytest.mark.parametrize("tf32", [True], indirect=True)
 def test_upscale_a_photograph(options, tmp_path, monkeypatch):

@@ -52,6 +52,7 @@ def test_operators_and_the_solve(op):
     assert_as_on_the_cpu(lambda y, op, mu: fsr.solve(y, None, op, mu), small(), op, mu, tolerance=3e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("op", ["circular", "valid", "resize", "own"])
 @pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
 @with_tf32
@@ -89,6 +90,7 @@ def test_the_estimates(op, photo):
         assert_as_on_the_cpu(fsr.estimate_mu, y, op, transform)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "regularizer",
     [
@@ -118,6 +120,7 @@ def test_the_shipped_networks(name):
     assert_as_on_the_cpu(lambda y, model, *rest: model(y, *rest), *arguments, tolerance=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("options", [{"luma": True}, {"blur": 1.2}], ids=str)
 @torch.no_grad()

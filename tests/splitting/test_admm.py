@@ -29,6 +29,7 @@ def primal_dual(y, a, t, weight, group):
     return x, (y - a @ x).square().sum() / 2 + weight * (t @ x).view(group, -1).norm(dim=0).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "padding"),
     [*((name, None) for name in OPERATORS), ("circular", "valid"), ("resize", "circular")],
@@ -48,6 +49,7 @@ def test_total_variation_agrees_with_another_solver(name, padding):
     dense.assert_near(dense.product(a, result.x), a @ x, 2e-4)  # x itself need not be unique
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("undecimated", [False, True])
 @pytest.mark.parametrize("name", ["circular", "reflect", "own"])
 def test_wavelets_agree_with_another_solver(name, undecimated):

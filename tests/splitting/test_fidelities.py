@@ -89,6 +89,7 @@ def restore(y, c, parameter, low, kind):
     return fsr.admm(y, fsr.Resize(2), fsr.TotalVariation(0.01), **options).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [fsr.Huber, fsr.Poisson])
 def test_derivatives_and_the_simulated_accelerator(kind):
     inputs = [dense.rand(1, 1, 3, 4) + 0.1, dense.rand(3, 4) + 0.1, dense.rand() + 0.02, dense.rand() / 2]

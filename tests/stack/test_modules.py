@@ -103,6 +103,7 @@ def test_training_after_inference_mode(name, device):
     assert_same(run(other, y.to(device)), run(model, y))
 
 
+@pytest.mark.slow
 @every
 def test_changing_sizes_keep_few_routes(name, device):
     (model, other), counts = pair(name, device), []

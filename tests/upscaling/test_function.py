@@ -35,6 +35,7 @@ def test_a_motion_blurred_crop_is_restored_up_to_its_borders(photo, method):
     assert real > wrapped + 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("scale", [2, 3, 4])
 @pytest.mark.parametrize(

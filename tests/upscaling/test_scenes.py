@@ -74,6 +74,7 @@ def test_a_hole_touches_nothing(method, photo):
         fsr.upscale(y.where(known, math.nan), 2, method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sparse", "gradient"])
 def test_on_the_simulated_accelerator(method):
     y = scenes.observe(scenes.scene("points", 32), 1, 1e-3)

@@ -24,6 +24,7 @@ def levels_apart(y, scale, tile, **options):
     return 255 * (whole - tiled).abs().max().item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [method for method in METHODS if method != "sparse"])
 @pytest.mark.parametrize(
     ("scale", "model"),
