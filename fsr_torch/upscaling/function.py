@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from os import PathLike
 
+import torch
 from torch import Tensor, nn
 
 from fsr_torch._checks import check_choice, check_images, real, whole
@@ -16,7 +17,7 @@ from fsr_torch.operators.interface import interpolate
 from fsr_torch.upscaling.background import background_for
 from fsr_torch.upscaling.levels import levels
 from fsr_torch.upscaling.methods import noise_level, tuned
-from fsr_torch.upscaling.stated import stated_model
+from fsr_torch.upscaling.stated import share_to_keep, stated_model
 from fsr_torch.upscaling.tiles import by_tiles
 
 LUMA = (0.299, 0.587, 0.114)  # BT.601
@@ -91,8 +92,10 @@ def upscale(
     y = y if stretch is None else (y - low) / span
     level = None if noise is None else ((noise / span).square() + ROUNDING**2).sqrt()
     model, distrust = stated_model(y, scale, kernel, blur, align, padding, filter, estimator)
+    share = None
     if distrust is not None:
-        level = distrust.maximum(noise_level(y, model.op) if level is None else level)
+        level = noise_level(y, model.op) if level is None else level
+        share, level = share_to_keep(distrust, level), distrust.maximum(level)
 
     solved, known = y, None if confidence is None else confidence > 0
     if luma and y.shape[1] == 3:
@@ -109,6 +112,8 @@ def upscale(
     )
     if solved is not y:
         x = x + model.crop(interpolate(model.op, y - solved), y) / model.gain
+    if share is not None:
+        x = torch.lerp(model.crop(interpolate(model.op, y), y) / model.gain, x, share)
     return (x if stretch is None else x * span + low / model.gain).to(dtype).contiguous()
 
 

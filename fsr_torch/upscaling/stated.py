@@ -10,11 +10,11 @@ from fsr_torch.operators.blur import check_kernel, taps
 from fsr_torch.upscaling.acquisition import Acquisition, acquisition
 from fsr_torch.upscaling.misfits import check_sharpness, check_width, mended
 
-TRUST = 1.0
-"""The estimator learned its noise for the gradient prior.
-
-This factor suits the networks on its training data.
-"""
+# These did best on blurred copies of the training pictures.
+_CAUTION = 1.7
+"""The networks need this much more noise than the estimator names."""
+_DOUBT = 1.2 / 255
+"""A larger misfit beyond the picture's own noise marks a camera, whose blur no one kernel describes."""
 
 
 def stated_model(
@@ -35,7 +35,7 @@ def stated_model(
         guess = guess_blur(y, scale, estimator)
         plain = bool((guess.bicubic > 0).all()) and align == "centre"
         model = acquisition(y, scale, None if plain else guess.kernel, None, align, padding)
-        return model, None if plain else TRUST * guess.noise.view(-1, 1, 1, 1)
+        return model, None if plain else _CAUTION * guess.noise.view(-1, 1, 1, 1)
     if kernel is not None and blur is None:
         check_kernel(kernel)
         check_device("the kernel", kernel, "y", y)
@@ -46,3 +46,9 @@ def stated_model(
         check_width(stated, [round(n * s) for n, s in zip(y.shape[2:], model.scales, strict=True)])
         check_sharpness(y, model.op)
     return model, None
+
+
+def share_to_keep(distrust: Tensor, noise: Tensor) -> Tensor:
+    """How much of the way from interpolation to the solve to go. Too far rings, so a camera gets half."""
+    misfit = ((distrust / _CAUTION).square() - noise.square()).clamp_min(0)
+    return 0.5 + 0.3 / (1 + (misfit / _DOUBT**2).square())

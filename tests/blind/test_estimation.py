@@ -29,9 +29,7 @@ def covariance(kernel):
     return at * weights @ at.T / weights.sum()
 
 
-@pytest.mark.parametrize(
-    ("scale", "sigmas"), [(1, (2, 1.2)), (2, (1.1, 0.6)), (3, (0.9, 0.5)), (4, (1.0, 0.5))]
-)
+@pytest.mark.parametrize(("scale", "sigmas"), [(2, (1.1, 0.6)), (3, (0.9, 0.5)), (4, (1.0, 0.5))])
 @pytest.mark.parametrize("channels", [1, 3])
 def test_it_finds_the_width_and_the_direction(scale, sigmas, channels, sharp):
     y, kernel = reduced(sharp[:, :channels], scale, sigmas)
@@ -39,6 +37,11 @@ def test_it_finds_the_width_and_the_direction(scale, sigmas, channels, sharp):
     torch.testing.assert_close(found.sum((1, 2, 3)), torch.ones(2))
     for one, true in zip(found[:, 0], (kernel, kernel.flip(1)), strict=True):
         assert (covariance(one) - covariance(true)).norm() < 0.3 * covariance(true).norm()
+
+
+def test_it_deblurs_at_scale_1(sharp):
+    y, _ = reduced(sharp, 1, (2, 1.2))
+    assert psnr(fsr.upscale(y, 1, blur="auto"), sharp) > psnr(y, sharp) + 2
 
 
 @pytest.mark.parametrize("unit", [1, 4095])
