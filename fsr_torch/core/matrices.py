@@ -68,6 +68,18 @@ class Matrix(ABC):
         return (1, *spatial(r)) if self.mixes_channels else spatial(r)
 
 
+class MatrixWithProducts(Matrix, Products):
+    """One that is its own products. It stores no reference to itself, so its memory is freed at once."""
+
+    @property
+    def products(self) -> Products:  # type: ignore[override]
+        return self
+
+    @property
+    def gram(self) -> Gram:
+        return self.build_gram()
+
+
 class Resampling(Matrix):
     def __init__(self, layout: Layout, x: Tensor, library: CDLL | None) -> None:
         self.products, self._layout, self._empty = Banded(layout, x, library), layout, x.new_empty(0)

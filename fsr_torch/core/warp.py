@@ -15,16 +15,15 @@ from fsr_torch.core.cg import Limits, conjugate_gradients
 from fsr_torch.core.formula import Solution, Solver
 from fsr_torch.core.fourier import power
 from fsr_torch.core.grams.base import Gram
-from fsr_torch.core.matrices import Matrix
+from fsr_torch.core.matrices import MatrixWithProducts
 from fsr_torch.core.metric import Metric
-from fsr_torch.core.products.base import Products
 from fsr_torch.core.products.sampling import Sampling, apply_stencil
 
 _LIMITS = Limits(60, 0.006, warn=False)
 """The motion is an estimate, so more digits would be those of its errors."""
 
 
-class Warp(Matrix, Products):
+class Warp(MatrixWithProducts):
     """√confidence times the blurred picture at `places`, (2, h, w), for one periodic picture of `size`.
 
     `kernel` is (C|1, kh, kw), and the middle of its array is what lies at a place.
@@ -34,7 +33,7 @@ class Warp(Matrix, Products):
 
     def __init__(self, kernel: Tensor, places: Tensor, confidence: Tensor, size: Size) -> None:
         halves = places.new_tensor([(k - 1) / 2 - k // 2 for k in kernel.shape[1:]]).view(2, 1, 1)
-        self.products, self.size, self.sampling = self, size, Sampling(places + halves, size)
+        self.size, self.sampling = size, Sampling(places + halves, size)
         self.confidence = confidence * self.sampling.inside
         self.root = self.confidence.sqrt()
         self.start: Tensor | None = None

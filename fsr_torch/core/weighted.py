@@ -8,17 +8,16 @@ from fsr_torch._tensors import middle
 from fsr_torch.core.cg import Limits, Map
 from fsr_torch.core.formula import Solution, Solver
 from fsr_torch.core.grams.base import Gram
-from fsr_torch.core.matrices import Inverse, Matrix
+from fsr_torch.core.matrices import Inverse, Matrix, MatrixWithProducts
 from fsr_torch.core.metric import Metric
-from fsr_torch.core.products.base import Products
 
 
-class Weighted(Matrix, Products):
+class Weighted(MatrixWithProducts):
     def __init__(self, a: Matrix, confidence: Tensor) -> None:
         if has_values(confidence) and not 0 <= (least := confidence.min()) <= confidence.max() < torch.inf:
             bad = least.item() if least < 0 else confidence.max().item()
             raise ValueError(f"confidence must be finite and at least 0, got a tensor that holds {bad}")
-        self.products, self.unweighted, self.root = self, a, confidence.sqrt()
+        self.unweighted, self.root = a, confidence.sqrt()
         self.wraps, self.mixes_channels, self.tall, self.stacked = (
             a.wraps,
             a.mixes_channels,

@@ -13,19 +13,18 @@ from fsr_torch._compat import has_values, own_tensors
 from fsr_torch._tensors import Size
 from fsr_torch.core.grams.base import Gram
 from fsr_torch.core.linear import Linear, Pairs, gradients_of
-from fsr_torch.core.matrices import Matrix
-from fsr_torch.core.products.base import Products
+from fsr_torch.core.matrices import MatrixWithProducts
 
 _verified: "weakref.WeakKeyDictionary[nn.Module, Size]" = weakref.WeakKeyDictionary()
 
 
-class Methods(Matrix, Products):
+class Methods(MatrixWithProducts):
     """The operator's methods as the solvers call them. Autograd can follow these, if it can follow those."""
 
     mixes_channels = True
 
     def __init__(self, op: Any, shape: Size, exact: bool) -> None:
-        self.products, self._op, self._shape, self._exact = self, op, shape, exact
+        self._op, self._shape, self._exact = op, shape, exact
         self.wraps = getattr(op, "padding", None) == "circular"
 
     def apply(self, x: Tensor) -> Tensor:

@@ -82,7 +82,8 @@ def in_photo_range(
     colour = min(page.colours, 3)  # CMY is RGB's negative
     for part in (slice(0, colour), *(slice(i, i + 1) for i in range(colour, channels))):
         low, span = (0, 1) if page.samples.dtype == np.uint8 else photo_range(pixels[:, part])
-        yield ((pixels[:, part] - low) / span).float(), None if known is None else known[:, part], low, span
+        y = pixels[:, part] if (low, span) == (0, 1) else (pixels[:, part] - low) / span
+        yield y.float(), None if known is None else known[:, part], low, span
 
 
 def upscale_pages(

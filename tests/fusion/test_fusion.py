@@ -1,5 +1,7 @@
 """`register` and `fuse`, on bursts that SciPy made."""
 
+import gc
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ import torch
 import fsr_torch as fsr
 from benchmarks import bursts
 from fsr_torch.core.products.sampling import Sampling, apply_stencil
+from fsr_torch.core.warp import Warp
 from fsr_torch.metrics import psnr
 from tests import dense
 from tests.simulated.compare import assert_as_on_the_cpu
@@ -136,3 +139,15 @@ def test_on_the_simulated_accelerator(photo):
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_tile_leaves_nothing_for_the_garbage_collector():
+    x = fsr.Resize(4)(torch.rand(1, 1, 256, 256))
+    y = torch.stack([fsr.Resize(2)(x.roll(k, 3)) for k in range(3)], 1)
+    gc.collect()
+    gc.disable()
+    try:
+        fsr.fuse(y, 2)
+        assert not [found for found in gc.get_objects() if type(found) is Warp]
+    finally:
+        gc.enable()
