@@ -86,6 +86,7 @@ def test_on_the_simulated_accelerator(sharp):
     assert_as_on_the_cpu(lambda y: fsr.upscale(y, 2, blur="auto", method="gradient"), y, tolerance=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::lightning")
 def test_the_recipe_trains_and_its_weights_serve(tmp_path, sharp):
     module, patches = (

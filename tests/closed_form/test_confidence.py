@@ -60,6 +60,7 @@ def test_other_operators_in_float32(op, name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, fsr.Gradient()], ids=str)
 @pytest.mark.parametrize("padding", ["circular", "valid"])
 def test_derivatives(padding, transform):

@@ -29,6 +29,7 @@ def check(op, a, transform, shape, mu, dtype=torch.float64, tolerance=1e-9):
     dense.assert_near(result, expected, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRANSFORMS)
 @pytest.mark.parametrize("padding", ["periodic", *dense.PADDINGS])
 @settings(max_examples=12)

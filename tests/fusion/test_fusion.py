@@ -45,6 +45,7 @@ def test_sampling_its_adjoint_and_its_stencil(dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [2, 16])
 def test_register(most, photo):
     shifts = bursts.random_shifts(7, most, 1)

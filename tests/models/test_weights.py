@@ -56,6 +56,7 @@ def test_a_scale_beyond_training_still_beats_bicubic(photo, name):
     assert psnr(fsr.pretrained(name)(op(photo), op), photo) > psnr(plain, photo) + 0.3
 
 
+@pytest.mark.slow
 def test_upscaling_loads_nothing_heavy():
     code = "import sys, torch, fsr_torch as fsr; fsr.upscale(torch.rand(1, 3, 4, 4), 2); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

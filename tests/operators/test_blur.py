@@ -32,6 +32,7 @@ def test_padding_means_what_it_does_in_conv2d(padding):
     dense.assert_near(fsr.BlurDownsample(conv.weight.flip(2, 3), (2, 3), padding)(x), conv(x), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("padding", dense.PADDINGS)
 def test_derivatives(padding):
     def both_ways(x, kernel):

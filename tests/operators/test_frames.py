@@ -131,6 +131,7 @@ def restore(y, kernel, shifts, padding="circular", transform=None):
     return fsr.solve(y, None, fsr.Frames(kernel, 2, shifts, padding), 0.05, transform)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 5])
 @pytest.mark.parametrize(
     ("padding", "transform"), [("circular", None), ("valid", None), ("circular", fsr.Gradient())], ids=str

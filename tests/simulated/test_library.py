@@ -71,6 +71,7 @@ def test_filters_that_vanish_on_a_whole_line_of_frequencies(sign):
     assert_as_on_the_cpu(lambda y, v, op, t: fsr.solve(y, v, op, 0.01, t), small(), v, op, bank)
 
 
+@pytest.mark.slow
 def test_volumes_and_an_operator_that_mixes_channels():
     for op, y in (
         (fsr.Resize((2, 1, 2)), torch.rand(1, 2, 3, 4, 5)),

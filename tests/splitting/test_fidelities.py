@@ -39,6 +39,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "term", "transform"), CASES, ids=str)
 def test_the_minimum_is_that_of_another_solver(name, term, transform):
     op, (fidelity, cost), y = OPERATORS[name], TERMS[term], dense.rand(1, 1, 4, 4) + 0.05

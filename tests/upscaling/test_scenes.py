@@ -31,6 +31,7 @@ def test_stars_keep_their_light_and_the_sky_its_noise(method):
         assert (light(x)[:, 5, 5] / light(x).sum((1, 2))).min() > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", scenes.SCENES)
 @pytest.mark.parametrize("method", ["gradient", "tv", "unrolled"])
 @pytest.mark.parametrize(("scale", "noise", "peak"), [(1, 0, 1e-3), (2, 0.01, 1e6)])
