@@ -4,18 +4,18 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import torch
-import typer
 from torch import Tensor
 
 import fsr_torch as fsr
 from benchmarks import bursts
-from benchmarks.data import Data, colour, folder, pictures
+from benchmarks.data import colour, folder, pictures
+from benchmarks.parts import run_parts
 from benchmarks.quality import rounded
-from benchmarks.timing import machine, medians, show
+from benchmarks.timing import medians, show
 from fsr_torch.core.products.sampling import Sampling
 from fsr_torch.fusion.fields import places
 from fsr_torch.metrics import bt601_luma, psnr
@@ -135,17 +135,5 @@ def video(data: Path) -> None:
     show("Seven frames of video at ×4, dB of luma", rows, ".2f")
 
 
-PARTS = {part.__name__: part for part in (speed, set14, motion, video)}
-
-
-def main(
-    data: Data, part: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(PARTS)}.")] = None
-) -> None:
-    print(machine())
-    for name in part or PARTS:
-        PARTS[name](data)
-
-
 if __name__ == "__main__":
-    with torch.no_grad():
-        typer.run(main)
+    run_parts(speed, set14, motion, video)

@@ -4,17 +4,16 @@ import warnings
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import Annotated
 
 import torch
-import typer
 from torch import Tensor
 
 import fsr_torch as fsr
 from benchmarks.cases import CASES, MU
-from benchmarks.data import Data, colour, folder
+from benchmarks.data import colour, folder
+from benchmarks.parts import run_parts
 from benchmarks.quality import rounded
-from benchmarks.timing import machine, medians, show
+from benchmarks.timing import medians, show
 from fsr_torch.io.kernels import read_kernel
 from fsr_torch.metrics import psnr
 from fsr_torch.upscaling.stated import stated_model
@@ -76,17 +75,5 @@ def alarms(data: Path) -> None:
     print(f"\nSet14 with the twelve kernels at scales 1 to 4: {len(caught or ())} warnings in {count} cases")
 
 
-PARTS = {part.__name__: part for part in (missing, fidelities, alarms)}
-
-
-def main(
-    data: Data, part: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(PARTS)}.")] = None
-) -> None:
-    print(machine())
-    for name in part or PARTS:
-        PARTS[name](data)
-
-
 if __name__ == "__main__":
-    with torch.no_grad():
-        typer.run(main)
+    run_parts(missing, fidelities, alarms)

@@ -54,8 +54,7 @@ def upscale(
         scale: A number from 1 up, or one for each axis. With a kernel or a blur it must be whole.
         method: A network, "unrolled" or "prior"; or a classical prior: "l2" (bicubic interpolation),
             "gradient", "tv", "wavelet", or "sparse" for points on a background. None is the best all-round
-            choice, which a later release may
-            change: "unrolled" for pictures and "gradient" for volumes.
+            choice, which a later release may change: "unrolled" for pictures and "gradient" for volumes.
         weights: Your own network instead: a file from `save_weights`, or a module on y's device.
         filter: The filter of `Resize` that reduced y. Without it, a kernel or a blur, it is "bicubic".
         kernel: The blur that y has had, as for `BlurDownsample`.
