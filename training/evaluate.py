@@ -24,7 +24,7 @@ def main(
         list[str] | None,
         typer.Argument(help="bicubic, prior, unrolled, a weight file, or a checkpoint of no-layer.yaml."),
     ] = None,
-    kernels: Annotated[int, typer.Option(min=1, max=12, help="Kernels for each picture.")] = 12,
+    kernels: Annotated[int, typer.Option(min=1, max=12, help="Kernels for each picture.")] = 2,
     timed: Annotated[bool, typer.Option(help="Also time one megapixel at ×4.")] = True,
 ) -> None:
     print(machine())

@@ -26,7 +26,7 @@ def bicubic(model: Model, data: Path, name: str, scale: int) -> Iterator[float]:
 
 
 def twelve_kernels(model: Model, data: Path, scale: int, noise: float, each: int = 12) -> Iterator[float]:
-    """Table 1 of Zhang et al. 2020. With `each` below 12, the kernels take turns among the pictures."""
+    """Table 1 of Zhang et al. 2020. With `each` at 2, picture i gets the kernels i and i + 6."""
     path, multiple = data / "kernels" / "usrnet12.npy", math.lcm(scale, 8)
     ops = [fsr.BlurDownsample(read_kernel(path, index), scale) for index in range(12)]
     generator = torch.Generator().manual_seed(0)
@@ -34,7 +34,7 @@ def twelve_kernels(model: Model, data: Path, scale: int, noise: float, each: int
         truth = read_colour(file)
         height, width = (n // multiple * multiple for n in truth.shape[2:])
         truth = truth[..., :height, :width].contiguous()
-        for k in range(i * each, (i + 1) * each):
+        for k in (i + j * 12 // each for j in range(each)):
             y = rounded(ops[k % 12](truth))
             y += noise * torch.randn(y.shape, generator=generator)
             yield _inner_psnr(rounded(model(y, ops[k % 12], noise)), truth, scale**2)

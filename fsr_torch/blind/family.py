@@ -10,33 +10,51 @@ from fsr_torch._tensors import along
 from fsr_torch.core.constants import upload
 from fsr_torch.core.tables import FILTERS
 
-NUMBERS = 8
+NUMBERS = 9
 _WIDTHS = (0.3, 0.6, 2.0, 5.0)
 """The variances of further Gaussians, over the main one's. Their weights shape the shoulder and the tail."""
 
 
 def kernel_size(scale: int) -> int:
-    """Nine small pixels or more, with the scale's parity so that the middle lies on a small pixel's."""
-    return max(9 * scale, 18 - scale % 2)
+    """Eleven small pixels or more, with the scale's parity so that the middle lies on a small pixel's."""
+    return max(11 * scale, 17)
 
 
 def kernels_from(numbers: Tensor, scales: Sequence[int]) -> Tensor:
-    """(B, 1, kh, kw): a sum of Gaussians of one shape, convolved with some share of the bicubic filter."""
-    size, (down, right) = [kernel_size(s) for s in scales], frequencies(scales, numbers)
-    width, stretch, shear, share, *weights = (6 * (numbers / 6).tanh())[:, :, None, None].unbind(1)
+    """(B, 1, kh, kw): a sum of Gaussians of one shape, convolved with some share of the bicubic filter.
+
+    Their spectra can be flatter on top and steeper at the side, as a camera's sharpening makes them.
+    """
+    down, right = frequencies(scales, numbers)
+    width, stretch, shear, share, *weights, steep = (6 * (numbers / 6).tanh())[:, :, None, None].unbind(1)
     # The covariance is the exponential of a symmetric matrix, so that no direction is favoured.
     length = (stretch.square() + shear.square() + 1e-8).sqrt()
     skew = stretch * (down.square() - right.square()) + shear * 2 * down * right
     form = (width - 1.5).exp() * (
         length.cosh() * (down.square() + right.square()) + length.sinh() / length * skew
     )
-    exponent = -2 * math.pi**2 * form.clamp_min(0)
+    exponent = -((2 * math.pi**2 * form.clamp_min(0) + 1e-6) ** (steep / 6).exp())
     main = exponent.exp()
     others = (weight / 4 * ((n * exponent).exp() - main) for weight, n in zip(weights, _WIDTHS, strict=True))
     bicubic = response(filter_kernel("bicubic", scales, numbers))
     spectrum = sum(others, main) * (1 + (share / 2 + 0.3) * (bicubic - 1))
-    kernel = torch.fft.ifft2(spectrum * _phases(size, numbers)).real
-    return (kernel / kernel.sum((1, 2), keepdim=True))[:, None]
+    return kernel_of(spectrum)[:, None]
+
+
+def kernel_of(spectrum: Tensor) -> Tensor:
+    """The inverse of `response`, with a sum of 1."""
+    kernel = torch.fft.ifft2(spectrum * _phases(spectrum.shape[-2:], spectrum)).real
+    return kernel / kernel.sum((-2, -1), keepdim=True)
+
+
+def trimmed(kernel: Tensor, share: float = 0) -> Tensor:
+    """Without a rim that holds up to that share on each axis, and would only widen margins."""
+    total = kernel.sum((-2, -1), keepdim=True)
+    for dim in (-2, -1):
+        mass = kernel.abs().sum(-3 - dim).reshape(-1, kernel.shape[dim]).amax(0).cpu()
+        spare = int(((mass + mass.flip(0)).cumsum(0)[: (len(mass) - 1) // 2] <= share).sum())
+        kernel = kernel.narrow(dim, spare, len(mass) - 2 * spare)
+    return kernel * (total / kernel.sum((-2, -1), keepdim=True)) if share else kernel
 
 
 def filter_kernel(name: str, scales: Sequence[int], x: Tensor) -> Tensor:

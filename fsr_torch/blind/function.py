@@ -21,6 +21,8 @@ Weights = str | PathLike[str] | None
 _SIDE, _CROPS, _CANDIDATES = 64, 16, 20
 """It looks at this many crops of that side, the most detailed of a grid of up to so many on each axis."""
 _LEAST = WINDOW + 8
+_EVEN_ODDS = 2.2
+"""A tenth of the training samples are bicubic reductions. This makes them as likely as not."""
 
 
 @eager("estimate_kernel")
@@ -37,7 +39,7 @@ def estimate_kernel(y: Tensor, scale: int | Sequence[int], *, weights: Weights =
 
     Example:
         >>> fsr.estimate_kernel(torch.rand(2, 3, 40, 50), 4).shape
-        torch.Size([2, 1, 36, 36])
+        torch.Size([2, 1, 44, 44])
     """
     return guess_blur(y, scale, weights).kernel.to(y.dtype)
 
@@ -69,7 +71,7 @@ def is_soft(y: Tensor, scale: int) -> bool:
     passed = (response(guess.kernel[0, 0]) * ring).sum() / (
         response(filter_kernel("bicubic", (scale, scale), radius)) * ring
     ).sum()
-    return bool((guess.bicubic[0] < -3) & (passed < 0.65))
+    return bool((guess.bicubic[0] < -1) & (passed < 0.65))
 
 
 @cache
@@ -82,16 +84,18 @@ def _guess(network: BlurEstimator, y: Tensor, scales: list[int], quick: bool) ->
     bicubic = filter_kernel("bicubic", scales, working(y[:1, :1, :1]))[None, None]
     crops = _crops(y, _CROPS // 4 if quick else _CROPS) if min(y.shape[1:]) >= _LEAST else None
     if crops is None or crops.diff().square().mean() + crops.diff(dim=2).square().mean() < 8 * ROUNDING**2:
-        return Guess(bicubic, bicubic.new_zeros(1), bicubic.new_full((1,), 10))
+        one = bicubic.new_ones(1)
+        return Guess(bicubic, 0 * one, 10 * one, -10 * one, one)
     # The mean over mirror images errs less, and no more in one direction than in another.
     views = []
     for flips in [(), (2,), (3,), (2, 3)][: 1 if quick else 4]:
         transposed = len(flips) == 1
         turned = crops.flip(flips).mT if transposed else crops.flip(flips)
-        kernel, noise, odds = network(turned, scales[::-1] if transposed else scales)
-        views.append(((kernel.mT if transposed else kernel).flip(flips), noise, odds))
-    kernel, noise, odds = (torch.stack(values).mean(0) for values in zip(*views, strict=True))
-    return Guess(torch.where(odds > 0, bicubic, kernel), noise * (odds <= 0), odds)
+        kernel, *rest = network(turned, scales[::-1] if transposed else scales)[1]
+        views.append(((kernel.mT if transposed else kernel).flip(flips), *rest))
+    kernel, noise, odds, *rest = (torch.stack(values).mean(0) for values in zip(*views, strict=True))
+    odds = odds + _EVEN_ODDS
+    return Guess(torch.where(odds > 0, bicubic, kernel), noise * (odds <= 0), odds, *rest)
 
 
 def _crops(y: Tensor, most: int) -> Tensor | None:

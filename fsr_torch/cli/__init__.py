@@ -1,5 +1,6 @@
 """The `fsr` command. Its modules import torch only once a command runs, so that help comes at once."""
 
+import os
 import signal
 import warnings
 from collections.abc import Callable
@@ -44,6 +45,7 @@ for _command in commands.ALL:
 
 def main(args: list[str] | None = None) -> None:
     Image.MAX_IMAGE_PIXELS = None  # --max-pixels takes its place
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch's huge pages save a tenth of a network's time
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
     try:
         with warnings.catch_warnings():

@@ -48,8 +48,7 @@ def estimate_noise(y: Tensor) -> Tensor:
     variance = energy[..., high].mean(2).masked_fill(blank, math.nan).gather(1, flattest).nanmedian(1).values
     # The median of a mean of n squares falls short of their expectation by this factor.
     variance = variance.nan_to_num() / (1 - 2 / (9 * int(high.sum()))) ** 3
-    # Ink on paper, with most samples exactly one or the other, would pass for noise where nothing else is
-    # left.
+    # Ink on paper, with most samples exactly one or the other, could pass for noise.
     strong = (most - least)[..., 0] > (most.amax(1) - least.amin(1)) / 16
     inked = strong & (((blocks == least) | (blocks == most)).sum(2) * 5 >= 2 * max(height * width, 16))
     variance = variance * (inked.sum(1) <= (~inked & ~blank).sum(1))

@@ -90,9 +90,8 @@ def conjugate_gradients(
     if limits.warn and short.any():
         warnings.warn(
             f"conjugate gradients did not converge within {limits.max_iter} iterations: "
-            "the relative residual "
-            f"is {(state[-1] / size)[short].max().sqrt().item():.1e}, not {limits.tolerance(b):.1e}; "
-            "raise mu, max_iter or tol",
+            f"the relative residual is {(state[-1] / size)[short].max().sqrt().item():.1e}, "
+            f"not {limits.tolerance(b):.1e}; raise mu, max_iter or tol",
             ConvergenceWarning,
             stacklevel=2,
         )

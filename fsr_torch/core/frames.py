@@ -14,8 +14,11 @@ from fsr_torch.core.matrices import Inverse, Matrix, blur_products
 from fsr_torch.core.metric import Differences, Metric
 from fsr_torch.core.products.base import Products
 
+Frame = tuple[Tensor, Axes, list[list[int]]]
+"""As `_moved` returns it."""
 
-class Stack(Matrix, Products):
+
+class Stack(Matrix):
     """Each frame is a blur with its own stencil, moved by a whole number of samples.
 
     `stencils` are (B|1, C|1, K·kh, kw), with the last frame first, and `offsets` (B|1, 1, K, 2).
@@ -28,7 +31,7 @@ class Stack(Matrix, Products):
             raise NotImplementedError(
                 "Frames cannot be exported, since its shifts decide what is read; compile it"
             )
-        self.products, self._shape, self.wraps = self, stencils.shape, layout.padding == "circular"
+        shape, self.wraps = stencils.shape, layout.padding == "circular"
         stencils = stencils.unflatten(2, (layout.frames, -1)).flip(2)
         offsets = (
             offsets[:, 0].cpu() if has_values(offsets) else torch.zeros(1, layout.frames, 2, device="cpu")
@@ -37,19 +40,49 @@ class Stack(Matrix, Products):
             self.wraps or (offsets.abs() < offsets.new_tensor(layout.high)).all()
         ):
             raise ValueError(
-                f"shifts must be finite and keep every frame on the picture of size {layout.high}, got one "
-                "of "
-                f"{offsets.abs().max().item():g} of its pixels; give them in pixels of y"
+                f"shifts must be finite and keep every frame on the picture of size {layout.high}, "
+                f"got one of {offsets.abs().max().item():g} of its pixels; give them in pixels of y"
             )
         # Beyond even the margin of "valid", a frame sees the border repeated.
         axes = blur_axes(
             layout._replace(padding=layout.padding.replace("valid", "replicate")), stencils.shape[3:]
         )
         self._frames = [_moved(stencils[:, :, k], offsets[:, k].long(), axes) for k in range(layout.frames)]
-        self._blurs = [blur_products(stencil, moved, library) for stencil, moved, _ in self._frames]
+        self.products = _Blurs(self._frames, shape, library)
         self.tall = layout.frames > axes[0].scale * axes[1].scale
         self._periodic = all(axis.periodic for axis in axes)
         self._period = axes if self._periodic else canvas(axes)
+
+    def build_gram(self) -> Gram:
+        return Blocks(self.products, self._wrapped(), self._periodic)
+
+    def normal_inverse(self, metric: Metric | None, x: Tensor) -> Inverse:
+        if metric is None:
+            assert isinstance(self.gram, Blocks)
+            return self.gram.normal_inverse
+        return block_inverse(
+            self._wrapped(), (metric if metric.periodic else Differences(True).metric(x)).values
+        )
+
+    def _wrapped(self) -> list[tuple[Tensor, Axes]]:
+        """The frames of a periodic picture: this one, or else a canvas around it."""
+        return [
+            (
+                stencil,
+                tuple(
+                    p._replace(taps=a.taps, start=a.start) for p, a in zip(self._period, axes, strict=True)
+                ),
+            )
+            for stencil, axes, _ in self._frames
+        ]
+
+
+class _Blurs(Products):
+    """`shape` is that of all the stencils together."""
+
+    def __init__(self, frames: list[Frame], shape: torch.Size, library: CDLL | None) -> None:
+        self._frames, self._shape = frames, shape
+        self._blurs = [blur_products(stencil, axes, library) for stencil, axes, _ in frames]
 
     def apply(self, x: Tensor) -> Tensor:
         return torch.cat([blur.apply(x) for blur in self._blurs], 2)
@@ -74,31 +107,8 @@ class Stack(Matrix, Products):
             )
         return torch.cat(found[::-1], 2).sum_to_size(self._shape)
 
-    def build_gram(self) -> Gram:
-        return Blocks(self, self._wrapped(), self._periodic)
 
-    def normal_inverse(self, metric: Metric | None, x: Tensor) -> Inverse:
-        if metric is None:
-            assert isinstance(self.gram, Blocks)
-            return self.gram.normal_inverse
-        return block_inverse(
-            self._wrapped(), (metric if metric.periodic else Differences(True).metric(x)).values
-        )
-
-    def _wrapped(self) -> list[tuple[Tensor, Axes]]:
-        """The frames of a periodic picture: this one, or else a canvas around it."""
-        return [
-            (
-                stencil,
-                tuple(
-                    p._replace(taps=a.taps, start=a.start) for p, a in zip(self._period, axes, strict=True)
-                ),
-            )
-            for stencil, axes, _ in self._frames
-        ]
-
-
-def _moved(stencil: Tensor, offsets: Tensor, axes: Axes) -> tuple[Tensor, Axes, list[list[int]]]:
+def _moved(stencil: Tensor, offsets: Tensor, axes: Axes) -> Frame:
     """One array with each sample's stencil at its offset, its axes, and where in it those stencils lie."""
     least = offsets.amin(0)
     places, (down, right) = (offsets - least).tolist(), (offsets.amax(0) - least).tolist()

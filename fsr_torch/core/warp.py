@@ -73,8 +73,7 @@ class Warp(MatrixWithProducts):
             partial(torch.fft.irfft2, s=self.size, norm="ortho"),
         )
         penalty = mu if m is None else mu * m
-        # The unknowns are scaled by the root of the preconditioner, and of how many frequencies each stands
-        # for.
+        # The unknowns are scaled by the root of the preconditioner, and of each frequency's count.
         root = (self.confidence.sum() / math.prod(self.size) * power(self._blur) + penalty).rsqrt()
         column = torch.arange(self.size[1] // 2 + 1, device=b.device)
         twins = (1 + (2 * column % self.size[1] != 0).to(b.dtype)).sqrt()
@@ -89,8 +88,8 @@ class Warp(MatrixWithProducts):
         if y is not None:
             right += forth(self.sampling.spread(y[0] * self.root)) * out_of
         right = torch.view_as_real(right.contiguous())
-        # Margins that no sample sees converge slowly, so they start from the prior or from the best multiple
-        # of `start`.
+        # Margins that no sample sees converge slowly, so they start from the prior,
+        # or from the best multiple of `start`.
         first = b if m is None or self.start is None else self.start
         u = torch.view_as_real((forth(first) * (twins / root)).contiguous())
         image = matrix(u)

@@ -13,16 +13,16 @@ from tqdm import tqdm
 from fsr_torch._checks import per_axis, real, whole
 from fsr_torch._modes import eager
 from fsr_torch._tensors import no_autocast, working
-from fsr_torch.blind.family import filter_kernel
+from fsr_torch.blind.family import filter_kernel, trimmed
 from fsr_torch.fusion.motion import Track, settled, track
 from fsr_torch.fusion.pieces import Optics
 from fsr_torch.fusion.registration import LEAST, check_frames
 from fsr_torch.models.conditions import ROUNDING
-from fsr_torch.operators.interface import interpolate
-from fsr_torch.upscaling.function import LUMA, REACH, choose_prior, upscale
+from fsr_torch.upscaling.function import REACH, choose_prior, upscale
 from fsr_torch.upscaling.levels import levels
-from fsr_torch.upscaling.methods import Restore, noise_level, tuned
-from fsr_torch.upscaling.stated import stated_model
+from fsr_torch.upscaling.luma import LUMA_NOISE, luma_of
+from fsr_torch.upscaling.methods import Restore, noise_level, tuned, with_rounding
+from fsr_torch.upscaling.stated import stated_model, tempered
 from fsr_torch.upscaling.tiles import spans
 
 _TILE = 640
@@ -91,17 +91,12 @@ def fuse(
         single = burst[reference, None]
         low, span = levels(single) or (single.new_zeros(()), single.new_ones(()))
         with no_autocast(y):
-            model, distrust = stated_model((single - low) / span, scales, own, **stated)
+            model, guess = stated_model((single - low) / span, scales, own, **stated)
             level = (
-                noise_level((single - low) / span, model.op)
-                if noise is None
-                else ((noise / span).square() + ROUNDING**2).sqrt()
+                noise_level((single - low) / span, model.op) if noise is None else with_rounding(noise / span)
             )
-            level = (
-                level.clamp_min(_LEAST_NOISE)
-                if distrust is None
-                else level.maximum(distrust).clamp_min(ROUNDING)
-            )
+            # It keeps the whole solve: one frame's interpolation would bring its aliasing back.
+            level = (level if guess is None else tempered(guess, level)[0]).clamp_min(_LEAST_NOISE)
             frames = burst if span.ndim == 0 else (burst - low) / span
             tracks = (
                 track(frames, reference, level.item(), partial(bar, unit="frame"))
@@ -122,13 +117,13 @@ def fuse(
             continue
         taps: Any = filter_kernel(model.filter, scales, single) if model.filter else model.op.kernel
         optics = Optics(
-            _trimmed(taps.reshape(-1, *taps.shape[-2:]).to(single.dtype)), scales, align == "centre"
+            trimmed(taps.reshape(-1, *taps.shape[-2:]).to(single.dtype)), scales, align == "centre"
         )
         colour = frames[reference, None]
         if luma and single.shape[1] == 3:
             for found in tracks:
-                found.frame = (found.frame * single.new_tensor(LUMA).view(3, 1, 1)).sum(0, keepdim=True)
-            level = level * sum(w * w for w in LUMA) ** 0.5
+                found.frame = luma_of(found.frame[None])[0]
+            level = level * LUMA_NOISE
         solved = tracks[len(tracks) // 2].frame[None]
         x = _by_tiles(
             tuned(prior, solved, model.op, level),
@@ -139,7 +134,7 @@ def fuse(
             partial(bar, unit="tile"),
         )
         if solved.shape != colour.shape:
-            x = x + model.crop(interpolate(model.op, colour - solved), colour)
+            x = x + model.interpolated(colour - solved)
         results.append(x.mul_(span).add_(low / model.gain))
     return (torch.cat(results) if len(results) > 1 else results[0]).to(y.dtype)
 
@@ -162,12 +157,3 @@ def _by_tiles(
         )
         x[:, :, *(span.kept for span in tile)] = restore(y, op, None)[:, :, *inside]
     return x
-
-
-def _trimmed(kernel: Tensor) -> Tensor:
-    """Without the zeros around it, which would only widen the margins."""
-    for dim in (1, 2):
-        used = kernel.movedim(dim, 0).flatten(1).abs().sum(1).cpu() > 0
-        spare = int((used | used.flip(0)).byte().argmax())
-        kernel = kernel.narrow(dim, spare, len(used) - 2 * spare)
-    return kernel

@@ -141,8 +141,7 @@ class _Judge:
             step = (torch.stack([c * u - b * v, a * v - b * u]) / (a * c - b * b)).clamp(-0.5, 0.5)
             step[:, middle] = 0
             piece.at = piece.at + step
-        # What the prior alone leaves is alike in all frames. If the reference fits worse, the others outvote
-        # it.
+        # What the prior alone leaves is alike in all frames. The others outvote a reference that fits worse.
         usual = local.median(0).values.minimum(local[middle]).clamp_min(noise**2 / 2)
         usual, outvoted = Reader(torch.stack([usual, (local[middle] - 2 * usual).clamp_min(0)]))(
             piece.at.flatten(1, 2)
@@ -159,9 +158,8 @@ class _Judge:
         """
         noise, middle = self._noise, len(self.gate) // 2
         # The fit absorbs a part of any error, and a second fit of white noise shows how large a part.
-        probe = torch.randn(self.gate.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(
-            self.gate
-        )
+        generator = torch.Generator().manual_seed(0)
+        probe = torch.randn(self.gate.shape, generator=generator, device="cpu").to(self.gate)
         both, weights = (
             Piece(torch.stack([piece.y.mean(0), probe]), piece.at, piece.confidence),
             piece.confidence,

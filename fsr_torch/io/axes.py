@@ -17,8 +17,7 @@ def check_axes(axes: str, shape: Sequence[int]) -> str:
     if len(axes) != len(shape) or len(set(axes)) < len(axes) or not {"Y", "X"} <= set(axes) <= set(LETTERS):
         raise ValueError(
             f"--axes {axes} does not name the axes of its shape {tuple(shape)}; "
-            f"give one of {LETTERS} for each, "
-            "with Y and X among them"
+            f"give one of {LETTERS} for each, with Y and X among them"
         )
     return axes
 
@@ -63,9 +62,8 @@ def by_volumes(pages: Sequence[Picture], change: Callable[[list[Picture]], list[
         depth = "Z" if "Z" in stack else long[0] if len(long) == 1 and long[0][0] in "QI" else None
         if depth is None:
             raise ValueError(
-                f"its pages span {', '.join(f'{n} of {name}' for name, n in stack.items())}, and no depth "
-                "Z; give "
-                "one scale or two, or name its axes with --axes"
+                f"its pages span {', '.join(f'{n} of {name}' for name, n in stack.items())}, "
+                "and no depth Z; give one scale or two, or name its axes with --axes"
             )
         at = list(stack).index(depth)
         order = np.moveaxis(np.arange(len(group)).reshape(*stack.values()), at, -1)

@@ -55,10 +55,8 @@ logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" n
 @contextmanager
 def opened(path: Path) -> Iterator[Image.Image]:
     """Only its header is read."""
-    limit, PngImagePlugin.MAX_TEXT_CHUNK = (
-        PngImagePlugin.MAX_TEXT_CHUNK,
-        1 << 26,
-    )  # printers' profiles are large
+    limit = PngImagePlugin.MAX_TEXT_CHUNK
+    PngImagePlugin.MAX_TEXT_CHUNK = 1 << 26  # printers' profiles are large
     try:
         with Image.open(path) as image:
             if image.format not in _TRUSTED or (image.format == "SGI" and path.read_bytes()[3] == 2):
@@ -169,7 +167,9 @@ def jpeg_error(picture: Picture) -> float:
 
 
 def _write_png(file: BinaryIO, picture: Picture) -> None:
-    coded = memoryview(imagecodecs.png_encode(np.array(picture.samples, order="C")))
+    # On photographs this is five times faster than the defaults, for a twentieth more bytes.
+    samples, paeth = np.array(picture.samples, order="C"), imagecodecs.PNG.FILTER.PAETH
+    coded = memoryview(imagecodecs.png_encode(samples, level=4, filter=paeth))
     file.write(coded[:_HEADER])
     notes = picture.notes.get("png", {})
     if picture.profile:

@@ -12,6 +12,7 @@ from torch import Tensor
 from fsr_torch import kernels
 from fsr_torch._checks import whole
 from fsr_torch.blind.family import filter_kernel, kernel_size
+from fsr_torch.lightning.cameras import photographed, reduction, softened
 from fsr_torch.lightning.chance import compressed, pick, uniform
 from fsr_torch.operators.blur import BlurDownsample
 
@@ -20,9 +21,11 @@ class BlurBatch(NamedTuple):
     x: Tensor
     y: Tensor
     kernel: Tensor
+    """The true one, or the nearest to a camera's blur."""
     known: Tensor
     """Whether that kernel is all there is to the blur."""
     bicubic: Tensor
+    shaken: Tensor
     noise: Tensor
 
 
@@ -34,19 +37,19 @@ class Blurs:
         scales: Whole numbers, equally likely. A batch has one.
         sigma: The least and largest standard deviation of a Gaussian.
         resampled: The share of samples that a resampling filter alone has reduced.
-        cameras: The share that pass through a camera: uneven blur in linear light, noise and sharpening.
-        shaken: The share with motion blur.
+        cameras: The share that pass through a camera: uneven blur, noise, sharpening and enlargement.
+        shaken: The share with a long shake.
         noisy: The share with white noise, of up to 12 levels.
         jpeg: The share that are compressed.
     """
 
     scales: Sequence[int] = (1, 2, 2, 2, 2, 3, 4, 4, 4, 4)
     sigma: tuple[float, float] = (0.2, 1.35)
-    resampled: float = 0.15
-    cameras: float = 0.22
-    shaken: float = 0.04
-    noisy: float = 0.12
-    jpeg: float = 0.08
+    resampled: float = 0.13
+    cameras: float = 0.2
+    shaken: float = 0.08
+    noisy: float = 0.1
+    jpeg: float = 0.06
 
     def __post_init__(self) -> None:
         for scale in self.scales:
@@ -64,21 +67,18 @@ class Blurs:
 
     def _sample(self, x: Tensor, scale: int) -> tuple[Tensor, ...]:
         x = x.mean(1, keepdim=True) if uniform() < 0.1 else x
-        x = _soft(x, uniform(0.25, 0.75)) if uniform() < 0.55 else x  # not every original is sharp
-        kind, name, known = uniform(), "", True
+        x = softened(x, uniform(0.35, 0.62)) if uniform() < 0.7 else x  # not every original is sharp
+        if uniform() < 0.25:  # and some are sharpened, so halos alone do not mark a camera
+            x = torch.lerp(softened(x, uniform(0.7, 2)), x, uniform(1.1, 1.8)).clamp(0, 1)
+        kind, name, known, shaken = uniform(), "", True, False
         if kind < self.cameras:
-            x, y = _photographed(x, scale)
-            kernel, known = filter_kernel("box", [scale] * 2, x), False
+            (x, y, kernel), known = photographed(x, scale), False
         else:
             if kind < self.cameras + self.resampled:
                 name = pick((*["bicubic"] * 6, "lanczos", "bilinear", "box"))
                 kernel = filter_kernel(name, [scale] * 2, x)
             elif kind < self.cameras + self.resampled + self.shaken:
-                margin = int(uniform() * kernel_size(scale) / 3)
-                kernel, known = (
-                    F.pad(kernels.random_motion(kernel_size(scale) - 2 * margin), [margin] * 4),
-                    False,
-                )
+                kernel, known, shaken = _shake(scale), False, True
             else:
                 kernel = self._kernel(scale)
             y = reduction(kernel, scale)(x)
@@ -88,7 +88,7 @@ class Blurs:
             y, noise = compressed(y[0], pick(range(60, 98)))[None], max(noise, 2 / 255)
         bicubic = name in ("bicubic", "lanczos") or (bool(name) and scale == 1)
         grey = x.mean(1, keepdim=True), y.mul(255).round().mean(1, keepdim=True) / 255
-        return *grey, kernel[None, None], *(torch.tensor([v]) for v in (known, bicubic, noise))
+        return *grey, kernel[None, None], *(torch.tensor([v]) for v in (known, bicubic, shaken, noise))
 
     def _kernel(self, scale: int) -> Tensor:
         low, high = self.sigma[0] * scale, self.sigma[1] * max(scale, 1.6)
@@ -102,16 +102,19 @@ class Blurs:
         if uniform() < 0.3:  # measured kernels are rough
             kernel = kernel * (0.8 + 0.4 * torch.rand_like(kernel))
         if uniform() < 0.3:  # and cut off
-            far = (torch.arange(len(kernel)) - (len(kernel) - 1) / 2).abs() > uniform(2.4, 3.5) * max(
-                sigmas
-            ) + 0.5
+            radius = uniform(2.4, 3.5) * max(sigmas) + 0.5
+            far = (torch.arange(len(kernel)) - (len(kernel) - 1) / 2).abs() > radius
             kernel = kernel.masked_fill(far[:, None] | far, 0)
         return kernel / kernel.sum()
 
 
-def reduction(kernel: Tensor, scale: int) -> BlurDownsample:
-    """It keeps the picture in place, and wraps around."""
-    return BlurDownsample(kernel, scale, offset=(scale - 1) // 2)
+def _shake(scale: int) -> Tensor:
+    """Straight or crooked, and about six small pixels long or more."""
+    size = kernel_size(scale)
+    if uniform() < 0.4:
+        return kernels.motion(size, uniform(0.55, 0.95) * size, uniform(0, 180))
+    margin = int(uniform() * size / 6)
+    return F.pad(kernels.random_motion(size - 2 * margin), [margin] * 4)
 
 
 def _lens(scale: int, sigmas: Sequence[float], shape: str, odd: bool = False) -> Tensor:
@@ -136,37 +139,3 @@ def _lens(scale: int, sigmas: Sequence[float], shape: str, odd: bool = False) ->
 
 def _convolved(kernel: Tensor, other: Tensor) -> Tensor:
     return BlurDownsample(other, 1, "zeros")(kernel[None, None])[0, 0]
-
-
-def _soft(x: Tensor, sigma: float) -> Tensor:
-    return BlurDownsample(kernels.gaussian(2 * math.ceil(2.5 * sigma) + 1, sigma), 1)(x)
-
-
-def _photographed(scene: Tensor, scale: int) -> tuple[Tensor, Tensor]:
-    """What a long lens and a short one make of a scene, neither of them perfect."""
-    truth, linear, width = _soft(scene, uniform(0.5, 1.3)), uniform() < 0.7, uniform(0.25, 1.1) * scale
-    light = (truth if uniform() < 0.7 else scene).clamp_min(0) ** (2.2 if linear else 1)
-    shapes = "gaussian", "disc", "tails"
-    near, far = (
-        BlurDownsample(_lens(1, [min(w * uniform(0.85, 1.15), 3.2) for _ in range(2)], pick(shapes)), 1)(
-            light
-        )
-        for w in (width, width * uniform(0.85, 1.5))
-    )
-    depth = F.interpolate(torch.randn(1, 1, 3, 3), scene.shape[2:], mode="bilinear").mul(4).sigmoid()
-    y = torch.lerp(near, far, depth).clamp_min(0) ** (1 / 2.2 if linear else 1)
-    # Demosaicing, denoising and resampling leave noise that ends short of the highest frequencies.
-    size = [max(round(n / scale / uniform(0.9, 1.6)), 1) for n in scene.shape[2:]]
-    grain = (
-        F.interpolate(torch.randn(1, 1, *size), scene.shape[2:], mode="bicubic") * 3 / 255 * uniform(0.3) ** 2
-    )
-    y = y + grain * (1 + uniform(0, 3) * (y - _soft(y, 2)).abs().mean(1, keepdim=True).mul(30).clamp_max(1))
-    y = y + uniform(0, 1.3) * (y - _soft(y, uniform(0.5, 1.3) * max(scale, 2)))
-    y = BlurDownsample(_nudge(), 1)(y.clamp(0, 1))
-    return truth, reduction(filter_kernel(pick(("box", "box", "bicubic")), [scale] * 2, y), scale)(y)
-
-
-def _nudge() -> Tensor:
-    """A move by a fraction of a pixel, as between two exposures."""
-    rows, columns = ((1 - (torch.arange(-1, 2) - uniform(-0.35, 0.35)).abs()).clamp_min(0) for _ in range(2))
-    return rows[:, None] * columns

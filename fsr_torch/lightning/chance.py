@@ -9,6 +9,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from fsr_torch._checks import real
 from fsr_torch.io.files import to_image
 from fsr_torch.io.picture import to_tensor
 
@@ -17,6 +18,17 @@ T = TypeVar("T")
 
 def uniform(low: float = 0, high: float = 1) -> float:
     return low + (high - low) * torch.rand(()).item()
+
+
+def share(name: str, value: float) -> float:
+    if real(name, value, least=0) > 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {value}")
+    return value
+
+
+def happens(share: float) -> bool:
+    """A share of 0 draws no number, so an option that is off leaves a seed's batches as they are."""
+    return share > 0 and uniform() < share
 
 
 def pick(values: Sequence[T]) -> T:

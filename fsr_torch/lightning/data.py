@@ -10,7 +10,9 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from fsr_torch._checks import real, whole
+from fsr_torch.io.files import read_sizes
 from fsr_torch.lightning.blurs import Blurs
+from fsr_torch.lightning.chance import share
 from fsr_torch.lightning.degradations import Batch, Degradations
 from fsr_torch.lightning.patches import Patches, survey
 
@@ -25,12 +27,13 @@ class PictureData(LightningDataModule):
         folders: Folders of sharp pictures, searched in depth. None is six pictures that come with
             scikit-image.
         validation: Folders to validate on. None holds out every 25th picture; a lone one serves for both.
-        degradations: The operators and the noise. None is the mixture that the shipped weights saw.
+        degradations: The operators and the noise. None is `Degradations()`.
         patch_size: The side of a sharp patch.
         batch_size: Patches in a batch, on each device.
         steps_per_epoch: Batches between two validations, on each device. No batch comes twice.
         validation_batches: How many to validate on. They are the same each time.
         zooms: Pictures are first shrunk by one of these factors, which adds detail.
+        drawn: The share of patches that are random text, line art, points and filaments instead.
         workers: Processes that prepare batches.
         cache_mb: Megabytes of decoded pictures that each process keeps.
         seed: It fixes every batch, so a resumed run sees those of an unbroken one.
@@ -47,6 +50,7 @@ class PictureData(LightningDataModule):
         steps_per_epoch: int = 500,
         validation_batches: int = 24,
         zooms: Sequence[float] = (1.0, 0.75, 0.55),
+        drawn: float = 0.0,
         workers: int = 0,
         cache_mb: float = 1000,
         seed: int = 0,
@@ -65,6 +69,7 @@ class PictureData(LightningDataModule):
         )
         self._validation_batches = whole("validation_batches", validation_batches)
         self._zooms = [real("zooms", zoom, above=0) for zoom in zooms] or [1.0]
+        self._drawn = share("drawn", drawn)
         self._workers, self._seed = whole("workers", workers, least=0), whole("seed", seed, least=0)
         self._memory = real("cache_mb", cache_mb, least=0) * 1e6
         self._resumed = 0
@@ -72,7 +77,11 @@ class PictureData(LightningDataModule):
     def setup(self, stage: str) -> None:
         size, self._resumed = self._patch_size, 0
         if self._folders is None:
-            train = {Path(skimage.data.data_dir, name): 1 for name in _SAMPLES}
+            paths = [Path(skimage.data.data_dir, name) for name in _SAMPLES]
+            if not (train := {path: 1 for path in paths if min(read_sizes(path)[0]) >= size}):
+                raise ValueError(
+                    f"no sample picture reaches the patch_size {size}; lower it, or give folders"
+                )
         else:
             train = survey(self._folders, size)
         if self._validation is not None:
@@ -82,9 +91,12 @@ class PictureData(LightningDataModule):
             train = {path: area for path, area in train.items() if path not in held} or held
         self._train, self._held = (
             _Batches(
-                Patches(areas, size, self._zooms, self._memory), self._degradations, self._batch_size, seed
+                Patches(areas, size, self._zooms, self._memory, drawn),
+                self._degradations,
+                self._batch_size,
+                seed,
             )
-            for areas, seed in ((train, self._seed + 1), (held, 0))
+            for areas, drawn, seed in ((train, self._drawn, self._seed + 1), (held, 0, 0))
         )
 
     def train_dataloader(self) -> DataLoader[Batch]:
@@ -159,8 +171,7 @@ class _Numbers(DistributedSampler[int]):
         self._done = done
 
     def __iter__(self) -> Iterator[int]:
-        # Not the epoch, where there is a trainer: workers fetch before it is set, and a run may resume inside
-        # one.
+        # A trainer's epoch will not do: workers fetch before it is set, and a run may resume inside one.
         done = 0 if self._done is None else self._done()
         first = (self.epoch * len(self) if done is None else done) * self.num_replicas
         return (first + number for number in super().__iter__())

@@ -12,10 +12,11 @@ from torchvision.transforms.v2.functional import rgb_to_grayscale
 from fsr_torch import kernels
 from fsr_torch._checks import check_choice, real, whole
 from fsr_torch._names import FILTER_NAMES
-from fsr_torch.lightning.chance import compressed, pick, uniform
+from fsr_torch.lightning.chance import compressed, happens, pick, share, uniform
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
 from fsr_torch.operators.frames import Frames
+from fsr_torch.operators.interface import kernel_size, wraps
 from fsr_torch.operators.resize import Resize
 
 _KERNELS = ("gaussian", "anisotropic", "motion")
@@ -23,7 +24,9 @@ _KERNELS = ("gaussian", "anisotropic", "motion")
 
 class Batch(NamedTuple):
     x: Tensor
+    """With real borders, only the middle of what y shows."""
     y: Tensor
+    """NaN where a sample is missing."""
     op: Degradation
     noise: Tensor
 
@@ -48,7 +51,11 @@ class Degradations:
         grey: The share of batches with one channel.
         rounding: Round to 8 bits.
         frames: With more than 1, every kernel makes that many frames, shifted by up to a small pixel, so that
-            y is (B, K, C, h, w). `resize=0` then leaves no single pictures.
+            y is (B, K, C, h, w). `resize=0` then leaves no single pictures. A list gives counts to draw from.
+        borders: The share of batches with a kernel that have real borders, and do not wrap around.
+        mistaken: The share of those with a kernel whose y had a somewhat wider or narrower one. The error
+            counts as noise.
+        missing: The share of batches that lose up to half of y's samples, which become NaN.
     """
 
     scales: Sequence[float] = (1, 2, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4, 4)
@@ -63,19 +70,32 @@ class Degradations:
     jpeg: float = 0.04
     grey: float = 0.06
     rounding: bool = True
-    frames: int = 1
+    frames: int | Sequence[int] = 1
+    borders: float = 0.0
+    mistaken: float = 0.0
+    missing: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("scales", "filters", "kernels"):
             values = getattr(self, name)
             if isinstance(values, str) or not isinstance(values, Sequence) or not values:
                 raise ValueError(f"{name} must be a list with at least one entry, got {values!r}")
-        for name in ("resize", "fractional", "noise", "noisy", "jpeg", "grey"):
-            if real(name, getattr(self, name), least=0) > 1:
-                raise ValueError(f"{name} must lie between 0 and 1, got {getattr(self, name)}")
+        for name in (
+            "resize",
+            "fractional",
+            "noise",
+            "noisy",
+            "jpeg",
+            "grey",
+            "borders",
+            "mistaken",
+            "missing",
+        ):
+            share(name, getattr(self, name))
         for scale in self.scales:
             real("scales", scale, least=1)
-        whole("frames", self.frames)
+        for count in self.frames if isinstance(self.frames, Sequence) and self.frames else [self.frames]:
+            whole("frames", count)
         for name in self.filters:
             check_choice("filters", name, FILTER_NAMES)
         for name in self.kernels:
@@ -93,6 +113,12 @@ class Degradations:
         clean = op(x).clamp(0, 1)
         each = -1, *[1] * (clean.ndim - 1)
         y = clean + noise.view(each) * torch.randn_like(clean)
+        if kernel_size(op, 2) and happens(self.mistaken):
+            error = _kernel_error(op, x)
+            y, noise = (
+                y + error,
+                noise.hypot(error.square().flatten(1).mean(1).sqrt() * 2 * torch.rand(len(x))),
+            )
         y = torch.where(torch.rand(len(x)).view(each) < 0.5, y, y.clamp(0, 1))
         for i in range(len(x)):
             if uniform() < self.jpeg:
@@ -101,6 +127,11 @@ class Degradations:
                     y[i]
                 )
                 noise[i] = (y[i] - clean[i]).square().mean().sqrt()
+        if happens(self.missing):
+            lost = torch.rand_like(y[..., :1, :, :]) < torch.rand(len(x)).view(each) / 2
+            y = y.masked_fill(lost, torch.nan)
+        if self.borders and not wraps(op) and kernel_size(op, 2):
+            x = F.pad(x, [-(self.kernel_size // 2)] * 4)
         return Batch(x, y.mul(255).round() / 255 if self.rounding else y, op, noise)
 
     def _operator(self, x: Tensor) -> tuple[Degradation, Tensor]:
@@ -113,9 +144,18 @@ class Degradations:
             op = Resize(scale, pick(self.filters), pick(("renormalize", "symmetric", "replicate")))
         else:
             kernel = torch.stack([self._kernel() for _ in x])[:, None]
-            op = BlurDownsample(kernel, int(scale))
-            if self.frames > 1:
-                op = Frames(kernel, int(scale), 2 * torch.rand(len(x), self.frames, 2) - 1)
+            frames = pick(self.frames) if isinstance(self.frames, Sequence) else self.frames
+            if frames > 1:
+                op = Frames(kernel, int(scale), 2 * torch.rand(len(x), frames, 2) - 1)
+            elif happens(self.borders):
+                if size < self.kernel_size:
+                    raise ValueError(
+                        f"real borders need a patch_size of at least {self.kernel_size}, got {size}"
+                    )
+                size -= (size - self.kernel_size) % int(scale)
+                return BlurDownsample(kernel, int(scale), "valid"), x[..., :size, :size].contiguous()
+            else:
+                op = BlurDownsample(kernel, int(scale))
         size = round(size // scale * scale)
         return op, x[..., :size, :size].contiguous()
 
@@ -127,3 +167,9 @@ class Degradations:
             return F.pad(shake, [margin] * 4)
         top = high if kind == "anisotropic" else low + (high - low) * (0.3 + 0.7 * uniform() ** 2)
         return kernels.random_gaussian(size, (low, top), isotropic=kind == "gaussian")
+
+
+def _kernel_error(op: Degradation, x: Tensor) -> Tensor:
+    """What y would gain from a little more blur in some direction, or a little less."""
+    kernel = torch.stack([kernels.random_gaussian(7, (0.4, 1.5), isotropic=False) for _ in x])[:, None]
+    return op((BlurDownsample(kernel, 1)(x) - x) * (2 * torch.rand(len(x), 1, 1, 1) - 1))

@@ -5,14 +5,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch.blind.family import frequencies, response
-from fsr_torch.blind.network import BlurEstimator
+from fsr_torch.blind.network import BlurEstimator, Guess
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.lightning.base import Training
-from fsr_torch.lightning.blurs import BlurBatch, reduction
+from fsr_torch.lightning.blurs import BlurBatch
+from fsr_torch.lightning.cameras import reduction
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.weights import load_estimator
 from fsr_torch.transforms.gradient import Gradient
 
+_WEIGHTS = {"kernel": 3, "noise": 0.25, "bicubic": 0.3, "shaken": 1}
 _MARGIN = 4
 """Small pixels at each border. The blur wraps around there, which would give it away."""
 
@@ -21,8 +23,8 @@ class BlurEstimation(Training):
     """Trains the estimator behind `fsr.estimate_kernel`, on a `BlurData`.
 
     The loss has four parts: the logarithm of the squared error after a solve with the estimated kernel and
-    noise; the kernel's own error, where there is a true one; the noise's, against what that kernel leaves
-    unexplained; and whether it tells a bicubic reduction from the rest. The result is left as
+    noise; the kernel's own error; the noise's, against what that kernel leaves
+    unexplained; and whether it tells a bicubic reduction and a shake from the rest. The result is left as
     `weights.safetensors` in the log's folder.
 
     Args:
@@ -46,37 +48,35 @@ class BlurEstimation(Training):
 
     def _losses(self, batch: BlurBatch) -> dict[str, Tensor]:
         x, y, scale = batch.x, batch.y, batch.x.shape[-1] // batch.y.shape[-1]
-        inside = F.pad(y, [-_MARGIN] * 4)
-        guess = self.network(inside, (scale, scale))
-        slope = (inside.diff().square().mean((1, 2, 3)) + inside.diff(dim=2).square().mean((1, 2, 3))).div(
-            2
-        ).sqrt() + ROUNDING
-        mu = ((guess.noise.square() + ROUNDING**2 / 2) / slope.square()).view(-1, 1, 1, 1)
+        first, guess = self.network(_inside(y), (scale, scale))
+        mu = ((guess.noise.square() + ROUNDING**2 / 2) / guess.slope.square()).view(-1, 1, 1, 1)
         restored = solve(y, None, reduction(guess.kernel, scale), mu, Gradient())
-        solved = (F.pad(restored - x, [-_MARGIN * scale] * 4).square().mean((1, 2, 3)) + 2e-5).log()
-
-        # A solve divides by the response, so its relative error counts, down to where noise takes over.
-        ours, true = response(guess.kernel[:, 0]), response(batch.kernel[:, 0])
-        radius = torch.hypot(*frequencies((scale, scale), y))
-        weight = (radius < 0.7) / (radius + 0.1)
-        floor = (0.04 + (batch.noise + ROUNDING) / slope).view(-1, 1, 1)
-        relative = (ours - true) / ((ours.detach().abs() + true.abs()) / 2 + floor)
-        relative = relative * torch.where(
-            ours < true, 1.3, 0.8
-        )  # too wide a kernel rings; too narrow is just soft
-        kernel = ((relative.square() * weight).sum((1, 2)) / weight.sum() + 1e-4).sqrt() * batch.known
+        solved = (_inside(restored - x, scale).square().mean((1, 2, 3)) + 2e-5).log().mean()
 
         # A kernel's own error is mostly at low frequencies, and harms less than noise. A camera's harms more.
-        misfit = (
-            F.pad(reduction(guess.kernel, scale)(x) - y, [-_MARGIN] * 4)
-            .detach()
-            .square()
-            .mean((1, 2, 3))
-            .sqrt()
-        )
-        target = (misfit * torch.where(batch.known, 0.3, 1.7)).maximum(batch.noise).clamp_min(ROUNDING / 2)
-        noise = (guess.noise / target).log().square().mean()
+        misfit = _inside(reduction(guess.kernel.detach(), scale)(x) - y).square().mean((1, 2, 3)).sqrt()
+        noise = (misfit * torch.where(batch.known, 0.3, 1.3)).maximum(batch.noise).clamp_min(ROUNDING / 2)
+        rough, parts = (_errors(g, batch, scale, noise) for g in (first, guess))
+        own = sum(weight * (parts[name] + 0.3 * rough[name]) for name, weight in _WEIGHTS.items())
+        return parts | {"solved": solved, "rough": rough["kernel"], "loss": solved + own}
 
-        bicubic = F.binary_cross_entropy_with_logits(guess.bicubic, batch.bicubic.to(y.dtype))
-        parts = {"solved": solved.mean(), "kernel": kernel.mean(), "noise": noise, "bicubic": bicubic}
-        return parts | {"loss": parts["solved"] + 3 * parts["kernel"] + 0.25 * noise + 0.3 * bicubic}
+
+def _inside(v: Tensor, scale: int = 1) -> Tensor:
+    return F.pad(v, [-_MARGIN * scale] * 4)
+
+
+def _errors(guess: Guess, batch: BlurBatch, scale: int, noise: Tensor) -> dict[str, Tensor]:
+    # A solve divides by the response, so its relative error counts, down to where noise takes over.
+    ours, true = response(guess.kernel[:, 0]), response(batch.kernel[:, 0])
+    radius = torch.hypot(*frequencies((scale, scale), ours))
+    weight = (radius < 0.7) / (radius + 0.1)
+    floor = (0.05 + (batch.noise + ROUNDING) / guess.slope + 0.3 * ~batch.known).view(-1, 1, 1)
+    relative = (ours - true) / ((ours.detach().abs() + true.abs()) / 2 + floor)
+    relative = relative * torch.where(ours < true, 1.2, 0.85)  # too wide a kernel rings; too narrow is soft
+    excess = (guess.noise / noise).log()
+    return {
+        "kernel": ((relative.square() * weight).sum((1, 2)) / weight.sum() + 1e-4).sqrt().mean(),
+        "noise": (excess.square() * torch.where(excess < 0, 1.3, 0.7)).mean(),
+        "bicubic": F.binary_cross_entropy_with_logits(guess.bicubic, batch.bicubic.to(ours.dtype)),
+        "shaken": F.binary_cross_entropy_with_logits(guess.shaken, batch.shaken.to(ours.dtype)),
+    }

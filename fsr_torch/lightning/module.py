@@ -1,21 +1,27 @@
 """The Lightning module."""
 
 from statistics import fmean
+from typing import Any
 
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
+from torchvision.transforms.v2.functional import center_crop
 from torchvision.utils import make_grid
 
+from fsr_torch._checks import real
 from fsr_torch.io.files import save, to_image
 from fsr_torch.lightning.base import Training
 from fsr_torch.lightning.degradations import Batch
 from fsr_torch.metrics import scores
-from fsr_torch.models.weights import pretrained
+from fsr_torch.models.checkpoints import HEADER, network_in
+from fsr_torch.models.weights import metadata, pretrained
 from fsr_torch.operators.interface import interpolate, packed
 
 _FLOOR = 1e-4
 """Added to the squared error, so that patches that are nearly perfect do not rule the loss."""
+_BLOCK, _FLAT_FLOOR = 8, 3e-7
+"""The side of the blocks in which a faint pattern counts, and the squared error below which it does not."""
 _SHOWN = 8
 
 
@@ -31,22 +37,36 @@ class SuperResolution(Training):
         lr: The peak learning rate of SOAP (Vyas et al. 2024). It rises over the first 2% of the steps and
             falls to 0 over the last 80%.
         weight_decay: Decoupled weight decay, for convolutions alone.
+        flat: The weight of the same loss on small blocks, where a faint pattern on a flat area stands out.
     """
 
-    def __init__(self, network: nn.Module | str, lr: float = 2e-3, weight_decay: float = 0.1) -> None:
+    def __init__(
+        self, network: nn.Module | str, lr: float = 2e-3, weight_decay: float = 0.1, flat: float = 0.0
+    ) -> None:
         super().__init__(
             network if isinstance(network, nn.Module) else pretrained(network).train(), lr, weight_decay
         )
+        self._flat = real("flat", flat, least=0)
+        self._named = not isinstance(network, nn.Module)
         self._shown: list[Tensor] = []
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A name may stand for another architecture than when the run began. The run goes on with its own."""
+        super().on_load_checkpoint(checkpoint)
+        if self._named and checkpoint.get(HEADER) not in (None, metadata(self.network)):
+            self.network = network_in(checkpoint).to(self.device).train()
+
     def training_step(self, batch: Batch) -> Tensor:
-        x, *problem = batch
-        loss = ((self(*problem) - x).float().square().flatten(1).mean(1) + _FLOOR).log().mean()
-        return self._logged(loss, len(x))
+        error = (self._restored(batch) - batch[0]).float().square()
+        loss = (error.flatten(1).mean(1) + _FLOOR).log().mean()
+        if self._flat:
+            blocks = nn.functional.avg_pool2d(error.mean(1, keepdim=True), _BLOCK, ceil_mode=True)
+            loss = loss + self._flat * (blocks + _FLAT_FLOOR).log().mean()
+        return self._logged(loss, len(error))
 
     def validation_step(self, batch: Batch) -> None:
-        x, y, op, noise = batch
-        result, truth = self(y, op, noise).float().clamp(0, 1).cpu(), x.float().cpu()
+        x, y, op, _ = batch
+        result, truth = self._restored(batch).float().clamp(0, 1).cpu(), x.float().cpu()
         rows = [scores(a[None], b[None]) for a, b in zip(result, truth, strict=True)]
         means = {
             "val_psnr": fmean(min(row["PSNR"], 60) for row in rows),  # a blank patch would be infinite
@@ -54,8 +74,17 @@ class SuperResolution(Training):
         }
         self.log_dict(means, prog_bar=True, sync_dist=True, batch_size=len(x))
         if len(self._shown) < _SHOWN:
-            column = interpolate(op, packed(op, y.float()))[0].cpu(), result[0], truth[0]
+            column = (
+                _middle(interpolate(op, packed(op, y.float().nan_to_num())), x)[0].cpu(),
+                result[0],
+                truth[0],
+            )
             self._shown.append(make_grid(list(column), nrow=1).clamp(0, 1))
+
+    def _restored(self, batch: Batch) -> Tensor:
+        x, y, op, noise = batch
+        known = ~y.isnan()
+        return _middle(self(y, op, noise) if known.all() else self(y, op, noise, confidence=known), x)
 
     def on_validation_end(self) -> None:
         """Log interpolation, result and truth, one above the other."""
@@ -68,3 +97,8 @@ class SuperResolution(Training):
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
                 logger.experiment.add_image("samples", sheet, self.global_step)
+
+
+def _middle(x: Tensor, like: Tensor) -> Tensor:
+    """Without what lies beyond real borders."""
+    return x if x.shape == like.shape else center_crop(x, list(like.shape[2:]))

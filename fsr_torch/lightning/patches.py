@@ -12,6 +12,8 @@ from torchvision.transforms import InterpolationMode, v2
 
 from fsr_torch.io.files import is_picture, read_pages, read_sizes
 from fsr_torch.io.formats import as_rgb
+from fsr_torch.lightning.chance import happens
+from fsr_torch.lightning.drawings import drawing
 from fsr_torch.upscaling.pictures import in_photo_range, stacked
 
 
@@ -48,7 +50,10 @@ def survey(folders: Sequence[str | Path], least: int) -> dict[Path, int]:
 class Patches:
     """Draws RGB patches with torch's global random numbers. Keeps up to `memory` bytes of pictures."""
 
-    def __init__(self, areas: dict[Path, int], size: int, zooms: Sequence[float], memory: float) -> None:
+    def __init__(
+        self, areas: dict[Path, int], size: int, zooms: Sequence[float], memory: float, drawn: float = 0
+    ) -> None:
+        self._drawn = drawn
         self._paths, self._size, self._zooms, self._memory = list(areas), size, zooms, memory
         # Between equal shares for pictures and equal shares for pixels.
         self._odds = torch.tensor(list(areas.values()), dtype=torch.float64).sqrt()
@@ -64,14 +69,15 @@ class Patches:
         )
 
     def draw(self) -> Tensor:
+        patch = drawing(self._size) if happens(self._drawn) else self._photograph()
+        return self._vary(patch.mT if torch.rand(()) < 0.5 else patch)
+
+    def _photograph(self) -> Tensor:
         planes = self._planes()
         picture = planes[int(torch.randint(len(planes), ())) if planes[1:] else 0].expand(3, -1, -1)
         white = 255 if picture.dtype == torch.uint8 else 1
         # Of two crops, the one with more detail: a sky teaches little.
-        patch = max(
-            (self._crop(picture) / white for _ in range(2)), key=lambda p: p.diff().abs().sum().item()
-        )
-        return self._vary(patch.mT if torch.rand(()) < 0.5 else patch)
+        return max((self._crop(picture) / white for _ in range(2)), key=lambda p: p.diff().abs().sum().item())
 
     def _planes(self) -> list[Tensor]:
         while self._odds.any():

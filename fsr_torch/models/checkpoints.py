@@ -2,6 +2,7 @@
 
 import pickle
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -23,5 +24,9 @@ def read_checkpoint(path: Path) -> Stored:
             f"{path} does not describe its network; only a PriorNet or UnrolledADMM with the built-in "
             "priors, trained by SuperResolution, can be exported"
         )
+    return network_in(checkpoint)
+
+
+def network_in(checkpoint: dict[str, Any]) -> Stored:
     tensors = {key.removeprefix("network."): value for key, value in checkpoint["state_dict"].items()}
     return assemble(checkpoint[HEADER], tensors)

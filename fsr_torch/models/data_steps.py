@@ -81,9 +81,8 @@ class Penalties(nn.Module):
         variance, shape = _variance(noise, y), sharp_shape(op, y)
         if len(shape) == y.ndim:
             scale = math.prod([grid.scale for grid in grids(op, y, shape[2:])]) ** (1 / (y.ndim - 2))
-            scale = max(
-                scale / frames(op, y) ** 0.25, 1
-            )  # the networks know one frame; more leave less aliasing
+            # The networks know one frame. More leave less aliasing.
+            scale = max(scale / frames(op, y) ** 0.25, 1)
         else:
             scale = 1
         conditions = describe(variance, scale, colour=shape[1] == 3)

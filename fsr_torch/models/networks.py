@@ -1,7 +1,7 @@
 """Networks that alternate between a prior and the closed form."""
 
 from collections.abc import Sequence
-from typing import Literal, overload
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from fsr_torch._checks import whole
 from fsr_torch.models.conditions import weight_dtype
 from fsr_torch.models.data_steps import DataSteps, Penalties
-from fsr_torch.models.unet import UNet
+from fsr_torch.models.unet import Memory, UNet
 from fsr_torch.operators.base import Degradation
 
 
@@ -50,14 +50,14 @@ class PriorNet(nn.Module):
         `confidence` is as in `solve`; 1 is a sample with that noise.
         """
         steps = self.penalties(y, op, noise, confidence)
-        return steps(1, _apply(self.prior, steps(0, None), steps)).to(y.dtype)
+        return steps(1, _apply(self.prior, steps(0, None), steps)[0]).to(y.dtype)
 
     def predict(
         self, y: Tensor, op: Degradation, noise: float | Tensor = 0.0, *, confidence: Tensor | None = None
     ) -> Tensor:
         """x̄ alone, to pass to `solve`."""
         steps = self.penalties(y, op, noise, confidence)
-        return _apply(self.prior, steps(0, None), steps).to(y.dtype)
+        return _apply(self.prior, steps(0, None), steps)[0].to(y.dtype)
 
 
 class UnrolledADMM(nn.Module):
@@ -77,6 +77,8 @@ class UnrolledADMM(nn.Module):
         checkpointing: Recompute each prior during backward, to save memory.
         widths: The U-Nets' channels on each level, from half resolution down.
         blocks: Their residual blocks on each level.
+        memory: Show each U-Net the features of the one before, and what the last solve changed. Such a
+            network also loads the `state_dict` of one without, and then gives that one's results.
 
     Example:
         >>> model = fsr.UnrolledADMM(torch.nn.Conv2d(3, 3, 3, padding=1), stages=5)
@@ -94,6 +96,7 @@ class UnrolledADMM(nn.Module):
         checkpointing: bool = False,
         widths: Sequence[int] = (32, 64),
         blocks: Sequence[int] = (1, 1),
+        memory: bool = False,
     ) -> None:
         super().__init__()
         listed = list(prior) if isinstance(prior, (list, tuple, nn.ModuleList)) else None
@@ -103,10 +106,16 @@ class UnrolledADMM(nn.Module):
                 f"got {len(listed)} priors for {stages} stages; list one for each, or pass one to share"
             )
         if prior is None:
-            listed = [UNet(widths, blocks) for _ in range(self.stages)]
+            listed = [UNet(widths, blocks, memory and k > 0) for k in range(self.stages)]
+        elif memory:
+            raise ValueError("memory=True needs the built-in U-Nets; leave out the prior, or the memory")
         self.priors = nn.ModuleList(map(_module, [prior] if listed is None else listed))
         self.penalties = Penalties(self.stages + 1)
         self.dual, self.checkpointing = dual, checkpointing
+
+    @property
+    def memory(self) -> bool:
+        return any(isinstance(prior, UNet) and prior.recalls for prior in self.priors)
 
     @overload
     def forward(
@@ -145,22 +154,44 @@ class UnrolledADMM(nn.Module):
         every stage's x.
         """
         steps = self.penalties(y, op, noise, confidence)
-        x, u, history = steps(0, None), None, []
+        x, u, memory, history = steps(0, None), None, None, []
         for k in range(self.stages):
             if iterates:
                 history.append(x.to(y.dtype))
             prior, v = self.priors[k % len(self.priors)], x if u is None else x + u
             if self.checkpointing and torch.is_grad_enabled():
-                z = checkpoint(_apply, prior, v, steps, use_reentrant=False)
+                z, features = checkpoint(_apply, prior, v, steps, memory, use_reentrant=False)
             else:
-                z = _apply(prior, v, steps)
+                z, features = _apply(prior, v, steps, memory)
             target = z if u is None else z - u
             x = steps(k + 1, target)
-            u = x - target if self.dual else None
+            moved = x - target
+            u, memory = moved if self.dual else None, Memory(moved, features) if self.memory else None
         return [*history, x.to(y.dtype)] if iterates else x.to(y.dtype)
 
     def extra_repr(self) -> str:
-        return f"stages={self.stages}, dual={self.dual}, checkpointing={self.checkpointing}"
+        names = "stages", "dual", "checkpointing", "memory"
+        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        """`pretrained("unrolled")` has to take the states of its earlier self, which had no memory."""
+        stored = any(key.startswith(f"{prefix}priors.") and ".recall." in key for key in state_dict)
+        if stored and not self.memory and isinstance(self.priors[0], UNet):
+            raise RuntimeError(
+                "this state is of a network with memory=True, as the shipped 'unrolled' is; "
+                "load it into fsr.pretrained('unrolled'), or build the network with the same arguments"
+            )
+        if self.memory and not stored:
+            for k, prior in enumerate(self.priors):
+                start = f"{prefix}priors.{k}."
+                smaller = {
+                    key.removeprefix(start): v for key, v in state_dict.items() if key.startswith(start)
+                }
+                if isinstance(prior, UNet) and "head.weight" in smaller:
+                    state_dict.update({start + key: v for key, v in prior.grown(smaller).items()})
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 def _module(prior: object) -> nn.Module:
@@ -171,17 +202,21 @@ def _module(prior: object) -> nn.Module:
     return prior
 
 
-def _apply(prior: nn.Module, x: Tensor, steps: DataSteps) -> Tensor:
+def _apply(
+    prior: nn.Module, x: Tensor, steps: DataSteps, memory: Memory | None = None
+) -> tuple[Tensor, list[Tensor]]:
+    """The prior's result, and a U-Net's features."""
     if isinstance(prior, UNet):
         if x.ndim != 4:
             raise ValueError(
                 f"the built-in network takes pictures (B, C, H, W), got {tuple(x.shape)}; "
                 "for volumes, pass a prior of your own or use fsr.admm"
             )
-        return prior(x, steps.conditions)
+        features: list[Tensor] = []
+        return prior(x, steps.conditions, memory, features), features
     dtype = weight_dtype(prior, x)
     z = prior(x.to(dtype) if dtype in (torch.float16, torch.bfloat16) else x)  # x itself stays in float32
     if not isinstance(z, Tensor) or z.shape != x.shape:
         got = tuple(z.shape) if isinstance(z, Tensor) else type(z).__name__
         raise ValueError(f"the prior must return a tensor of its input's shape {tuple(x.shape)}, got {got}")
-    return z.to(x.dtype)
+    return z.to(x.dtype), []

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,15 +14,27 @@ from fsr_torch.models.conditions import embedding
 
 _MEAN, _GAIN = 0.45, 4.0
 """These bring photographs to about zero mean and unit variance."""
+_MOVED = 24.0
+"""This does likewise for what a solve has changed."""
+
+
+class Memory(NamedTuple):
+    """What a stage leaves to the next."""
+
+    moved: Tensor
+    """What its solve added to the prior."""
+    features: list[Tensor]
+    """Its U-Net's, on each level."""
 
 
 class UNet(nn.Module):
     """A residual U-Net that starts at half resolution, with `blocks[i]` blocks of `widths[i]` channels.
 
     It takes RGB pictures. With any other number of channels, each is a grey picture of its own.
+    With `recalls`, it also reads a `Memory`.
     """
 
-    def __init__(self, widths: Sequence[int], blocks: Sequence[int]) -> None:
+    def __init__(self, widths: Sequence[int], blocks: Sequence[int], recalls: bool = False) -> None:
         super().__init__()
         if not all(isinstance(v, Sequence) for v in (widths, blocks)) or not 0 < len(widths) == len(blocks):
             raise ValueError(
@@ -29,7 +42,7 @@ class UNet(nn.Module):
             )
         self.widths = widths = [whole("widths", n) for n in widths]
         self.blocks = blocks = [whole("blocks", n, least=0) for n in blocks]
-        self.head = nn.Conv2d(12, widths[0], 3, padding=1, bias=False)
+        self.head = nn.Conv2d(24 if recalls else 12, widths[0], 3, padding=1, bias=False)
         self.film = embedding(2 * widths[0])
         self.down = nn.ModuleList(nn.Conv2d(a, b, 2, 2, bias=False) for a, b in pairwise(widths))
         self.up = nn.ModuleList(nn.ConvTranspose2d(b, a, 2, 2, bias=False) for a, b in pairwise(widths))
@@ -37,28 +50,59 @@ class UNet(nn.Module):
         self.before = nn.ModuleList(_blocks(width, n // 2) for width, n in levels)
         self.after = nn.ModuleList(_blocks(width, n - n // 2) for width, n in levels)
         self.tail = _small(nn.Conv2d(widths[0], 12, 3, padding=1, bias=False), 0.05)
+        if recalls:
+            self.recall = nn.ModuleList(_small(nn.Conv2d(n, n, 1, bias=False), 0.3) for n in widths)
 
-    def forward(self, x: Tensor, conditions: Tensor) -> Tensor:
-        if x.shape[1] == 3:
-            return x + self._correction(x, conditions)
-        grey = x.flatten(0, 1)[:, None].expand(-1, 3, -1, -1)
-        correction = self._correction(grey, conditions.repeat_interleave(x.shape[1], 0))
-        return x + correction.mean(1).view(x.shape)
+    @property
+    def recalls(self) -> bool:
+        return hasattr(self, "recall")
 
-    def _correction(self, x: Tensor, conditions: Tensor) -> Tensor:
+    def forward(
+        self,
+        x: Tensor,
+        conditions: Tensor,
+        memory: Memory | None = None,
+        features: list[Tensor] | None = None,
+    ) -> Tensor:
+        """Its own features are appended to `features`, from the finest level down."""
+        planes, memory = [(x - _MEAN) * _GAIN], memory if self.recalls else None
+        if self.recalls:
+            planes.append(torch.zeros_like(x) if memory is None else memory.moved * _MOVED)
+        if grey := x.shape[1] != 3:
+            planes = [v.flatten(0, 1)[:, None].expand(-1, 3, -1, -1) for v in planes]
+            conditions = conditions.repeat_interleave(x.shape[1], 0)
         (height, width), multiple, dtype = x.shape[2:], 2 ** len(self.widths), self.head.weight.dtype
-        h = replicate((x - _MEAN) * _GAIN, (0, -width % multiple, 0, -height % multiple))
+        h, spare = torch.cat(planes, 1), (0, -width % multiple, 0, -height % multiple)
+        h = replicate(h, spare) if any(spare) else h
         # Channels last, in a way that vmap allows.
         h = F.pixel_unshuffle(h.to(dtype), 2).permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
         shift, gain = self.film(conditions.to(dtype))[..., None, None].chunk(2, 1)
-        h = self._level(0, self.head(h) * (1 + gain) + shift)
-        return F.pixel_shuffle(self.tail(h), 2)[..., :height, :width] / _GAIN
+        found = self._levels(0, (self.head(h) * (1 + gain)).add_(shift), memory)
+        if features is not None:
+            features.extend(found)
+        correction = F.pixel_shuffle(self.tail(found[0]), 2)[..., :height, :width]
+        return x.add(correction.mean(1).view(x.shape) if grey else correction, alpha=1 / _GAIN)
 
-    def _level(self, i: int, h: Tensor) -> Tensor:
-        h = self.before[i](h)
-        if i < len(self.down):
-            h = self.up[i](self._level(i + 1, self.down[i](h))).add_(h)
-        return self.after[i](h)
+    def _levels(self, i: int, h: Tensor, memory: Memory | None) -> list[Tensor]:
+        """The features of level i and of those below."""
+        h = self.before[i](self.recall[i](memory.features[i]).add_(h) if memory and memory.features else h)
+        below = self._levels(i + 1, self.down[i](h), memory) if i < len(self.down) else []
+        return [self.after[i](self.up[i](below[0]).add_(h) if below else h), *below]
+
+    def grown(self, smaller: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The state of a U-Net with no memory or fewer blocks, filled up so that this one does the same."""
+        own = self.state_dict()
+        idle = {
+            key: value if key.endswith("first.weight") else torch.zeros_like(value)
+            for key, value in own.items()
+            if key.startswith(("recall.", "before.", "after."))
+        }
+        head = smaller["head.weight"]
+        return (
+            idle
+            | smaller
+            | {"head.weight": F.pad(head, (0, 0, 0, 0, 0, self.head.in_channels - head.shape[1]))}
+        )
 
 
 class _Block(nn.Module):

@@ -18,7 +18,8 @@ from fsr_torch.models.unet import UNet
 Network = PriorNet | UnrolledADMM
 Stored = Network | BlurEstimator
 
-_FORMAT = "1"
+_FORMATS = ("1", "2")
+"""The second adds `memory` and the estimator. A file has the first that can describe it."""
 _CLASSES = {kind.__name__: kind for kind in (PriorNet, UnrolledADMM, BlurEstimator)}
 _SHIPPED = Path(__file__).parent / "shipped"
 
@@ -85,25 +86,31 @@ def metadata(model: nn.Module) -> dict[str, str] | None:
     if type(model) is PriorNet:
         priors = [model.prior]
     elif type(model) is UnrolledADMM and len(priors := list(model.priors)) == model.stages:
-        architecture |= {"stages": model.stages, "dual": model.dual}
+        architecture |= {"stages": model.stages, "dual": model.dual} | (
+            {"memory": True} if model.memory else {}
+        )
     else:
         return None
     sizes = [{"widths": p.widths, "blocks": p.blocks} if type(p) is UNet else None for p in priors]
     if sizes[0] is None or any(size != sizes[0] for size in sizes):
         return None
+    if [p.recalls for p in priors] != [k > 0 and "memory" in architecture for k in range(len(priors))]:
+        return None
     return _header(architecture | sizes[0])
 
 
 def _header(architecture: dict[str, Any]) -> dict[str, str]:
-    return {"format_version": _FORMAT, "architecture": json.dumps(architecture)}
+    later = "memory" in architecture or architecture["class"] == BlurEstimator.__name__
+    return {"format_version": _FORMATS[later], "architecture": json.dumps(architecture)}
 
 
 def assemble(header: Mapping[str, str], tensors: Mapping[str, Tensor]) -> Stored:
     if "format_version" not in header:
         raise ValueError("it does not say which network it holds; write it with fsr.save_weights")
-    if header["format_version"] != _FORMAT:
+    if header["format_version"] not in _FORMATS:
         raise ValueError(
-            f"its format is {header['format_version']} and this release reads {_FORMAT}; upgrade fsr-torch"
+            f"its format is {header['format_version']} and this release reads up to {_FORMATS[-1]}; "
+            "upgrade fsr-torch"
         )
     try:
         arguments = json.loads(header["architecture"])

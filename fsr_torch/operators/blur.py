@@ -65,9 +65,8 @@ class BlurDownsample(BuiltinDegradation):
         return (kernel,)
 
     def _layout(self, size: Size) -> Layout:
-        lay_out = (
-            blur_layout if torch.compiler.is_compiling() else _blur_layout_once
-        )  # small pictures feel its cost
+        # Small pictures feel the cost of a layout.
+        lay_out = blur_layout if torch.compiler.is_compiling() else _blur_layout_once
         return lay_out(size, taps(self.kernel, len(size)), self.scale, self.padding, self.offset)
 
     def _size(self, y: Tensor) -> Size:

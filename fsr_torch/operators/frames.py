@@ -80,9 +80,8 @@ class Frames(BuiltinDegradation):
         count = shifts.shape[-2]
         if not 2 <= kernel.ndim <= 5 or kernel.numel() == 0 or _five_axes(kernel).shape[2] not in (1, count):
             raise ValueError(
-                f"for {count} frames, kernel must have shape (kh, kw), (B|1, C|1, kh, kw), ({count}, kh, "
-                "kw) or "
-                f"(B|1, {count}, C|1, kh, kw); got {tuple(kernel.shape)}"
+                f"for {count} frames, kernel must have shape (kh, kw), (B|1, C|1, kh, kw), "
+                f"({count}, kh, kw) or (B|1, {count}, C|1, kh, kw); got {tuple(kernel.shape)}"
             )
         keep(self, "kernel", kernel)
         keep(self, "shifts", shifts)
@@ -94,9 +93,8 @@ class Frames(BuiltinDegradation):
     def _packed(self, y: Tensor) -> Tensor:
         if y.ndim != 5 or y.shape[1] != self.shifts.shape[-2]:
             raise ValueError(
-                f"for {self.shifts.shape[-2]} shifts, y must have shape (B, {self.shifts.shape[-2]}, C, h, "
-                "w); "
-                f"got {tuple(y.shape)}"
+                f"for {self.shifts.shape[-2]} shifts, y must have shape "
+                f"(B, {self.shifts.shape[-2]}, C, h, w); got {tuple(y.shape)}"
             )
         return y.transpose(1, 2).flatten(2, 3)
 

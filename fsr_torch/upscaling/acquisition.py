@@ -13,6 +13,7 @@ from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample, check_kernel, taps
+from fsr_torch.operators.interface import interpolate
 from fsr_torch.operators.resize import Resize
 
 
@@ -30,6 +31,10 @@ class Acquisition:
         """What it makes of a constant 1."""
         kernel = getattr(self.op, "kernel", None)
         return 1.0 if kernel is None else kernel.sum(tuple(range(-len(self.scales), 0)), keepdim=True)
+
+    def interpolated(self, y: Tensor) -> Tensor:
+        """Bicubic, on the grid of the cropped result."""
+        return self.crop(interpolate(self.op, y), y) / self.gain
 
     def crop(self, x: Tensor, y: Tensor) -> Tensor:
         for dim, (margin, scale) in enumerate(zip(self.margins, self.scales, strict=True), 2):

@@ -76,9 +76,8 @@ def _fit(y: Tensor, known: Tensor | None) -> Background:
         below = (fit - data).where(data <= fit, torch.nan)
         noise = 1.4826 * below.nanmedian(2, keepdim=True).values.nan_to_num()
         kept = (data - fit).abs() <= 2.5 * noise
-        apart = kept & ~local_max((data - fit > 4 * noise).view(y[few].shape), 2).flatten(
-            2
-        )  # from faint rims
+        rims = local_max((data - fit > 4 * noise).view(y[few].shape), 2)  # faint, so they pass for sky
+        apart = kept & ~rims.flatten(2)
         kept = torch.where(4 * apart.sum(2, keepdim=True) > kept.sum(2, keepdim=True), apart, kept)
         normal = (basis.T * kept[:, :, None]) @ basis + 1e-6 * torch.eye(len(powers), device="cpu")
         weights = torch.linalg.solve(normal, data.where(kept, 0) @ basis)
@@ -123,9 +122,8 @@ def sparse(y: Tensor, op: Degradation, confidence: Tensor | None, noise: Tensor)
     for mu, iterations, gather in ((0.1, 20, 0), (0.01, 40, 0), (0.001, 60, 0), (0.003, 40, 1)):
         peak = local_max(x.detach(), 1)
         share = 1 / (1 + peak * reach / (3 * noise))
-        share = share + gather * (1 - share) * (
-            1 - x.detach() / peak.clamp_min(1e-30)
-        )  # into the brightest pixel
+        dimmer = 1 - x.detach() / peak.clamp_min(1e-30)
+        share = share + gather * (1 - share) * dimmer  # light moves into the brightest pixel
         term = _Light(3 * noise * reach * share, zero, zero)
         admm(y, op, term, mu * gain, iterations, 0, confidence=confidence, start=x)
         x = term.last
@@ -137,9 +135,8 @@ def lifted(x: Tensor, y: Tensor, op: Degradation, confidence: Tensor | None, noi
     reach, gain = _reach(y, op)
     nearby = interpolate(op, local_max(y.detach(), 1) - 3 * noise).clamp_min(0)
     # A prior errs in proportion to the light nearby, so next to a bright star the data decide alone.
-    error = 0.05 * nearby + 0.5 * (local_max(x.detach(), 2) - 1.5 * nearby).clamp_min(0).minimum(
-        nearby / reach
-    )
+    excess = (local_max(x.detach(), 2) - 1.5 * nearby).clamp_min(0)
+    error = 0.05 * nearby + 0.5 * excess.minimum(nearby / reach)
     pull = gain * (noise.clamp_min(ROUNDING) / (error + noise.clamp_min(ROUNDING))).square()
     x = x.clamp_min(0).minimum(nearby / reach.square())
     term = _Light(3 * noise * reach / (1 + nearby / noise), pull, x)
@@ -166,6 +163,5 @@ def _reach(y: Tensor, op: Degradation) -> tuple[Tensor, Tensor]:
     middle(impulse).fill_(1)
     spread, dims = op.adjoint(impulse), tuple(range(2, y.ndim))
     density = y.shape[2:].numel() / torch.Size(sharp_shape(op, y)[2:]).numel()
-    return (spread.square().sum(dims, keepdim=True) * density).sqrt(), spread.sum(
-        dims, keepdim=True
-    ).square() * density
+    energy, total = (v.sum(dims, keepdim=True) for v in (spread.square(), spread))
+    return (energy * density).sqrt(), total.square() * density

@@ -11,17 +11,15 @@ from fsr_torch._modes import eager
 from fsr_torch._names import METHODS, SHIPPED
 from fsr_torch._tensors import working
 from fsr_torch.closed_form.missing import checked, filled
-from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.weights import pretrained
-from fsr_torch.operators.interface import interpolate
 from fsr_torch.upscaling.background import background_for
 from fsr_torch.upscaling.levels import levels
-from fsr_torch.upscaling.methods import noise_level, tuned
-from fsr_torch.upscaling.stated import share_to_keep, stated_model
+from fsr_torch.upscaling.luma import LUMA_NOISE, luma_of
+from fsr_torch.upscaling.methods import noise_level, tuned, with_rounding
+from fsr_torch.upscaling.stated import stated_model, tempered
 from fsr_torch.upscaling.tiles import by_tiles
 
-LUMA = (0.299, 0.587, 0.114)  # BT.601
-_TILE = {4: 768, 5: 128}
+_TILE = {4: 1024, 5: 128}
 """For pictures and for volumes."""
 REACH = 16
 """How many pixels away a prior still has an effect."""
@@ -68,7 +66,7 @@ def upscale(
             the paper and USRNet do.
         padding: What the kernel or blur met beyond the border. "valid" assumes nothing, as suits a real crop.
         tile: Solve for this many samples of the result on each axis at a time, to bound the memory. None is
-            768 for pictures and 128 for volumes. With 0, or with circular padding, y is solved whole.
+            1024 for pictures and 128 for volumes. With 0, or with circular padding, y is solved whole.
         progress: Show a bar over the tiles, on a terminal.
 
     Example:
@@ -89,17 +87,16 @@ def upscale(
         raise ValueError("y holds NaN or infinite values; mark them as missing with confidence=y.isfinite()")
     low, span = (stretch := levels(y)) or (y.new_zeros(()), y.new_ones(()))
     y = y if stretch is None else (y - low) / span
-    level = None if noise is None else ((noise / span).square() + ROUNDING**2).sqrt()
-    model, distrust = stated_model(y, scale, kernel, blur, align, padding, filter, estimator)
+    level = None if noise is None else with_rounding(noise / span)
+    model, guess = stated_model(y, scale, kernel, blur, align, padding, filter, estimator)
     share = None
-    if distrust is not None:
-        level = noise_level(y, model.op) if level is None else level
-        share, level = share_to_keep(distrust, level), distrust.maximum(level)
+    if guess is not None:
+        level, share = tempered(guess, noise_level(y, model.op) if level is None else level)
 
     solved, known = y, None if confidence is None else confidence > 0
     if luma and y.shape[1] == 3:
-        solved = (y * y.new_tensor(LUMA).view(3, *(1,) * (y.ndim - 2))).sum(1, keepdim=True)
-        level = None if level is None else level * sum(w * w for w in LUMA) ** 0.5
+        solved = luma_of(y)
+        level = None if level is None else level * LUMA_NOISE
         confidence = None if confidence is None else confidence.amin(1, keepdim=True)
         known = None if confidence is None else confidence > 0
     background = (
@@ -110,9 +107,9 @@ def upscale(
         tuned(prior, solved, model.op, level, background), solved, confidence, model, tile, REACH, progress
     )
     if solved is not y:
-        x = x + model.crop(interpolate(model.op, y - solved), y) / model.gain
+        x = x + model.interpolated(y - solved)
     if share is not None:
-        x = torch.lerp(model.crop(interpolate(model.op, y), y) / model.gain, x, share)
+        x = torch.lerp(model.interpolated(y), x, share)
     return (x if stretch is None else x * span + low / model.gain).to(dtype).contiguous()
 
 

@@ -14,8 +14,7 @@ def photo_range(y: Tensor) -> tuple[float, float]:
     y = y.detach()
     values = y.flatten()[:: y.numel() // 1_000_003 + 1].cpu()
     low, high = values.quantile(values.new_tensor([0.01, 0.99])).tolist()
-    # Stars and beads fill less than a hundredth of a picture. A lone hot pixel has no neighbour to vouch for
-    # it.
+    # Stars and beads fill less than a hundredth of a picture. Unlike a hot pixel, they span two samples.
     pairs = (
         [y]
         if y.shape[-1] == 1

@@ -75,6 +75,10 @@ def _tuned(
     )
 
 
+def with_rounding(noise: Tensor) -> Tensor:
+    return (noise.square() + ROUNDING**2).sqrt()
+
+
 def _beyond_rounding(level: Tensor) -> Tensor:
     return (level.square() - ROUNDING**2).clamp_min(0).sqrt()
 

@@ -31,9 +31,8 @@ def mended(kernel: Tensor, scales: Sequence[float], align: str) -> Tensor:
             "sum; it was subtracted"
         )
         support = _around_the_peak(mean - level > 3 * scatter, mean)
-        peak = (kernel - level * kernel.sum(dims, keepdim=True) / mean.sum().item()) * support.to(
-            kernel.dtype
-        ).to(kernel.device)
+        peak = kernel - level * kernel.sum(dims, keepdim=True) / mean.sum().item()
+        peak = peak * support.to(kernel.dtype).to(kernel.device)
         kernel, mean = (
             peak * (kernel.sum(dims, keepdim=True) / peak.sum(dims, keepdim=True)),
             (mean - level) * support,
@@ -52,16 +51,13 @@ def check_sharpness(y: Tensor, op: Degradation) -> None:
     if y[0, 0].numel() < 256:
         return
     faded = y - y.mean(spatial(y), keepdim=True)
-    for dim, n in enumerate(
-        y.shape[2:] if not wraps(op) else (), 2 - y.ndim
-    ):  # or strong frequencies would leak
+    for dim, n in enumerate(() if wraps(op) else y.shape[2:], 2 - y.ndim):  # or strong frequencies leak
         window = ((torch.arange(n, dtype=y.dtype, device=y.device) + 0.5) * (math.pi / n)).sin()
         faded = faded * along(window / window.square().mean().sqrt(), dim)
     gram, energy, _ = spectra(faded, op, None, residual=False)
     # The window leaks a little into a motion blur's zeros, so each frequency counts as its best neighbour.
-    gram = torch.fft.ifftshift(local_max(torch.fft.fftshift(gram, spatial(y)), 1), spatial(y)).expand_as(
-        energy
-    )
+    gram = torch.fft.ifftshift(local_max(torch.fft.fftshift(gram, spatial(y)), 1), spatial(y))
+    gram = gram.expand_as(energy)
     if any(map(_rises, gram.cpu(), energy.cpu(), estimate_noise(y).flatten().tolist())):
         _warn(
             "the picture is sharper than that blur allows, so the result will ring; give a narrower one. A "
@@ -82,9 +78,8 @@ def _rises(gram: Tensor, power: Tensor, noise: float) -> bool:
     # In all directions, and then near each axis.
     for wedge in (radius >= 0, *(square >= 0.75 * radius for square in squares)):
         nearest, bands = 0.0, []
-        for n in range(
-            8
-        ):  # outward only: a motion blur has zeros at low frequencies too, where the scene is strong
+        # Outward only: a motion blur has zeros at low frequencies too, where the scene is strong.
+        for n in range(8):
             if (at := wedge & (decades == n) & (radius >= nearest)).sum() >= 30:
                 bands.append((gram[at], power[at]))
                 nearest = radius[at].median().item()
@@ -107,8 +102,8 @@ def check_width(kernel: Tensor, size: Sequence[int]) -> None:
     if any(4 * width > n >= 8 for width, n in zip(widths, size, strict=True)):
         _warn(
             f"the blur, with standard deviations of {tuple(round(w, 1) for w in widths)} pixels, is wider "
-            "than a "
-            f"result of size {tuple(size)} allows; give it in the result's pixels, or use a larger picture"
+            f"than a result of size {tuple(size)} allows; "
+            "give it in the result's pixels, or use a larger picture"
         )
 
 

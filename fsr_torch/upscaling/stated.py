@@ -1,20 +1,25 @@
 """From what a user says about the blur, and from the picture, to the model that is inverted."""
 
+import warnings
 from collections.abc import Sequence
 
 from torch import Tensor
 
 from fsr_torch._checks import check_choice, check_device, per_axis
+from fsr_torch.blind.family import trimmed
 from fsr_torch.blind.function import Weights, guess_blur
+from fsr_torch.blind.network import Guess
 from fsr_torch.operators.blur import check_kernel, taps
 from fsr_torch.upscaling.acquisition import Acquisition, acquisition
 from fsr_torch.upscaling.misfits import check_sharpness, check_width, mended
 
-# These did best on blurred copies of the training pictures.
-_CAUTION = 1.7
+# These did best on blurred copies of the training pictures. Pairs are for a true kernel and for a camera.
+_DOUBT = 0.15
+"""A misfit beyond this share of the picture's slope marks a camera, which no one kernel describes."""
+_CAUTION = (1.0, 1.7)
 """The networks need this much more noise than the estimator names."""
-_DOUBT = 1.2 / 255
-"""A larger misfit beyond the picture's own noise marks a camera, whose blur no one kernel describes."""
+_SHARE = (0.9, 0.62)
+"""How much of the way from interpolation to the solve to go. Too far rings."""
 
 
 def stated_model(
@@ -26,16 +31,16 @@ def stated_model(
     padding: str,
     filter: str | None,
     estimator: Weights,
-) -> tuple[Acquisition, Tensor | None]:
-    """The model, and for an estimated one the noise that stands for its error, (B, 1, 1, 1)."""
+) -> tuple[Acquisition, Guess | None]:
+    """The model, and the guess behind it if its kernel was estimated."""
     if isinstance(blur, str):
         check_choice("blur", blur, ("auto",))
         if kernel is not None or filter is not None:
             raise ValueError("got both blur='auto' and a kernel or filter; give one of them")
         guess = guess_blur(y, scale, estimator)
         plain = bool((guess.bicubic > 0).all()) and align == "centre"
-        model = acquisition(y, scale, None if plain else guess.kernel, None, align, padding)
-        return model, None if plain else _CAUTION * guess.noise.view(-1, 1, 1, 1)
+        model = acquisition(y, scale, None if plain else trimmed(guess.kernel, 2e-3), None, align, padding)
+        return model, None if plain else guess
     if kernel is not None and blur is None:
         check_kernel(kernel)
         check_device("the kernel", kernel, "y", y)
@@ -48,7 +53,17 @@ def stated_model(
     return model, None
 
 
-def share_to_keep(distrust: Tensor, noise: Tensor) -> Tensor:
-    """How much of the way from interpolation to the solve to go. Too far rings, so a camera gets half."""
-    misfit = ((distrust / _CAUTION).square() - noise.square()).clamp_min(0)
-    return 0.5 + 0.3 / (1 + (misfit / _DOUBT**2).square())
+def tempered(guess: Guess, level: Tensor) -> tuple[Tensor, Tensor]:
+    """The noise level with the kernel's error counted in, and the share of the solve to keep."""
+    noise, slope = guess.noise.view(-1, 1, 1, 1), guess.slope.view(-1, 1, 1, 1)
+    misfit = (noise.square() - level.square()).clamp_min(0) / (_DOUBT * slope).square()
+    camera = 1 - 1 / (1 + misfit.square())
+    caution, share = (low + (high - low) * camera for low, high in (_CAUTION, _SHARE))
+    shaken = guess.shaken.view(-1, 1, 1, 1)
+    if (shaken > 0).any():
+        warnings.warn(
+            "the picture looks shaken, and such a blur cannot be estimated, so it is hardly sharpened; "
+            "give its kernel if you know it",
+            stacklevel=2,
+        )
+    return level.maximum(caution * noise), share * (-2 * shaken - 2).sigmoid()

@@ -40,7 +40,7 @@ def by_tiles(
     """`restore`'s cropped result, `side` samples at a time. `reach` is how far its prior looks."""
     op, taps = model.op, kernel_size(model.op, y.ndim - 2) or (0,) * (y.ndim - 2)
     axes = [
-        spans(m, scale, side, reach + math.ceil(10 * scale) + 6 * k)
+        spans(m, scale, side, reach + math.ceil(6 * scale) + 6 * k)
         for m, scale, k in zip(y.shape[2:], model.scales, taps, strict=True)
     ]
     tiles = list(product(*axes))

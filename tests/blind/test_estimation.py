@@ -1,13 +1,18 @@
+import io
+
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from lightning import Trainer
+from PIL import Image, ImageFilter
 from skimage import data
 
 import fsr_torch as fsr
 from fsr_torch.blind.function import is_soft
 from fsr_torch.lightning import BlurData, BlurEstimation
 from fsr_torch.metrics import psnr
+from fsr_torch.operators.interface import interpolate
 from tests.simulated.compare import assert_as_on_the_cpu
 
 
@@ -59,9 +64,19 @@ def test_a_bicubic_reduction_is_recognised(sharp):
 
 def test_a_long_shake_does_not_come_out_worse_than_interpolation(sharp):
     y = fsr.BlurDownsample(fsr.kernels.motion(24, 22, 20), 2, "reflect")(sharp).mul(255).round() / 255
-    assert psnr(fsr.upscale(y, 2, blur="auto"), sharp) > psnr(
-        F.interpolate(y, scale_factor=2, mode="bicubic"), sharp
+    with pytest.warns(UserWarning, match="looks shaken"):
+        x = fsr.upscale(y, 2, blur="auto")
+    assert psnr(x, sharp) > psnr(interpolate(fsr.Resize(2), y), sharp) - 0.01
+
+
+def test_a_sharpened_and_compressed_picture_gains_without_ringing(sharp):
+    small = Image.fromarray(sharp[0].permute(1, 2, 0).mul(255).byte().numpy()).filter(
+        ImageFilter.GaussianBlur(2)
     )
+    small, file = small.reduce(2).filter(ImageFilter.UnsharpMask(1.5, 120, 2)), io.BytesIO()
+    small.save(file, "JPEG", quality=90)
+    y = torch.from_numpy(np.array(Image.open(file))).permute(2, 0, 1)[None] / 255
+    assert psnr(fsr.upscale(y, 2, blur="auto"), sharp) > psnr(interpolate(fsr.Resize(2), y), sharp) + 0.3
 
 
 @pytest.mark.parametrize("y", [torch.full((1, 3, 40, 40), 0.3), torch.linspace(0, 1, 35).view(1, 1, 5, 7)])

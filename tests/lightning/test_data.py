@@ -88,10 +88,47 @@ def test_deep_files_are_read_at_full_depth_and_in_the_range_of_upscale(tmp_path,
     assert 0.4 < x.mean() < 0.6
 
 
-def test_frames_train_too():
-    train, _ = batches(degradations=Degradations(scales=[2], resize=0, frames=3, jpeg=0.5))
-    assert train[0].y.shape[:2] == (4, 3)
-    module = SuperResolution(fsr.UnrolledADMM(stages=1, widths=[2], blocks=[1]))
+def test_real_borders_keep_the_truth_in_the_middle(photo):
+    patch = photo[..., :41, :41]
+    x, y, op, _ = Degradations(scales=[2], resize=0, noisy=0, jpeg=0, grey=0, borders=1)(patch)
+    assert torch.equal(x, patch[..., 12:-12, 12:-12])
+    torch.testing.assert_close(y, op(patch), atol=0.51 / 255, rtol=0)
+
+
+def test_a_mistaken_kernel_does_not_fit_and_counts_as_noise(photo):
+    x, y, op, noise = Degradations(resize=0, noisy=0, jpeg=0, rounding=False, mistaken=1)(
+        photo.expand(4, -1, -1, -1)
+    )
+    error = (y - op(x)).flatten(1).square().mean(1).sqrt()
+    assert ((noise > 0) & (noise < 2.01 * error)).all()
+
+
+def test_drawings_take_the_place_of_pictures_but_not_in_validation(tmp_path):
+    to_image(torch.full((1, 3, 60, 60), 0.5)).save(tmp_path / "blank.png")
+    train, held = (
+        torch.tensor([x.std((1, 2)).max() for b in part for x in b.x])
+        for part in batches(tmp_path, drawn=1, patch_size=60)
+    )
+    assert (train > 1e-3).float().mean() > 0.8
+    assert held.max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("options", "shape"),
+    [
+        ({"frames": 3}, (4, 3, 3, 12)),
+        ({"frames": [2], "mistaken": 1}, (4, 2, 3, 12)),
+        ({"missing": 1}, (4, 3, 12, 12)),
+        ({"borders": 1}, (4, 3, 10, 10)),
+    ],
+)
+def test_other_degradations_train_too(options, shape):
+    train, _ = batches(
+        degradations=Degradations(scales=[2], resize=0, kernel_size=5, grey=0, jpeg=0.5, **options)
+    )
+    assert train[0].y.shape[:4] == shape
+    assert train[0].y.isnan().any() == ("missing" in options)
+    module = SuperResolution(fsr.UnrolledADMM(stages=1, widths=[2], blocks=[1]), flat=0.1)
     module.training_step(train[0]).backward()
     with torch.no_grad():
         module.validation_step(train[1])

@@ -59,8 +59,14 @@ def test_prior_net_is_its_prediction_and_one_solve():
     dense.assert_near(model(y, op, 0.01), dense.solve(y, model.predict(y, op, 0.01), a, mu), 1e-9)
 
 
-def test_checkpointing_recomputes_and_changes_no_gradient():
-    model, y, calls, results = fsr.UnrolledADMM(stages=2, **SMALL), torch.rand(2, 3, 5, 6), [], []
+@pytest.mark.parametrize("memory", [False, True])
+def test_checkpointing_recomputes_and_changes_no_gradient(memory):
+    model, y, calls, results = (
+        fsr.UnrolledADMM(stages=2, memory=memory, **SMALL),
+        torch.rand(2, 3, 5, 6),
+        [],
+        [],
+    )
     model.priors[0].register_forward_pre_hook(lambda *_: calls.append(model.checkpointing))
     for model.checkpointing in (False, True):
         results.append(torch.autograd.grad(model(y, fsr.Resize(2)).square().sum(), model.parameters()))
@@ -79,11 +85,31 @@ def test_gradients_reach_the_observation_the_kernel_and_the_noise():
 
 @given(st.integers(1, 5), st.integers(1, 9), st.integers(1, 9), st.floats(1, 9))
 def test_any_shape_and_samples_stay_apart(channels, height, width, scale):
-    model, op = fsr.UnrolledADMM(stages=2, **SMALL), fsr.Resize(scale)
+    model, op = fsr.UnrolledADMM(stages=2, memory=True, **SMALL), fsr.Resize(scale)
     y, noise = torch.rand(2, channels, height, width), torch.tensor([0.0, 0.1])
     x = model(y, op, noise)
     assert x.shape == (2, channels, round(height * scale), round(width * scale))
     dense.assert_near(x[1:], model(y[1:], op, 0.1), 1e-4)
+
+
+def test_a_state_without_memory_loads_into_the_shipped_network_and_keeps_its_results():
+    old, y, op = nn.Sequential(fsr.UnrolledADMM()), torch.rand(1, 3, 7, 9), fsr.Resize(2)
+    new = nn.Sequential(fsr.pretrained("unrolled"))
+    new.load_state_dict(old.state_dict())
+    dense.assert_near(new[0](y, op, 0.01), old[0](y, op, 0.01), 1e-5)
+    new[0](y, op).square().sum().backward()
+    assert new[0].priors[1].recall[0].weight.grad.any()
+    with pytest.raises(RuntimeError, match="memory=True"):
+        old.load_state_dict(new.state_dict())
+
+
+@torch.no_grad()
+def test_the_shipped_stages_can_be_taken_apart():
+    model, y, op = fsr.pretrained("unrolled"), torch.rand(1, 1, 7, 9), fsr.Resize(2)
+    again = fsr.UnrolledADMM(model.priors)
+    again.penalties = model.penalties
+    assert torch.equal(again(y, op), model(y, op))
+    assert fsr.PriorNet(model.priors[-1])(y, op).shape == (1, 1, 14, 18)
 
 
 def test_a_kernel_for_each_channel_is_still_fitted():
@@ -103,6 +129,7 @@ def test_volumes_take_a_prior_of_your_own():
     ("call", "message"),
     [
         (lambda y, op: fsr.UnrolledADMM([conv()], 2), "1 priors for 2 stages"),
+        (lambda y, op: fsr.UnrolledADMM(conv(), memory=True), "needs the built-in U-Nets"),
         (lambda y, op: fsr.UnrolledADMM(stages=0), "stages must be at least 1"),
         (lambda y, op: fsr.UnrolledADMM("unrolled"), "call fsr.pretrained"),
         (lambda y, op: fsr.PriorNet(widths=(8,)), "one number for every level"),

@@ -65,11 +65,16 @@ def test_upscaling_loads_nothing_heavy():
 
 def test_the_shipped_files_are_small():
     folder = resources.files("fsr_torch.models") / "shipped"
-    assert sum(len(file.read_bytes()) for file in folder.iterdir()) <= 8e6
+    assert sum(len(file.read_bytes()) for file in folder.iterdir()) <= 12e6
 
 
 @pytest.mark.parametrize(
-    "build", [fsr.PriorNet, lambda **size: fsr.UnrolledADMM(None, 2, dual=False, **size)]
+    "build",
+    [
+        fsr.PriorNet,
+        lambda **size: fsr.UnrolledADMM(None, 2, dual=False, **size),
+        lambda **size: fsr.UnrolledADMM(memory=True, **size),
+    ],
 )
 def test_a_saved_network_comes_back_and_can_train(tmp_path, build):
     model, y, op = build(**SMALL), torch.rand(1, 3, 5, 6), fsr.Resize(2)
@@ -90,7 +95,7 @@ def test_a_prior_of_your_own_is_not_saved(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": "2"}, "format is 2 .* upgrade"),
+        ({"format_version": "3"}, "format is 3 .* upgrade"),
         ({"architecture": json.dumps({"class": "PriorNet"})}, "do not fit"),
         ({"architecture": json.dumps({"class": "Path"})}, "do not fit"),
         (None, "does not say which network"),

@@ -40,8 +40,9 @@ def test_weight_files_and_the_checkpoint(folder):
 
 
 @pytest.mark.slow
-def test_a_run_resumes_from_its_config_and_checkpoint(folder, tmp_path):
-    stored = [f"--config={folder / 'config.yaml'}", f"--ckpt_path={folder / 'run.ckpt'}"]
+@pytest.mark.parametrize("network", [[], ["--model.network=unrolled"]], ids=["own", "shipped by name"])
+def test_a_run_resumes_from_its_config_and_checkpoint(network, folder, tmp_path):
+    stored = [f"--config={folder / 'config.yaml'}", *network, f"--ckpt_path={folder / 'run.ckpt'}"]
     longer = ["--trainer.max_epochs=2", f"--trainer.default_root_dir={tmp_path}"]
     subprocess.run([sys.executable, "-m", "training", "fit", *stored, *longer], cwd=ROOT, check=True)
     assert torch.load(next(tmp_path.rglob("*.ckpt")))["global_step"] == 4

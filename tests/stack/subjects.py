@@ -64,7 +64,9 @@ SUBJECTS = {
     "bordered": lambda: Network(fsr.BlurDownsample(kernel(), 2, "reflect", offset=1)),
     "resize": lambda: Network(fsr.Resize(2)),
     "unrolled": lambda: Bound(unrolled(), fsr.BlurDownsample(kernel().detach(), 2)),
-    "unrolled resize": lambda: Bound(unrolled(), fsr.Resize(2)),
+    "unrolled resize": lambda: Bound(
+        fsr.UnrolledADMM(stages=2, widths=(4, 6), blocks=(1, 0), memory=True), fsr.Resize(2)
+    ),
     "features": lambda: nn.Sequential(nn.Conv2d(3, 3, 1), fsr.ConvInverse2d(3)),
 }
 every = pytest.mark.parametrize("name", SUBJECTS)
