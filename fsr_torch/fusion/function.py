@@ -26,7 +26,7 @@ from fsr_torch.upscaling.stated import stated_model, tempered
 from fsr_torch.upscaling.tiles import spans
 
 _TILE = 640
-_LEAST_NOISE = 2.5 * ROUNDING
+_LEAST_NOISE = 4 * ROUNDING
 """Estimated motion leaves about this much, even in frames without noise."""
 
 
