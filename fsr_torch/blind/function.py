@@ -12,7 +12,7 @@ from fsr_torch._checks import check_images, per_axis, whole
 from fsr_torch._modes import eager
 from fsr_torch._tensors import no_autocast, working
 from fsr_torch.blind.family import filter_kernel, frequencies, response
-from fsr_torch.blind.network import WINDOW, BlurEstimator, Guess
+from fsr_torch.blind.network import WINDOW, BlurEstimator, Guess, roughness
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.weights import load_estimator
 from fsr_torch.upscaling.levels import levels
@@ -83,7 +83,7 @@ def _shipped(dtype: torch.dtype, device: torch.device) -> BlurEstimator:
 def _guess(network: BlurEstimator, y: Tensor, scales: list[int], quick: bool) -> Guess:
     bicubic = filter_kernel("bicubic", scales, working(y[:1, :1, :1]))[None, None]
     crops = _crops(y, _CROPS // 4 if quick else _CROPS) if min(y.shape[1:]) >= _LEAST else None
-    if crops is None or crops.diff().square().mean() + crops.diff(dim=2).square().mean() < 8 * ROUNDING**2:
+    if crops is None or roughness(crops).mean() < 8 * ROUNDING**2:
         one = bicubic.new_ones(1)
         return Guess(bicubic, 0 * one, 10 * one, -10 * one, one)
     # The mean over mirror images errs less, and no more in one direction than in another.
@@ -114,5 +114,4 @@ def _crops(y: Tensor, most: int) -> Tensor | None:
         return None
     if (found := levels(crops)) is not None:
         crops = (crops - found[0]) / found[1]
-    detail = crops.diff().square().mean((2, 3)) + crops.diff(dim=2).square().mean((2, 3))
-    return crops[:, detail[0].topk(min(most, crops.shape[1])).indices]
+    return crops[:, roughness(crops)[0].topk(min(most, crops.shape[1])).indices]

@@ -61,7 +61,7 @@ class BlurEstimator(nn.Module):
         """The first guess and the corrected one. `crops` are (B, N, h, w) of brightness, on the 0–1 scale."""
         scale = min(math.prod(scales) ** 0.5, 4)
         told = crops.new_tensor([max(1 - abs(scale - s), 0) for s in (1, 2, 3, 4)]).expand(len(crops), -1)
-        spectra, slope = self.spectra(_spectra(crops)), _slope(crops)
+        spectra, slope = self.spectra(_spectra(crops)), (roughness(crops).mean(1) / 2).sqrt() + ROUNDING
         rough = self.rough(torch.cat([spectra, told], 1)).to(crops.dtype)
         first, told = _decoded(rough, scales, slope), torch.cat([told, rough.detach() / 2], 1)
         edges = self._edges(crops, _undone(crops, first, scales), told)
@@ -82,10 +82,9 @@ class BlurEstimator(nn.Module):
         return (F.silu(values).unflatten(1, (_HEADS, -1)) * scores.softmax(2)[:, :, None]).sum(3).flatten(1)
 
 
-def _slope(crops: Tensor) -> Tensor:
-    return (crops.diff().square().mean((1, 2, 3)) + crops.diff(dim=2).square().mean((1, 2, 3))).div(
-        2
-    ).sqrt() + ROUNDING
+def roughness(crops: Tensor) -> Tensor:
+    """(B, N): the mean squared difference between neighbours, summed over both axes."""
+    return crops.diff().square().mean((2, 3)) + crops.diff(dim=2).square().mean((2, 3))
 
 
 def _decoded(out: Tensor, scales: Sequence[int], slope: Tensor) -> Guess:
