@@ -18,11 +18,12 @@ from fsr_torch.fusion.motion import Track, settled, track
 from fsr_torch.fusion.pieces import Optics
 from fsr_torch.fusion.registration import LEAST, check_frames
 from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.upscaling.acquisition import acquisition
 from fsr_torch.upscaling.function import REACH, choose_prior, upscale
 from fsr_torch.upscaling.levels import levels
 from fsr_torch.upscaling.luma import LUMA_NOISE, luma_of
 from fsr_torch.upscaling.methods import Restore, noise_level, tuned, with_rounding
-from fsr_torch.upscaling.stated import stated_model, tempered
+from fsr_torch.upscaling.stated import narrowed, stated_model, tempered
 from fsr_torch.upscaling.tiles import spans
 
 _TILE = 640
@@ -95,8 +96,10 @@ def fuse(
             level = (
                 noise_level((single - low) / span, model.op) if noise is None else with_rounding(noise / span)
             )
-            # It keeps the whole solve: one frame's interpolation would bring its aliasing back.
-            level = (level if guess is None else tempered(guess, level)[0]).clamp_min(_LEAST_NOISE)
+            if guess is not None:
+                level, share = tempered(guess, level)
+                model = acquisition(single, scales, narrowed(guess, share, scales), None, align, padding)
+            level = level.clamp_min(_LEAST_NOISE)
             frames = burst if span.ndim == 0 else (burst - low) / span
             tracks = (
                 track(frames, reference, level.item(), partial(bar, unit="frame"))

@@ -3,8 +3,10 @@
 import warnings
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
+from fsr_torch import kernels
 from fsr_torch._checks import check_choice, check_device, per_axis
 from fsr_torch.blind.family import trimmed
 from fsr_torch.blind.function import Weights, guess_blur
@@ -20,6 +22,9 @@ _CAUTION = (1.0, 1.7)
 """The networks need this much more noise than the estimator names."""
 _SHARE = (0.9, 0.62)
 """How much of the way from interpolation to the solve to go. Too far rings."""
+_APERTURE = 0.4
+"""About the blur of a pixel's own area, in small pixels."""
+_TAIL = 2e-3
 
 
 def stated_model(
@@ -39,7 +44,7 @@ def stated_model(
             raise ValueError("got both blur='auto' and a kernel or filter; give one of them")
         guess = guess_blur(y, scale, estimator)
         plain = bool((guess.bicubic > 0).all()) and align == "centre"
-        model = acquisition(y, scale, None if plain else trimmed(guess.kernel, 2e-3), None, align, padding)
+        model = acquisition(y, scale, None if plain else trimmed(guess.kernel, _TAIL), None, align, padding)
         return model, None if plain else guess
     if kernel is not None and blur is None:
         check_kernel(kernel)
@@ -67,3 +72,14 @@ def tempered(guess: Guess, level: Tensor) -> tuple[Tensor, Tensor]:
             stacklevel=2,
         )
     return level.maximum(caution * noise), share * (-2 * shaken - 2).sigmoid()
+
+
+def narrowed(guess: Guess, share: Tensor, scales: Sequence[int]) -> Tensor:
+    """A kernel whose whole solve sharpens about as much as that share of the guessed one's.
+
+    It serves frames, where going part of the way from one frame's interpolation would keep its aliasing.
+    A kernel that fits well stays as it is.
+    """
+    kernel, sigmas = guess.kernel, [_APERTURE * scale for scale in scales]
+    least = kernels.gaussian(kernel.shape[2:], sigmas, dtype=kernel.dtype, device=kernel.device)
+    return trimmed(torch.lerp(least, kernel, share.to(kernel.dtype) / _SHARE[0]), _TAIL)

@@ -34,7 +34,9 @@ def covariance(kernel):
     return at * weights @ at.T / weights.sum()
 
 
-@pytest.mark.parametrize(("scale", "sigmas"), [(2, (1.1, 0.6)), (3, (0.9, 0.5)), (4, (1.0, 0.5))])
+@pytest.mark.parametrize(
+    ("scale", "sigmas"), [(1, (2, 1.2)), (2, (1.1, 0.6)), (3, (0.9, 0.5)), (4, (1.0, 0.5))]
+)
 @pytest.mark.parametrize("channels", [1, 3])
 def test_it_finds_the_width_and_the_direction(scale, sigmas, channels, sharp):
     y, kernel = reduced(sharp[:, :channels], scale, sigmas)
@@ -67,6 +69,16 @@ def test_a_long_shake_does_not_come_out_worse_than_interpolation(sharp):
     with pytest.warns(UserWarning, match="looks shaken"):
         x = fsr.upscale(y, 2, blur="auto")
     assert psnr(x, sharp) > psnr(interpolate(fsr.Resize(2), y), sharp) - 0.01
+
+
+@pytest.mark.slow
+def test_nor_do_shaken_frames(sharp):
+    scenes = [sharp[..., a : a + 256, b : b + 256] for a, b in ((3, 4), (4, 4), (5, 7))]
+    shake = fsr.BlurDownsample(fsr.kernels.motion(24, 22, 20), 2, "reflect")
+    y = torch.stack([shake(x) for x in scenes], 1).mul(255).round() / 255
+    with pytest.warns(UserWarning, match="looks shaken"):
+        x = fsr.fuse(y, 2, blur="auto")
+    assert psnr(x, scenes[1]) > psnr(interpolate(fsr.Resize(2), y[:, 1]), scenes[1])
 
 
 def test_a_sharpened_and_compressed_picture_gains_without_ringing(sharp):
