@@ -24,8 +24,8 @@ class PictureData(LightningDataModule):
     """Patches of any pictures, degraded on the fly. Small and unreadable files are skipped with a warning.
 
     Args:
-        folders: Folders of sharp pictures, searched in depth. None is six pictures that come with
-            scikit-image.
+        folders: Folders of sharp pictures, searched in depth; repeat one to favour it. None is six
+            pictures that come with scikit-image.
         validation: Folders to validate on. None holds out every 25th picture; a lone one serves for both.
         degradations: The operators and the noise. None is `Degradations()`.
         patch_size: The side of a sharp patch.
@@ -78,7 +78,7 @@ class PictureData(LightningDataModule):
         size, self._resumed = self._patch_size, 0
         if self._folders is None:
             paths = [Path(skimage.data.data_dir, name) for name in _SAMPLES]
-            if not (train := {path: 1 for path in paths if min(read_sizes(path)[0]) >= size}):
+            if not (train := {path: 1.0 for path in paths if min(read_sizes(path)[0]) >= size}):
                 raise ValueError(
                     f"no sample picture reaches the patch_size {size}; lower it, or give folders"
                 )
@@ -88,15 +88,15 @@ class PictureData(LightningDataModule):
             held = survey(self._validation, size)
         else:
             held = dict(list(train.items())[min(len(train) // 2, 12) :: 25])
-            train = {path: area for path, area in train.items() if path not in held} or held
+            train = {path: odds for path, odds in train.items() if path not in held} or held
         self._train, self._held = (
             _Batches(
-                Patches(areas, size, self._zooms, self._memory, drawn),
+                Patches(odds, size, self._zooms, self._memory, drawn),
                 self._degradations,
                 self._batch_size,
                 seed,
             )
-            for areas, drawn, seed in ((train, self._drawn, self._seed + 1), (held, 0, 0))
+            for odds, drawn, seed in ((train, self._drawn, self._seed + 1), (held, 0, 0))
         )
 
     def train_dataloader(self) -> DataLoader[Batch]:

@@ -20,6 +20,8 @@ from fsr_torch.operators.interface import kernel_size, wraps
 from fsr_torch.operators.resize import Resize
 
 _KERNELS = ("gaussian", "anisotropic", "motion")
+_GAP_NOISE = 0.01
+"""Without noise μ is tiny, and a solve with gaps under a wide blur takes hundreds of iterations."""
 
 
 class Batch(NamedTuple):
@@ -55,7 +57,8 @@ class Degradations:
         borders: The share of batches with a kernel that have real borders, and do not wrap around.
         mistaken: The share of those with a kernel whose y had a somewhat wider or narrower one. The error
             counts as noise.
-        missing: The share of batches that lose up to half of y's samples, which become NaN.
+        missing: The share of batches that lose up to half of y's samples, which become NaN. They get a
+            little noise.
     """
 
     scales: Sequence[float] = (1, 2, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4, 4)
@@ -128,6 +131,7 @@ class Degradations:
                 )
                 noise[i] = (y[i] - clean[i]).square().mean().sqrt()
         if happens(self.missing):
+            y, noise = y + _GAP_NOISE * torch.randn_like(y), (noise.square() + _GAP_NOISE**2).sqrt()
             lost = torch.rand_like(y[..., :1, :, :]) < torch.rand(len(x)).view(each) / 2
             y = y.masked_fill(lost, torch.nan)
         if self.borders and not wraps(op) and kernel_size(op, 2):

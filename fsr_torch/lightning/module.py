@@ -18,8 +18,6 @@ from fsr_torch.models.checkpoints import HEADER, network_in
 from fsr_torch.models.weights import metadata, pretrained
 from fsr_torch.operators.interface import interpolate, packed
 
-_FLOOR = 1e-4
-"""Added to the squared error, so that patches that are nearly perfect do not rule the loss."""
 _BLOCK, _FLAT_FLOOR = 8, 3e-7
 """The side of the blocks in which a faint pattern counts, and the squared error below which it does not."""
 _SHOWN = 8
@@ -38,15 +36,21 @@ class SuperResolution(Training):
             falls to 0 over the last 80%.
         weight_decay: Decoupled weight decay, for convolutions alone.
         flat: The weight of the same loss on small blocks, where a faint pattern on a flat area stands out.
+        floor: Added to the squared error, so that patches that are nearly perfect do not rule the loss.
     """
 
     def __init__(
-        self, network: nn.Module | str, lr: float = 2e-3, weight_decay: float = 0.1, flat: float = 0.0
+        self,
+        network: nn.Module | str,
+        lr: float = 2e-3,
+        weight_decay: float = 0.1,
+        flat: float = 0.0,
+        floor: float = 1e-4,
     ) -> None:
         super().__init__(
             network if isinstance(network, nn.Module) else pretrained(network).train(), lr, weight_decay
         )
-        self._flat = real("flat", flat, least=0)
+        self._flat, self._floor = real("flat", flat, least=0), real("floor", floor, above=0)
         self._named = not isinstance(network, nn.Module)
         self._shown: list[Tensor] = []
 
@@ -58,7 +62,7 @@ class SuperResolution(Training):
 
     def training_step(self, batch: Batch) -> Tensor:
         error = (self._restored(batch) - batch[0]).float().square()
-        loss = (error.flatten(1).mean(1) + _FLOOR).log().mean()
+        loss = (error.flatten(1).mean(1) + self._floor).log().mean()
         if self._flat:
             blocks = nn.functional.avg_pool2d(error.mean(1, keepdim=True), _BLOCK, ceil_mode=True)
             loss = loss + self._flat * (blocks + _FLAT_FLOOR).log().mean()

@@ -17,9 +17,10 @@ from fsr_torch.lightning.drawings import drawing
 from fsr_torch.upscaling.pictures import in_photo_range, stacked
 
 
-def survey(folders: Sequence[str | Path], least: int) -> dict[Path, int]:
-    """The pixel counts of the pictures under `folders` whose sides reach `least`."""
-    areas, small = {}, []
+def survey(folders: Sequence[str | Path], least: int) -> dict[Path, float]:
+    """The odds of drawing each picture under `folders` whose sides reach `least`."""
+    odds: dict[Path, float] = {}
+    small = []
     for folder in map(Path, folders):
         if not folder.is_dir():
             raise FileNotFoundError(f"{folder} is no folder; give folders of pictures")
@@ -35,28 +36,27 @@ def survey(folders: Sequence[str | Path], least: int) -> dict[Path, int]:
                 continue
             if min(size) < least:
                 small.append(path)
-            else:
-                areas[path] = math.prod(size)
+            else:  # between equal shares for pictures and equal shares for pixels
+                odds[path] = odds.get(path, 0) + math.sqrt(math.prod(size))
     if small:
         _skip(f"{len(small)} pictures such as {small[0]}", f"a side is below {least} pixels")
-    if not areas:
+    if not odds:
         raise ValueError(
             f"found no picture of at least {least}×{least} pixels in {', '.join(map(str, folders))}; "
             "add pictures or lower the patch size"
         )
-    return areas
+    return odds
 
 
 class Patches:
     """Draws RGB patches with torch's global random numbers. Keeps up to `memory` bytes of pictures."""
 
     def __init__(
-        self, areas: dict[Path, int], size: int, zooms: Sequence[float], memory: float, drawn: float = 0
+        self, odds: dict[Path, float], size: int, zooms: Sequence[float], memory: float, drawn: float = 0
     ) -> None:
         self._drawn = drawn
-        self._paths, self._size, self._zooms, self._memory = list(areas), size, zooms, memory
-        # Between equal shares for pictures and equal shares for pixels.
-        self._odds = torch.tensor(list(areas.values()), dtype=torch.float64).sqrt()
+        self._paths, self._size, self._zooms, self._memory = list(odds), size, zooms, memory
+        self._odds = torch.tensor(list(odds.values()), dtype=torch.float64)
         self._kept: dict[tuple[int, float], list[Tensor]] = {}
         self._crop = v2.RandomCrop(size)
         self._vary = v2.Compose(

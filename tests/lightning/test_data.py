@@ -37,6 +37,20 @@ def test_validation_pictures_are_held_out(tmp_path):
     assert train == set(range(6)) - held
 
 
+def test_a_repeated_folder_is_drawn_more_often(tmp_path):
+    for level in "01":
+        (tmp_path / level).mkdir()
+        to_image(torch.full((1, 3, 30, 30), float(level))).save(tmp_path / level / "a.png")
+    train, _ = batches([tmp_path / level for level in "0111"], tmp_path, batch_size=40)
+    assert torch.stack([batch.x.mean() for batch in train]).mean() == pytest.approx(0.75, abs=0.08)
+
+
+def test_the_loss_is_the_logarithm_of_the_error_above_its_floor():
+    x, module = torch.rand(2, 3, 8, 8), SuperResolution(torch.nn.Identity(), floor=0.03)
+    module.network.forward = lambda y, op, noise: y
+    assert module.training_step((x, x + 0.1, fsr.Resize(1), 0.0)).exp() == pytest.approx(0.04)
+
+
 def test_batches_follow_the_seed_alone():
     first, again, other = (batches(seed=seed)[0][3].y for seed in (1, 1, 2))
     assert torch.equal(first, again)
