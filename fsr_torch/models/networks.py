@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from fsr_torch._checks import whole
 from fsr_torch.models.conditions import weight_dtype
 from fsr_torch.models.data_steps import DataSteps, Penalties
+from fsr_torch.models.flat import FLAT_SLOPE, detail
 from fsr_torch.models.unet import Memory, UNet
 from fsr_torch.operators.base import Degradation
 
@@ -79,6 +80,8 @@ class UnrolledADMM(nn.Module):
         blocks: Their residual blocks on each level.
         memory: Show each U-Net the features of the one before, and what the last solve changed. Such a
             network also loads the `state_dict` of one without, and then gives that one's results.
+        keep_flat: Let no prior change the areas in which the first solve is flat. The `state_dict` of a
+            network without this switches it off, and so keeps its results.
 
     Example:
         >>> model = fsr.UnrolledADMM(torch.nn.Conv2d(3, 3, 3, padding=1), stages=5)
@@ -97,6 +100,7 @@ class UnrolledADMM(nn.Module):
         widths: Sequence[int] = (32, 64),
         blocks: Sequence[int] = (1, 1),
         memory: bool = False,
+        keep_flat: bool = False,
     ) -> None:
         super().__init__()
         listed = list(prior) if isinstance(prior, (list, tuple, nn.ModuleList)) else None
@@ -112,6 +116,12 @@ class UnrolledADMM(nn.Module):
         self.priors = nn.ModuleList(map(_module, [prior] if listed is None else listed))
         self.penalties = Penalties(self.stages + 1)
         self.dual, self.checkpointing = dual, checkpointing
+        if keep_flat:
+            self.register_buffer("flat_slope", torch.tensor(FLAT_SLOPE))
+
+    @property
+    def keep_flat(self) -> bool:
+        return hasattr(self, "flat_slope")
 
     @property
     def memory(self) -> bool:
@@ -155,6 +165,7 @@ class UnrolledADMM(nn.Module):
         """
         steps = self.penalties(y, op, noise, confidence)
         x, u, memory, history = steps(0, None), None, None, []
+        share = detail(x, self.flat_slope) if self.keep_flat else None
         for k in range(self.stages):
             if iterates:
                 history.append(x.to(y.dtype))
@@ -163,21 +174,26 @@ class UnrolledADMM(nn.Module):
                 z, features = checkpoint(_apply, prior, v, steps, memory, use_reentrant=False)
             else:
                 z, features = _apply(prior, v, steps, memory)
+            z = z if share is None else torch.lerp(v, z, share)
             target = z if u is None else z - u
             x = steps(k + 1, target)
-            moved = x - target
-            u, memory = moved if self.dual else None, Memory(moved, features) if self.memory else None
+            if k + 1 < self.stages and (self.dual or self.memory):
+                moved = x - target
+                u, memory = moved if self.dual else None, Memory(moved, features) if self.memory else None
         return [*history, x.to(y.dtype)] if iterates else x.to(y.dtype)
 
     def extra_repr(self) -> str:
-        names = "stages", "dual", "checkpointing", "memory"
+        names = "stages", "dual", "checkpointing", "memory", "keep_flat"
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        """`pretrained("unrolled")` has to take the states of its earlier self, which had no memory."""
-        stored = any(key.startswith(f"{prefix}priors.") and ".recall." in key for key in state_dict)
+        """`pretrained("unrolled")` has to take the states of format 1, which has the default arguments."""
+        keys = [key for key in state_dict if key.startswith(f"{prefix}priors.")]
+        stored = any(".recall." in key for key in keys)
+        if self.keep_flat and keys:
+            state_dict.setdefault(f"{prefix}flat_slope", state_dict[keys[0]].new_zeros(()))
         if stored and not self.memory and isinstance(self.priors[0], UNet):
             raise RuntimeError(
                 "this state is of a network with memory=True, as the shipped 'unrolled' is; "

@@ -90,12 +90,12 @@ class UNet(nn.Module):
         return [self.after[i](self.up[i](below[0]).add_(h) if below else h), *below]
 
     def grown(self, smaller: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The state of a U-Net with no memory or fewer blocks, filled up so that this one does the same."""
-        own = self.state_dict()
+        """The state of a U-Net with no memory or a block fewer, filled up so that this one does the same."""
+        held = {key.rsplit(".", 2)[0] for key in smaller}  # half a block is damage, and stays an error
         idle = {
             key: value if key.endswith("first.weight") else torch.zeros_like(value)
-            for key, value in own.items()
-            if key.startswith(("recall.", "before.", "after."))
+            for key, value in self.state_dict().items()
+            if key.startswith(("recall.", "before.")) and key.rsplit(".", 2)[0] not in held
         }
         head = smaller["head.weight"]
         return (

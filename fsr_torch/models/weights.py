@@ -19,7 +19,8 @@ Network = PriorNet | UnrolledADMM
 Stored = Network | BlurEstimator
 
 _FORMATS = ("1", "2")
-"""The second adds `memory` and the estimator. A file has the first that can describe it."""
+"""The second adds the estimator and these arguments. A file has the first that can describe it."""
+_ADDED = ("memory", "keep_flat")
 _CLASSES = {kind.__name__: kind for kind in (PriorNet, UnrolledADMM, BlurEstimator)}
 _SHIPPED = Path(__file__).parent / "shipped"
 
@@ -86,9 +87,8 @@ def metadata(model: nn.Module) -> dict[str, str] | None:
     if type(model) is PriorNet:
         priors = [model.prior]
     elif type(model) is UnrolledADMM and len(priors := list(model.priors)) == model.stages:
-        architecture |= {"stages": model.stages, "dual": model.dual} | (
-            {"memory": True} if model.memory else {}
-        )
+        architecture |= {"stages": model.stages, "dual": model.dual}
+        architecture |= {name: True for name in _ADDED if getattr(model, name)}
     else:
         return None
     sizes = [{"widths": p.widths, "blocks": p.blocks} if type(p) is UNet else None for p in priors]
@@ -100,7 +100,7 @@ def metadata(model: nn.Module) -> dict[str, str] | None:
 
 
 def _header(architecture: dict[str, Any]) -> dict[str, str]:
-    later = "memory" in architecture or architecture["class"] == BlurEstimator.__name__
+    later = any(name in architecture for name in _ADDED) or architecture["class"] == BlurEstimator.__name__
     return {"format_version": _FORMATS[later], "architecture": json.dumps(architecture)}
 
 

@@ -84,12 +84,13 @@ def _beyond_rounding(level: Tensor) -> Tensor:
 
 
 def _network(network: nn.Module, level: Tensor) -> Restore:
-    noise = _beyond_rounding(level)
+    noise, keeps_flat = _beyond_rounding(level), getattr(network, "flat_slope", 0) > 0
 
     def restore(y: Tensor, op: Degradation, confidence: Tensor | None) -> Tensor:
         options = {} if confidence is None else {"confidence": confidence}  # a user's network may not know it
         with torch.set_grad_enabled(needs_graph(y, confidence, *op.buffers(), *op.parameters())):
-            return _interpolate_flat_areas(network(y, op, noise, **options), y, op)
+            x = network(y, op, noise, **options)
+            return x if keeps_flat else _interpolate_flat_areas(x, y, op)
 
     return restore
 
@@ -104,7 +105,7 @@ def noise_level(y: Tensor, op: Degradation) -> Tensor:
 
 
 def _interpolate_flat_areas(x: Tensor, y: Tensor, op: Degradation) -> Tensor:
-    """Where y is flat, so is the result: a network would leave a faint pattern there."""
+    """Where y is flat, so is the result: without `keep_flat`, a network leaves a faint pattern there."""
     radius = 2
     if taps := kernel_size(op, 2):  # add how far the kernel reaches beyond its own sample
         scales = [round(grid.scale) for grid in grids(op, y, x.shape[2:])]

@@ -85,22 +85,49 @@ def test_gradients_reach_the_observation_the_kernel_and_the_noise():
 
 @given(st.integers(1, 5), st.integers(1, 9), st.integers(1, 9), st.floats(1, 9))
 def test_any_shape_and_samples_stay_apart(channels, height, width, scale):
-    model, op = fsr.UnrolledADMM(stages=2, memory=True, **SMALL), fsr.Resize(scale)
+    model, op = fsr.UnrolledADMM(stages=2, memory=True, keep_flat=True, **SMALL), fsr.Resize(scale)
     y, noise = torch.rand(2, channels, height, width), torch.tensor([0.0, 0.1])
     x = model(y, op, noise)
     assert x.shape == (2, channels, round(height * scale), round(width * scale))
     dense.assert_near(x[1:], model(y[1:], op, 0.1), 1e-4)
 
 
-def test_a_state_without_memory_loads_into_the_shipped_network_and_keeps_its_results():
-    old, y, op = nn.Sequential(fsr.UnrolledADMM()), torch.rand(1, 3, 7, 9), fsr.Resize(2)
+def half_flat(channels=3):
+    return torch.cat([torch.full((1, channels, 8, 40), 0.7), torch.rand(1, channels, 8, 8)], 3)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3])
+def test_keep_flat_leaves_flat_areas_alone_and_no_others(channels):
+    plain, kept = (fsr.UnrolledADMM(stages=2, keep_flat=keep, **SMALL) for keep in (False, True))
+    kept.priors, kept.penalties, y, op = plain.priors, plain.penalties, half_flat(channels), fsr.Resize(2)
+    assert (plain(y, op)[..., :32] - 0.7).abs().max() > 1e-3
+    assert (kept(y, op)[..., :32] - 0.7).abs().max() < 1e-5
+    assert torch.equal(kept(y[..., 40:], op), plain(y[..., 40:], op))
+
+
+def test_keep_flat_serves_volumes_and_single_samples():
+    model = fsr.UnrolledADMM(nn.Conv3d(1, 1, 3, padding=1), 2, keep_flat=True)
+    x = model(torch.full((1, 1, 1, 3, 4), 0.2), fsr.Resize((1, 2, 2)))
+    torch.testing.assert_close(x, torch.full((1, 1, 1, 6, 8), 0.2))
+
+
+def test_a_state_of_the_defaults_loads_into_the_shipped_network_and_keeps_its_results():
+    old, y, op = nn.Sequential(fsr.UnrolledADMM()), half_flat(), fsr.Resize(2)
     new = nn.Sequential(fsr.pretrained("unrolled"))
     new.load_state_dict(old.state_dict())
     dense.assert_near(new[0](y, op, 0.01), old[0](y, op, 0.01), 1e-5)
+    dense.assert_near(fsr.upscale(y, 2, weights=new[0]), fsr.upscale(y, 2, weights=old[0]), 1e-5)
     new[0](y, op).square().sum().backward()
     assert new[0].priors[1].recall[0].weight.grad.any()
     with pytest.raises(RuntimeError, match="memory=True"):
         old.load_state_dict(new.state_dict())
+
+
+@pytest.mark.parametrize("lost", ["priors.1.after.0.0.", "priors.1.before.1.0.second"])
+def test_a_damaged_state_is_not_filled_up(lost):
+    state = fsr.UnrolledADMM(blocks=(1, 2)).state_dict()
+    with pytest.raises(RuntimeError, match=f"Missing key.*{lost}"):
+        fsr.pretrained("unrolled").load_state_dict({k: v for k, v in state.items() if not k.startswith(lost)})
 
 
 @torch.no_grad()

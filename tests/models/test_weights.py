@@ -74,6 +74,7 @@ def test_the_shipped_files_are_small():
         fsr.PriorNet,
         lambda **size: fsr.UnrolledADMM(None, 2, dual=False, **size),
         lambda **size: fsr.UnrolledADMM(memory=True, **size),
+        lambda **size: fsr.UnrolledADMM(keep_flat=True, **size),
     ],
 )
 def test_a_saved_network_comes_back_and_can_train(tmp_path, build):
@@ -82,6 +83,7 @@ def test_a_saved_network_comes_back_and_can_train(tmp_path, build):
     state = torch.get_rng_state()
     loaded = fsr.pretrained(str(tmp_path / "w.safetensors"))
     assert torch.equal(state, torch.get_rng_state())
+    assert repr(loaded) == repr(model)
     assert torch.equal(loaded(y, op), model(y, op))
     assert loaded(y, op).requires_grad
 

@@ -65,7 +65,7 @@ SUBJECTS = {
     "resize": lambda: Network(fsr.Resize(2)),
     "unrolled": lambda: Bound(unrolled(), fsr.BlurDownsample(kernel().detach(), 2)),
     "unrolled resize": lambda: Bound(
-        fsr.UnrolledADMM(stages=2, widths=(4, 6), blocks=(1, 0), memory=True), fsr.Resize(2)
+        fsr.UnrolledADMM(stages=2, widths=(4, 6), blocks=(1, 0), memory=True, keep_flat=True), fsr.Resize(2)
     ),
     "features": lambda: nn.Sequential(nn.Conv2d(3, 3, 1), fsr.ConvInverse2d(3)),
 }

@@ -1,13 +1,15 @@
-# The shipped "unrolled". Add --data.folders.
+# The shipped "unrolled". Add --data.folders '[t91, gb82, kodak, cid22, clic, t91, kodak, kodak]'.
 model:
   network:
     class_path: fsr_torch.UnrolledADMM
     init_args:
       blocks: [1, 2]
       memory: true
-  lr: 1.2e-3
+      keep_flat: true
+  lr: 1.5e-3
   weight_decay: 0.05
-  flat: 0.04
+  flat: 0.01
+  floor: 5.0e-4
 data:
   degradations:
     scales: [1, 2, 2, 2, 2, 2, 2, 2, 3, 3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 4, 4, 4, 4, 4]
@@ -22,10 +24,12 @@ data:
     missing: 0.01
   patch_size: 96
   batch_size: 6
-  zooms: [1.0, 1.0, 0.75, 0.55]
+  steps_per_epoch: 1000
+  zooms: [1.0, 1.0, 0.75]
   drawn: 0.04
   cache_mb: 2000
 trainer:
-  max_epochs: 33
+  max_epochs: 44
+  accumulate_grad_batches: 4
   gradient_clip_val: 1.0
   default_root_dir: results/unrolled
