@@ -56,6 +56,14 @@ def test_a_scale_beyond_training_still_beats_bicubic(photo, name):
     assert psnr(fsr.pretrained(name)(op(photo), op), photo) > psnr(plain, photo) + 0.3
 
 
+@pytest.mark.parametrize("op", [fsr.Resize(4), fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.2), 3)], ids=str)
+@torch.no_grad()
+def test_the_unrolled_network_leaves_no_pattern_on_flat_colours(op):
+    colours = torch.rand(6, 3, 1, 1)
+    x = fsr.pretrained("unrolled")(colours.expand(-1, -1, 9, 11), op, torch.linspace(0, 0.05, 6))
+    assert (x - colours).abs().max() < 0.01 / 255
+
+
 @pytest.mark.slow
 def test_upscaling_loads_nothing_heavy():
     code = "import sys, torch, fsr_torch as fsr; fsr.upscale(torch.rand(1, 3, 4, 4), 2); print(*sys.modules)"

@@ -29,7 +29,7 @@ data:
   drawn: 0.04
   cache_mb: 2000
 trainer:
-  max_epochs: 44
+  max_epochs: 33
   accumulate_grad_batches: 4
   gradient_clip_val: 1.0
   default_root_dir: results/unrolled
