@@ -81,6 +81,17 @@ def trembling(shifts: Array, scale: int) -> Motion:
     return motion
 
 
+def layered(shifts: Array, scale: int) -> Motion:
+    """Patches of a few pixels lie in front of the rest, and move half again as far, as twigs do."""
+
+    def motion(k: int, at: Array) -> Array:
+        field = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(at.shape[1:]), 1.5)
+        near = ndimage.map_coordinates(field, np.indices(field.shape) + 1.5 * shifts[k][:, None, None]) > 0
+        return at + scale * shifts[k][:, None, None] * (1 + near / 2)
+
+    return motion
+
+
 def _with_object(picture: Array, step: int) -> Array:
     """A patch of the picture's own corner, upside down and inverted, crosses it."""
     side, scene = min(picture.shape[1:]) // 4, picture.copy()

@@ -171,4 +171,5 @@ class _Judge:
         variance = (own + pooled) / (2 * left.clamp(0.1, 1))
         trust = noise**2 / (noise**2 + 1.5 * (variance - 1.3 * noise**2 / len(piece.y)).clamp_min(0))
         trust[middle] = 1
-        piece.confidence = weights.minimum(trust)
+        # Wrong motion errs alike in all frames, and does not average out as noise does. Hence the square.
+        piece.confidence = weights.minimum(trust).square()

@@ -74,9 +74,10 @@ def test_register_a_facade(photo):
         (bursts.turned(SHIFTS, 2, 1), False, 2),
         (bursts.with_parallax(SHIFTS, 2), False, 1),
         (bursts.trembling(SHIFTS, 2), False, 0),
+        (bursts.layered(np.outer(np.arange(-3, 4), [0.1, 0.7]), 2), False, 0),
         (None, True, 0.3),
     ],
-    ids=["shifts", "rotation", "parallax", "leaves", "an object"],
+    ids=["shifts", "rotation", "parallax", "leaves", "twigs", "an object"],
 )
 def test_frames_help_whatever_moves(motion, crossing, least, photo):
     assert gain(*made(photo[:, :1, :140, :140], motion, crossing)) > least
