@@ -90,6 +90,8 @@ class UnrolledADMM(nn.Module):
         (6, torch.Size([2, 3, 16, 16]))
     """
 
+    flat_slope: Tensor
+
     def __init__(
         self,
         prior: nn.Module | Sequence[nn.Module] | None = None,

@@ -77,7 +77,7 @@ class UNet(nn.Module):
         # Channels last, in a way that vmap allows.
         h = F.pixel_unshuffle(h.to(dtype), 2).permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
         shift, gain = self.film(conditions.to(dtype))[..., None, None].chunk(2, 1)
-        found = self._levels(0, (self.head(h) * (1 + gain)).add_(shift), memory)
+        found = self._levels(0, self.head(h).mul_(1 + gain).add_(shift), memory)
         if features is not None:
             features.extend(found)
         correction = F.pixel_shuffle(self.tail(found[0]), 2)[..., :height, :width]
