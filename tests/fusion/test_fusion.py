@@ -100,6 +100,13 @@ def test_the_options_of_upscale(options, photo):
     assert gain(*made(photo[..., :150, :170]), **options) > 0.8
 
 
+@pytest.mark.slow
+def test_a_pan_past_twigs_is_no_worse_than_one_frame(photo):
+    pan = bursts.layered(np.outer(np.arange(-3, 4), [0.1, 0.7]), 4)
+    y, truth = bursts.burst(photo, 7, 4, 1.5, 0, pan, 2)
+    assert psnr(fsr.fuse(y, 4, blur=1.5), truth) > psnr(fsr.upscale(y[:, 3], 4, blur=1.5), truth)
+
+
 def test_exposure_an_unrelated_frame_and_a_copy(photo):
     (y, truth), used = made(photo[..., :120, :120]), []
     y[:, 0], y[:, 1], y[:, 2], y[:, 6] = 0.7 * y[:, 0] + 0.05, photo[..., -54:, -54:], 1.2 * y[:, 2], y[:, 5]
