@@ -1,5 +1,7 @@
 """The `fsr` command. Its modules import torch only once a command runs, so that help comes at once."""
 
+import atexit
+import gc
 import os
 import signal
 import warnings
@@ -46,6 +48,9 @@ for _command in commands.ALL:
 def main(args: list[str] | None = None) -> None:
     Image.MAX_IMAGE_PIXELS = None  # --max-pixels takes its place
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch's huge pages save a tenth of a network's time
+    if args is None:  # the process is ours, and would spend a second on searching torch's objects for garbage
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
     try:
         with warnings.catch_warnings():

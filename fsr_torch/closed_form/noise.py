@@ -36,23 +36,29 @@ def estimate_noise(y: Tensor) -> Tensor:
         return y.new_zeros(len(y), *(1,) * (y.ndim - 1))
     step = max(math.isqrt(y[0, 0].numel() // _MOST), 2)
     blocks = y.unfold(-2, height, step).unfold(-2, width, step).reshape(len(y), -1, height * width)
-    with no_autocast(y):
-        basis = torch.kron(_cosines(height), _cosines(width)).T.to(y.dtype).to(y.device)
-        energy = exactly(torch.matmul, blocks, basis).square()
+    basis = torch.kron(_cosines(height), _cosines(width))
     # White noise is independent between frequencies, so choosing by the low ones leaves the high ones fair.
     # Clipped or painted areas have no noise at all, and say nothing about the rest.
-    least, most = blocks.aminmax(dim=2, keepdim=True)
+    least, most = blocks.amin(2, keepdim=True), blocks.amax(2, keepdim=True)
     blank = (least == most)[..., 0]
-    detail = energy[..., low].sum(2).masked_fill(blank, math.inf)
+    detail = _energy(blocks, basis[low]).masked_fill(blank, math.inf)
     flattest = detail.topk(min(max(detail.shape[1] // 50, 32), detail.shape[1]), largest=False).indices
-    variance = energy[..., high].mean(2).masked_fill(blank, math.nan).gather(1, flattest).nanmedian(1).values
+    energy = _energy(blocks.take_along_dim(flattest[..., None], 1), basis[high]) / int(high.sum())
+    variance = energy.masked_fill(blank.gather(1, flattest), math.nan).nanmedian(1).values
     # The median of a mean of n squares falls short of their expectation by this factor.
     variance = variance.nan_to_num() / (1 - 2 / (9 * int(high.sum()))) ** 3
     # Ink on paper, with most samples exactly one or the other, could pass for noise.
     strong = (most - least)[..., 0] > (most.amax(1) - least.amin(1)) / 16
-    inked = strong & (((blocks == least) | (blocks == most)).sum(2) * 5 >= 2 * max(height * width, 16))
+    extremes = ((blocks == least) | (blocks == most)).sum(2, dtype=torch.int16)
+    inked = strong & (extremes * 5 >= 2 * max(height * width, 16))
     variance = variance * (inked.sum(1) <= (~inked & ~blank).sum(1))
     return variance.sqrt().view(-1, *(1,) * (y.ndim - 1))
+
+
+def _energy(blocks: Tensor, waves: Tensor) -> Tensor:
+    """Of each block, in those frequencies."""
+    with no_autocast(blocks):
+        return exactly(torch.matmul, blocks, waves.T.to(blocks.dtype).to(blocks.device)).square_().sum(2)
 
 
 def _cosines(n: int) -> Tensor:
