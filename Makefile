@@ -26,7 +26,8 @@ sanitize-%:
 		-Wno-psabi -DLANES=$* $(NATIVE)/exports.cpp -o .venv/sanitized-$*.so
 	FSR_NATIVE=$(CURDIR)/.venv/sanitized-$*.so ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=2 OMP_WAIT_POLICY=passive \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		$(BIN)/pytest -q -s -p no:cacheprovider tests/core/test_products.py -k "native or prime or large"
+		$(BIN)/pytest -q -s -p no:cacheprovider tests/core/test_products.py tests/models/test_convolution.py \
+		-k "native or prime or large"
 
 # `make test-with PYTHON=/path/to/python` keeps that interpreter's own torch and torchvision.
 test-with:

@@ -40,6 +40,14 @@ def is_recording() -> bool:
     return _dispatch_modes() > 0 or is_scripting()
 
 
+def is_hooked(module: nn.Module) -> bool:
+    """Whether calling it may do more than its class's `forward`."""
+    names = "_forward_hooks", "_forward_pre_hooks"
+    own = (getattr(module, name, True) for name in names)
+    shared = (getattr(nn.modules.module, f"_global{name}", True) for name in names)
+    return "forward" in vars(module) or any(own) or any(shared)
+
+
 def has_values(x: Tensor) -> bool:
     """False for the meta device and for fake tensors."""
     return not (x.is_meta if type(x) in (Tensor, nn.Parameter) else type(x).__name__ == "FakeTensor")

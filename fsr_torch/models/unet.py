@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from fsr_torch._checks import whole
 from fsr_torch._tensors import replicate
 from fsr_torch.models.conditions import embedding
+from fsr_torch.models.convolution import convolve
 
 _MEAN, _GAIN = 0.45, 4.0
 """These bring photographs to about zero mean and unit variance."""
@@ -72,22 +73,22 @@ class UNet(nn.Module):
             planes = [v.flatten(0, 1)[:, None].expand(-1, 3, -1, -1) for v in planes]
             conditions = conditions.repeat_interleave(x.shape[1], 0)
         (height, width), multiple, dtype = x.shape[2:], 2 ** len(self.widths), self.head.weight.dtype
-        h, spare = torch.cat(planes, 1), (0, -width % multiple, 0, -height % multiple)
-        h = replicate(h, spare) if any(spare) else h
-        # Channels last, in a way that vmap allows.
-        h = F.pixel_unshuffle(h.to(dtype), 2).permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+        if any(spare := (0, -width % multiple, 0, -height % multiple)):
+            planes = [replicate(v, spare) for v in planes]
+        h = _unshuffled(planes).to(dtype)
         shift, gain = self.film(conditions.to(dtype))[..., None, None].chunk(2, 1)
-        found = self._levels(0, self.head(h).mul_(1 + gain).add_(shift), memory)
+        found = self._levels(0, convolve(self.head, h).mul_(1 + gain).add_(shift), memory)
         if features is not None:
             features.extend(found)
-        correction = F.pixel_shuffle(self.tail(found[0]), 2)[..., :height, :width]
+        correction = F.pixel_shuffle(convolve(self.tail, found[0]), 2)[..., :height, :width]
         return x.add(correction.mean(1).view(x.shape) if grey else correction, alpha=1 / _GAIN)
 
     def _levels(self, i: int, h: Tensor, memory: Memory | None) -> list[Tensor]:
         """The features of level i and of those below."""
-        h = self.before[i](self.recall[i](memory.features[i]).add_(h) if memory and memory.features else h)
-        below = self._levels(i + 1, self.down[i](h), memory) if i < len(self.down) else []
-        return [self.after[i](self.up[i](below[0]).add_(h) if below else h), *below]
+        h = convolve(self.recall[i], memory.features[i], plus=h) if memory and memory.features else h
+        h = self.before[i](h)
+        below = self._levels(i + 1, convolve(self.down[i], h), memory) if i < len(self.down) else []
+        return [self.after[i](convolve(self.up[i], below[0], plus=h) if below else h), *below]
 
     def grown(self, smaller: dict[str, Tensor]) -> dict[str, Tensor]:
         """The state of a U-Net with no memory or a block fewer, filled up so that this one does the same."""
@@ -114,7 +115,13 @@ class _Block(nn.Module):
         self.second = _small(nn.Conv2d(width, width, 3, padding=1, bias=False), 0.3)
 
     def forward(self, h: Tensor) -> Tensor:
-        return self.second(self.first(h).relu_()).add_(h)
+        return convolve(self.second, convolve(self.first, h, rectify=True), plus=h)
+
+
+def _unshuffled(pictures: list[Tensor]) -> Tensor:
+    """`pixel_unshuffle` of them all, in fewer copies, with channels last in a way that vmap allows."""
+    phases = [v.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(0, 1, 3, 5, 2, 4) for v in pictures]
+    return torch.cat(phases, 1).flatten(1, 3).permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 
 def _blocks(width: int, count: int) -> nn.Module:

@@ -10,7 +10,7 @@ from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size
 from fsr_torch.core.geometry import Axes
 from fsr_torch.core.products.base import Products
-from fsr_torch.core.products.native.library import call, describe, kernel_for
+from fsr_torch.core.products.native.library import call, check_shape, describe, kernel_for
 
 __all__ = ["LARGEST_FACTOR", "Blur", "Circulant", "banded", "describe", "dot", "kernel_for", "stencil"]
 
@@ -83,9 +83,9 @@ class Blur(Products):
 
     def _shape(self, w: Tensor | None, x: Tensor) -> Size:
         batch, channels = x.shape[:2]
-        _check(x, (batch, channels, *self._high))
+        check_shape(x, (batch, channels, *self._high))
         if w is not None:
-            _check(w, (batch, channels, *self._low))
+            check_shape(w, (batch, channels, *self._low))
         return channels, 0, batch * channels, *self._stencil.shape[:2], *self._axes
 
 
@@ -96,14 +96,14 @@ class Circulant:
     """
 
     def __init__(self, library: CDLL, values: Tensor, size: Size) -> None:
-        _check(values, (*values.shape[:2], size[1], size[0] // 2 + 1))
+        check_shape(values, (*values.shape[:2], size[1], size[0] // 2 + 1))
         lanes, self._library, self._size = library.fsr_lanes(), library, size
         values = torch.nn.functional.pad(values, (0, -values.shape[3] % lanes), value=1)
         self.values = values.unflatten(3, (-1, lanes)).transpose(2, 3).contiguous()
 
     def __call__(self, x: Tensor, mu: Tensor, divide: bool) -> Tensor:
         """x times or over the gains plus μ. A smaller x is extended with zeros, and the result cropped."""
-        _check(x, (*x.shape[:2], *map(min, x.shape[2:], self._size)))
+        check_shape(x, (*x.shape[:2], *map(min, x.shape[2:], self._size)))
         out, shape = (
             x.new_empty(x.shape),
             (x.shape[1], 0, x.shape[0] * x.shape[1], *self.shape(mu), *x.shape[2:]),
@@ -119,7 +119,7 @@ def banded(library: CDLL, index: Tensor, weights: Tensor, x: Tensor, dim: int, b
     """`base` plus a banded matrix times x, along one axis."""
     before, after = x.shape[:dim], x.shape[dim + 1 :]
     out = x.new_empty((*before, len(index), *after))
-    _check(out if base is None else base, out.shape)
+    check_shape(out if base is None else base, out.shape)
     shape = math.prod(before), math.prod(after), len(index), x.shape[dim], index.shape[1]
     call(library.fsr_banded, shape, index, weights, x, base, out)
     return out
@@ -127,7 +127,7 @@ def banded(library: CDLL, index: Tensor, weights: Tensor, x: Tensor, dim: int, b
 
 def stencil(library: CDLL, weights: Tensor, x: Tensor) -> Tensor:
     """`apply_stencil`, for weights that are 0 within two pixels of the border."""
-    _check(weights, (25, *x.shape[1:]))
+    check_shape(weights, (25, *x.shape[1:]))
     out = x.new_empty(x.shape)
     call(library.fsr_stencil, tuple(x.shape), weights, x, out)
     return out
@@ -135,12 +135,7 @@ def stencil(library: CDLL, weights: Tensor, x: Tensor) -> Tensor:
 
 def dot(library: CDLL, u: Tensor, v: Tensor, first: int) -> Tensor:
     """Over the axes from `first` on, which stay as axes of length 1."""
-    _check(u, v.shape)
+    check_shape(u, v.shape)
     out = u.new_empty((*u.shape[:first], *(1,) * (u.ndim - first)))
     call(library.fsr_dot, (out.numel(), math.prod(u.shape[first:])), u, v, out)
     return out
-
-
-def _check(x: Tensor, shape: Size) -> None:
-    if x.shape != shape:
-        raise ValueError(f"expected a tensor of shape {tuple(shape)}, got {tuple(x.shape)}")

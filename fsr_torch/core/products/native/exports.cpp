@@ -4,7 +4,9 @@
 #include "blur.h"
 #include "circulant.h"
 #include "dot.h"
+#include "patchwise.h"
 #include "stencil.h"
+#include "winograd.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -108,4 +110,17 @@ EXPORT int fsr_dot(const Team* all, const Index* shape, const float* u, const fl
 EXPORT int fsr_stencil(const Team* all, const Stencil* a, const float* weights, const float* x, float* out) {
   Index samples = a->planes * a->height * a->width;
   return run(all, samples, out, samples, [&](Team team) { apply_stencil(team, *a, weights, x, out); });
+}
+
+EXPORT int fsr_patchwise(const Team* all, const Patchwise* a, const float* weights, const float* x,
+                         const float* base, float* out) {
+  Index samples = a->bands * a->writes * a->line.rows * a->line.columns;
+  return run(all, samples, out, samples, [&](Team team) { patchwise(team, *a, weights, x, base, out); });
+}
+
+EXPORT int fsr_winograd(const Team* all, const winograd::Layer* a, const float* weights, const float* x,
+                        const float* base, float* out) {
+  Index samples = a->batch * a->height * a->width * a->outputs;
+  return run(all, samples, out, samples,
+             [&](Team team) { winograd::convolve(team, *a, weights, x, base, out); });
 }

@@ -55,6 +55,11 @@ def call(function: Callable[..., int], shape: tuple[int, ...], *arguments: objec
         raise MemoryError("the native kernel ran out of memory")
 
 
+def check_shape(x: Tensor, shape: tuple[int, ...]) -> None:
+    if x.shape != shape:
+        raise ValueError(f"expected a tensor of shape {tuple(shape)}, got {tuple(x.shape)}")
+
+
 @lru_cache(maxsize=256)
 def _struct(numbers: tuple[int, ...]) -> bytes:
     return struct.pack(f"{len(numbers)}q", *numbers)
