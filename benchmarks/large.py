@@ -13,7 +13,8 @@ import typer
 from PIL import Image
 from skimage import data
 
-from benchmarks.timing import machine, show
+import fsr_torch as fsr
+from benchmarks.timing import machine, per_megapixel, show
 
 _PICTURES = ((1, 960, 540, 4), (1, 1920, 1080, 4), (1, 4000, 3000, 2))
 _BURSTS = ((4, 960, 540, 2), (8, 960, 540, 2), (8, 1920, 1080, 2))
@@ -51,6 +52,8 @@ def main(
             seconds, megapixels = time.perf_counter() - start, width * height * scale**2 / 1e6
         peak = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
         times = {"s": seconds, "s per output megapixel": seconds / megapixels}
+        if not fuse and method is None:
+            times["the network alone"] = per_megapixel({"": fsr.pretrained().to(device)}, scale, device)[""]
         rows.append({"input": f"{count} of {width}×{height}", "scale": scale, **times, "peak GB": peak})
     show("Large pictures", rows, ".2f")
 

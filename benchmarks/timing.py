@@ -5,11 +5,14 @@ import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Annotated, Any
 
 import torch
 import typer
 from tabulate import tabulate
+
+import fsr_torch as fsr
 
 Device = Annotated[str | None, typer.Option(help="Where to compute; by default CUDA or MPS, where present.")]
 
@@ -40,6 +43,16 @@ def medians(calls: Mapping[str, Callable[[], object]], seconds: float, rounds: i
             call()
             times[name].append(1e3 * (_now() - start))
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+@torch.no_grad()
+def per_megapixel(
+    networks: Mapping[str, Callable[..., object]], scale: int = 4, device: str = "cpu"
+) -> dict[str, float]:
+    """The seconds that each takes to restore one megapixel."""
+    problem = torch.rand(1, 3, 1000 // scale, 1000 // scale, device=device), fsr.Resize(scale), 0.0
+    times = medians({name: partial(network, *problem) for name, network in networks.items()}, 5)
+    return {name: milliseconds / 1e3 for name, milliseconds in times.items()}
 
 
 class Stopwatch:

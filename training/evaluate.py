@@ -1,6 +1,5 @@
 """`python -m training.evaluate`: the model card's table."""
 
-from functools import partial
 from itertools import product
 from pathlib import Path
 from statistics import fmean
@@ -12,7 +11,7 @@ from tqdm import tqdm
 
 import fsr_torch as fsr
 from benchmarks.data import Data
-from benchmarks.timing import machine, medians, show
+from benchmarks.timing import machine, per_megapixel, show
 from fsr_torch.operators.interface import interpolate
 from training import protocols
 from training.ablation import WithoutLayer
@@ -31,10 +30,8 @@ def main(
     loaded = {name: _load(name) for name in models or ("bicubic", "prior", "unrolled")}
     columns = {name: _figures(model, data, kernels) for name, model in loaded.items()}
     if timed:
-        problem = torch.rand(1, 3, 250, 250), fsr.Resize(4), 0.0
-        times = medians({name: partial(model, *problem) for name, model in loaded.items()}, 5)
-        for name, milliseconds in times.items():
-            columns[name]["seconds per output megapixel"] = milliseconds / 1e3
+        for name, seconds in per_megapixel(loaded).items():
+            columns[name]["seconds per output megapixel"] = seconds
     rows: list[dict[str, Any]] = [
         {"test": test, **{name: column[test] for name, column in columns.items()}}
         for test in next(iter(columns.values()))
