@@ -6,7 +6,7 @@ model:
       blocks: [1, 2]
       memory: true
       keep_flat: true
-  lr: 1.5e-3
+  lr: 1.0e-3
   weight_decay: 0.05
   flat: 0.01
   floor: 5.0e-4
@@ -28,8 +28,9 @@ data:
   zooms: [1.0, 1.0, 0.75]
   drawn: 0.04
   cache_mb: 2000
+  seed: 1
 trainer:
-  max_epochs: 33
+  max_epochs: 22
   accumulate_grad_batches: 4
   gradient_clip_val: 1.0
   default_root_dir: results/unrolled
