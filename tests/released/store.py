@@ -13,12 +13,17 @@ import torch
 from torch import nn
 
 import fsr_torch as fsr
+from fsr_torch.blind.network import BlurEstimator
 
 RECIPE = """
-model: {network: {class_path: fsr_torch.UnrolledADMM, init_args: {stages: 1, widths: [2], blocks: [1]}}}
+model:
+  network:
+    class_path: fsr_torch.UnrolledADMM
+    init_args: {stages: 2, widths: [2], blocks: [1], memory: true, keep_flat: true}
 data: {patch_size: 16, batch_size: 2, steps_per_epoch: 2, validation_batches: 1}
 trainer: {max_epochs: 1, accelerator: cpu, default_root_dir: run}
 """
+NETWORKS = ("prior", "unrolled", "unrolled with memory")
 
 
 def modules():
@@ -28,6 +33,9 @@ def modules():
     def blur(padding, wrap=torch.clone):
         return fsr.BlurDownsample(wrap(torch.rand(3, 4) / 6), 2, padding, 1)
 
+    estimator = BlurEstimator((2, 2, 2), 2)
+    for parameter in estimator.parameters():  # some start at 0, which would hide the others
+        nn.init.normal_(parameter, std=0.2)
     small = {"widths": (2, 3), "blocks": (1, 1)}
     return {
         "blur": blur("reflect", nn.Parameter),
@@ -47,6 +55,12 @@ def modules():
         "unrolled": fsr.UnrolledADMM(stages=2, **small),
         "own prior": fsr.UnrolledADMM(nn.Conv2d(3, 3, 1), 2, dual=False),
         "physics": Physics(blur("circular")),
+        "unrolled with memory": fsr.UnrolledADMM(stages=2, memory=True, keep_flat=True, **small),
+        "estimator": estimator,
+        "frames": fsr.Frames(torch.rand(3, 4) / 6, 2, nn.Parameter(torch.rand(3, 2)), "reflect", 1),
+        "layer of frames": fsr.DataConsistency(fsr.Frames(torch.rand(3, 3) / 4, 2, torch.rand(3, 2)), 0.1),
+        "huber": fsr.Huber(torch.rand(()) / 10),
+        "poisson": fsr.Poisson(torch.rand(()) / 10),
     }
 
 
@@ -54,7 +68,11 @@ def modules():
 def result(module):
     y = torch.arange(3 * 6 * 8).square().sin().view(1, 3, 6, 8) / 4 + 0.5
     if isinstance(module, fsr.DataConsistency):
-        return module(y, None)
+        return module(y[:, :, None] if isinstance(module.op, fsr.Frames) else y, None)
+    if isinstance(module, fsr.Fidelity):
+        return fsr.admm(y, fsr.Resize(2), fsr.TotalVariation(0.01), 0.1, 3, fidelity=module).x
+    if isinstance(module, BlurEstimator):
+        return module(y.repeat(1, 1, 4, 3), (2, 2))[1].kernel
     if isinstance(module, fsr.Regularizer):
         return fsr.admm(y, fsr.Resize(2), module, 0.1, 3).x
     if isinstance(module, (fsr.PriorNet, fsr.UnrolledADMM)):
@@ -70,8 +88,8 @@ def main(folder):
     whole = {name: module for name, module in stored.items() if name != "physics"}  # deepinv holds lambdas
     torch.save(whole, folder / "modules.pt")
     torch.save({name: module.state_dict() for name, module in stored.items()}, folder / "states.pt")
-    for name in ("prior", "unrolled"):
-        fsr.save_weights(stored[name], folder / f"{name}.safetensors")
+    for name in (*NETWORKS, "estimator"):
+        fsr.save_weights(stored[name], folder / f"{name.replace(' ', '-')}.safetensors")
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "recipe.yaml").write_text(RECIPE)
         fit = [sys.executable, "-m", "training", "fit", "--config", "recipe.yaml"]

@@ -9,6 +9,7 @@ import torch
 
 import fsr_torch as fsr
 from fsr_torch.models.checkpoints import read_checkpoint
+from fsr_torch.models.weights import load_estimator
 from tests.released.store import modules, result
 
 ROOT = Path(__file__).parents[2]
@@ -35,7 +36,11 @@ def test_state_dicts(folder):
 
 
 def test_weight_files_and_the_checkpoint(folder):
-    networks = {name: fsr.pretrained(folder / f"{name}.safetensors") for name in ("prior", "unrolled")}
+    networks = {
+        path.stem.replace("-", " "): (load_estimator if path.stem == "estimator" else fsr.pretrained)(path)
+        for path in folder.glob("*.safetensors")
+    }
+    assert {"prior", "unrolled"} <= set(networks)
     assert_as_then(networks | {"run": read_checkpoint(folder / "run.ckpt")}, folder)
 
 
