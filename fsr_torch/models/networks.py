@@ -78,10 +78,11 @@ class UnrolledADMM(nn.Module):
         checkpointing: Recompute each prior during backward, to save memory.
         widths: The U-Nets' channels on each level, from half resolution down.
         blocks: Their residual blocks on each level.
-        memory: Show each U-Net the features of the one before, and what the last solve changed. Such a
-            network also loads the `state_dict` of one without, and then gives that one's results.
-        keep_flat: Let no prior change the areas in which the first solve is flat. The `state_dict` of a
-            network without this switches it off, and so keeps its results.
+        memory: Show each U-Net the features of the one before, and what the last solve changed.
+        keep_flat: Let no prior change the areas in which the first solve is flat.
+
+    `load_state_dict` gives the stored network's results, with or without `memory` and `keep_flat`. Where that
+    takes further parameters, it adds them and warns.
 
     Example:
         >>> model = fsr.UnrolledADMM(torch.nn.Conv2d(3, 3, 3, padding=1), stages=5)
@@ -191,17 +192,13 @@ class UnrolledADMM(nn.Module):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        """`pretrained("unrolled")` has to take the states of format 1, which has the default arguments."""
+        """The default network and the shipped one take each other's states. See `UNet` for the rest."""
         keys = [key for key in state_dict if key.startswith(f"{prefix}priors.")]
-        stored = any(".recall." in key for key in keys)
         if self.keep_flat and keys:
             state_dict.setdefault(f"{prefix}flat_slope", state_dict[keys[0]].new_zeros(()))
-        if stored and not self.memory and isinstance(self.priors[0], UNet):
-            raise RuntimeError(
-                "this state is of a network with memory=True, as the shipped 'unrolled' is; "
-                "load it into fsr.pretrained('unrolled'), or build the network with the same arguments"
-            )
-        if self.memory and not stored:
+        if f"{prefix}flat_slope" in state_dict and not self.keep_flat:
+            self.register_buffer("flat_slope", next(self.parameters()).new_zeros(()))
+        if self.memory and not any(".recall." in key for key in keys):
             for k, prior in enumerate(self.priors):
                 start = f"{prefix}priors.{k}."
                 smaller = {

@@ -1,8 +1,9 @@
 """The built-in prior."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -104,6 +105,43 @@ class UNet(nn.Module):
             | smaller
             | {"head.weight": F.pad(head, (0, 0, 0, 0, 0, self.head.in_channels - head.shape[1]))}
         )
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **options: Any
+    ) -> None:
+        """Take on the memory and the further blocks of a stored U-Net, such as a shipped one."""
+        stored = {key.removeprefix(prefix): v for key, v in state_dict.items() if key.startswith(prefix)}
+        if stored.keys() > self.state_dict().keys() and (larger := self._holder_of(stored)) is not None:
+            self._become(larger)
+            warnings.warn(
+                "the stored network is larger, so this one has taken on its architecture; an optimiser that "
+                "was made earlier lacks the new parameters, so make it after load_state_dict",
+                stacklevel=1,  # one place, so that five stages warn once
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args, **options)
+
+    def _holder_of(self, state: dict[str, Tensor]) -> "UNet | None":
+        """An empty U-Net of these widths that has exactly that state's tensors, if there is one."""
+        blocks = [
+            sum(key.startswith((f"before.{i}.", f"after.{i}.")) and ".first." in key for key in state)
+            for i in range(len(self.widths))
+        ]
+        with torch.device("meta"):  # draws no random numbers
+            other = UNet(self.widths, blocks, recalls="recall.0.weight" in state)
+        expected = {key: value.shape for key, value in other.state_dict().items()}
+        return other if expected == {key: value.shape for key, value in state.items()} else None
+
+    def _become(self, larger: "UNet") -> None:
+        """Add what that one has more. The other layers stay the same objects, with their hooks."""
+        weight = self.head.weight
+        larger.to(weight.dtype).to_empty(device=weight.device)
+        larger.requires_grad_(weight.requires_grad).train(self.training)
+        for own, theirs in zip((*self.before, *self.after), (*larger.before, *larger.after), strict=True):
+            assert isinstance(own, nn.Sequential)
+            own.extend(list(theirs.children())[len(own) :])
+        if larger.recalls and not self.recalls:
+            self.head, self.recall = larger.head, larger.recall
+        self.blocks = larger.blocks
 
 
 class _Block(nn.Module):

@@ -119,8 +119,29 @@ def test_a_state_of_the_defaults_loads_into_the_shipped_network_and_keeps_its_re
     dense.assert_near(fsr.upscale(y, 2, weights=new[0]), fsr.upscale(y, 2, weights=old[0]), 1e-5)
     new[0](y, op).square().sum().backward()
     assert new[0].priors[1].recall[0].weight.grad.any()
-    with pytest.raises(RuntimeError, match="memory=True"):
-        old.load_state_dict(new.state_dict())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_default_network_takes_on_the_shipped_architecture(dtype, tmp_path):
+    model, shipped = fsr.UnrolledADMM(checkpointing=True).to(dtype), fsr.pretrained().to(dtype)
+    tail, y, op = model.priors[1].tail.weight, half_flat().to(dtype), fsr.Resize(2)
+    with pytest.warns(UserWarning, match="optimiser that was made earlier lacks the new parameters"):
+        model.load_state_dict(shipped.state_dict())
+    dense.assert_near(model(y, op, 0.01), shipped(y, op, 0.01), 1e-6)
+    assert model.checkpointing
+    assert model.priors[1].tail.weight is tail
+    model.load_state_dict(shipped.state_dict())  # nothing is new now, so it does not warn
+    fsr.save_weights(model, tmp_path / "w.safetensors")
+    torch.testing.assert_close(fsr.pretrained(tmp_path / "w.safetensors").state_dict(), shipped.state_dict())
+
+
+def test_so_does_one_stage_but_not_for_a_damaged_state():
+    prior, state = fsr.UnrolledADMM().priors[1], fsr.pretrained().priors[1].state_dict()
+    with pytest.raises(RuntimeError, match="Unexpected key"):
+        prior.load_state_dict({key: value for key, value in state.items() if key != "recall.1.weight"})
+    with pytest.warns(UserWarning, match="taken on its architecture"):
+        prior.load_state_dict(state)
+    torch.testing.assert_close(prior.state_dict(), state)
 
 
 @pytest.mark.parametrize("lost", ["priors.1.after.0.0.", "priors.1.before.1.0.second"])
