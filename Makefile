@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-NATIVE := fsr_torch/core/products/native
+NATIVE := fsr_torch/native
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8
 
 .PHONY: test quick lint sanitize test-with demo bench

@@ -9,7 +9,7 @@ import fsr_torch
 from benchmarks.timing import choose_device
 from fsr_torch._compat import CAN_COMPILE
 
-collect_ignore = [] if CAN_COMPILE else ["fsr_torch/core/compiled.py"]
+collect_ignore = [] if CAN_COMPILE else ["fsr_torch/core/autograd/compiled.py"]
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)

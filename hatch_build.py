@@ -17,7 +17,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-SOURCE = Path(__file__).parent / "fsr_torch" / "core" / "products" / "native"
+SOURCE = Path(__file__).parent / "fsr_torch" / "native"
 FLAGS = ["-std=c++17", "-O3", "-ffp-contract=fast", "-fPIC", "-shared", "-fvisibility=hidden"]
 BUILDS = {"generic": ["-DLANES=4"]}
 if platform.machine().lower() in ("x86_64", "amd64"):

@@ -15,9 +15,9 @@ import fsr_torch as fsr
 from benchmarks.data import Data, colour, folder, pictures
 from benchmarks.quality import rounded
 from benchmarks.timing import machine, medians, show
-from fsr_torch.blind.family import filter_kernel
 from fsr_torch.io.kernels import read_kernel
 from fsr_torch.metrics import bt601_luma, psnr
+from fsr_torch.models.kernel_family import filter_kernel
 from fsr_torch.operators.interface import interpolate
 
 Case = tuple[Tensor, Tensor, Tensor | None]

@@ -16,7 +16,7 @@ from benchmarks.quality import rounded
 from benchmarks.timing import medians, show
 from fsr_torch.io.kernels import read_kernel
 from fsr_torch.metrics import psnr
-from fsr_torch.upscaling.stated import stated_model
+from fsr_torch.restore.blur.stated import stated_model
 
 
 def missing(data: Path) -> None:

@@ -1,26 +1,26 @@
 from . import kernels
-from .blind.function import estimate_kernel
 from .closed_form.features import ConvInverse2d
 from .closed_form.functional import solve
 from .closed_form.layer import DataConsistency
 from .closed_form.noise import estimate_noise
 from .closed_form.tuning import estimate_mu
-from .core.cg import ConvergenceWarning
-from .fusion.function import fuse
-from .fusion.registration import register
+from .core.solvers.cg import ConvergenceWarning
 from .models.networks import PriorNet, UnrolledADMM
 from .models.weights import pretrained, save_weights
 from .operators.base import Degradation
 from .operators.blur import BlurDownsample
 from .operators.frames import Frames
 from .operators.resize import Resize
+from .restore.blur.estimation import estimate_kernel
+from .restore.frames.function import fuse
+from .restore.frames.registration import register
+from .restore.function import upscale
 from .splitting.fidelities import Fidelity, Huber, Poisson
 from .splitting.loop import ADMMResult, admm
 from .splitting.regularizers import PlugAndPlay, Regularizer, TotalVariation, WaveletL1
 from .transforms.filter_bank import FilterBank
 from .transforms.gradient import Gradient
 from .transforms.wavelet import Wavelet
-from .upscaling.function import upscale
 
 __all__ = [
     "ADMMResult",

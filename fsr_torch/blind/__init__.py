@@ -1,1 +1,1 @@
-"""Estimate the blur from the picture."""
+"""Modules that were saved whole with `torch.save` look for a name here."""

@@ -12,9 +12,9 @@ import typer
 from torch import Tensor, nn
 
 import fsr_torch as fsr
+from fsr_torch import native
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.options import open_device
-from fsr_torch.core.products import native
 from fsr_torch.printed import printed_formula
 
 _EXACT, _NETWORK = 1e-4, 1e-2

@@ -14,8 +14,8 @@ from fsr_torch.io.files import save, to_image
 from fsr_torch.io.formats import format_of
 from fsr_torch.metrics import psnr
 from fsr_torch.operators.interface import interpolate
-from fsr_torch.upscaling.acquisition import acquisition
-from fsr_torch.upscaling.function import upscale
+from fsr_torch.restore.blur.acquisition import acquisition
+from fsr_torch.restore.function import upscale
 
 _SCALE, _BLUR, _NOISE, _CAPTION = 4, 2.0, 1 / 255, 28
 

@@ -13,12 +13,12 @@ from fsr_torch.cli.batch import admit, changed
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.paths import check_free, identities, pictures_in
 from fsr_torch.cli.upscale import Settings
-from fsr_torch.fusion.function import fuse
 from fsr_torch.io.files import read_pages, write_pages
 from fsr_torch.io.formats import format_of
 from fsr_torch.io.picture import Picture
 from fsr_torch.io.signatures import kind_of
 from fsr_torch.io.video import read_frames
+from fsr_torch.restore.frames.function import fuse
 
 _OF_A_VIDEO = 9
 

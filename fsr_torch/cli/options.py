@@ -13,7 +13,7 @@ from torch import Tensor
 from fsr_torch._checks import real
 from fsr_torch.cli.paths import check_free, identities
 from fsr_torch.io.kernels import WRITTEN, read_kernel
-from fsr_torch.upscaling.acquisition import acquisition
+from fsr_torch.restore.blur.acquisition import acquisition
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch.blind.function import guess_blur, is_soft
 from fsr_torch.cli.batch import Change
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.options import Model, open_device
 from fsr_torch.io.kernels import write_kernel
-from fsr_torch.upscaling.function import choose_prior, upscale
-from fsr_torch.upscaling.pictures import upscale_pages
+from fsr_torch.restore.blur.estimation import guess_blur, is_soft
+from fsr_torch.restore.function import choose_prior, upscale
+from fsr_torch.restore.pictures import upscale_pages
 
 
 class Settings:

@@ -9,8 +9,8 @@ from fsr_torch._modes import eager, tracing
 from fsr_torch._tensors import cast, no_autocast, working
 from fsr_torch.closed_form.missing import checked, filled
 from fsr_torch.closed_form.problem import Problem, precise
-from fsr_torch.core.cg import Limits
-from fsr_torch.core.formula import closed_form
+from fsr_torch.core.solvers.cg import Limits
+from fsr_torch.core.solvers.formula import closed_form
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import (
     check_operator,

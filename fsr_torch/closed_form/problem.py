@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from fsr_torch.core import dispatch
-from fsr_torch.core.cg import Limits
-from fsr_torch.core.system import System
+from fsr_torch.core.autograd import dispatch
+from fsr_torch.core.autograd.system import System
+from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import linearize
 from fsr_torch.transforms.base import Transform

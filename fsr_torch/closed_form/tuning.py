@@ -11,7 +11,7 @@ from fsr_torch._precision import exactly
 from fsr_torch._tensors import along, fold, no_autocast, spatial, working
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.core.fourier import power
-from fsr_torch.core.metric import origin
+from fsr_torch.core.matrices.metric import origin
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import (
     check_operator,

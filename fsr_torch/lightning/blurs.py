@@ -11,9 +11,9 @@ from torch import Tensor
 
 from fsr_torch import kernels
 from fsr_torch._checks import whole
-from fsr_torch.blind.family import filter_kernel, kernel_size
 from fsr_torch.lightning.cameras import photographed, reduction, softened
 from fsr_torch.lightning.chance import compressed, pick, uniform
+from fsr_torch.models.kernel_family import filter_kernel, kernel_size
 from fsr_torch.operators.blur import BlurDownsample
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from fsr_torch import kernels
 from fsr_torch._tensors import local_max
-from fsr_torch.blind.family import filter_kernel, frequencies, kernel_of, response
 from fsr_torch.core.fourier import power
 from fsr_torch.lightning.chance import compressed, pick, uniform
+from fsr_torch.models.kernel_family import filter_kernel, frequencies, kernel_of, response
 from fsr_torch.operators.blur import BlurDownsample
 
 

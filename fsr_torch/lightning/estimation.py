@@ -4,13 +4,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fsr_torch.blind.family import frequencies, response
-from fsr_torch.blind.network import BlurEstimator, Guess
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.lightning.base import Training
 from fsr_torch.lightning.blurs import BlurBatch
 from fsr_torch.lightning.cameras import reduction
 from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.models.estimator import BlurEstimator, Guess
+from fsr_torch.models.kernel_family import frequencies, response
 from fsr_torch.models.weights import load_estimator
 from fsr_torch.transforms.gradient import Gradient
 

@@ -14,7 +14,7 @@ from fsr_torch.io.files import is_picture, read_pages, read_sizes
 from fsr_torch.io.formats import as_rgb
 from fsr_torch.lightning.chance import happens
 from fsr_torch.lightning.drawings import drawing
-from fsr_torch.upscaling.pictures import in_photo_range, stacked
+from fsr_torch.restore.pictures import in_photo_range, stacked
 
 
 def survey(folders: Sequence[str | Path], least: int) -> dict[Path, float]:

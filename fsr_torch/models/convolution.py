@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from fsr_torch._compat import is_hooked
 from fsr_torch._modes import tracing
 from fsr_torch._tensors import needs_graph
-from fsr_torch.core.products.native import kernel_for, layers
+from fsr_torch.native import kernel_for, layers
 
 
 def convolve(layer: nn.Module, x: Tensor, plus: Tensor | None = None, rectify: bool = False) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from fsr_torch._files import write_whole
 from fsr_torch._names import SHIPPED
-from fsr_torch.blind.network import BlurEstimator
+from fsr_torch.models.estimator import BlurEstimator
 from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.models.unet import UNet
 

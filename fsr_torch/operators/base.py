@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from fsr_torch._checks import check_images, check_size, per_plane
 from fsr_torch._modes import eager
 from fsr_torch._tensors import no_autocast, working
-from fsr_torch.core.cg import Limits
-from fsr_torch.core.system import System
+from fsr_torch.core.autograd.system import System
+from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.custom import Custom
 
 

@@ -8,11 +8,11 @@ from torch import Tensor
 from fsr_torch._cache import Cache
 from fsr_torch._checks import check_images, check_size, per_plane
 from fsr_torch._tensors import Size, no_autocast, working
-from fsr_torch.core import dispatch
-from fsr_torch.core.cg import Limits
+from fsr_torch.core.autograd import dispatch
+from fsr_torch.core.autograd.linear import Builtin
+from fsr_torch.core.autograd.system import System
 from fsr_torch.core.geometry import Layout
-from fsr_torch.core.linear import Builtin
-from fsr_torch.core.system import System
+from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.base import Degradation
 
 

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from fsr_torch._compat import has_values, own_tensors
 from fsr_torch._tensors import Size
-from fsr_torch.core.grams.base import Gram
-from fsr_torch.core.linear import Linear, Pairs, gradients_of
-from fsr_torch.core.matrices import MatrixWithProducts
+from fsr_torch.core.autograd.linear import Linear, Pairs, gradients_of
+from fsr_torch.core.matrices.base import Gram
+from fsr_torch.core.matrices.blur import MatrixWithProducts
 
 _verified: "weakref.WeakKeyDictionary[nn.Module, Size]" = weakref.WeakKeyDictionary()
 

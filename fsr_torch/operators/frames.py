@@ -11,9 +11,9 @@ from fsr_torch._checks import check_choice, check_device, check_float, each, kee
 from fsr_torch._modes import tracing
 from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size, needs_graph, working
-from fsr_torch.core import dispatch
+from fsr_torch.core.autograd import dispatch
+from fsr_torch.core.autograd.linear import Builtin
 from fsr_torch.core.geometry import Layout
-from fsr_torch.core.linear import Builtin
 from fsr_torch.operators.blur import blur_layout, blur_steps
 from fsr_torch.operators.builtin import BuiltinDegradation
 

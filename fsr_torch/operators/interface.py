@@ -9,10 +9,10 @@ from torch import Tensor
 from fsr_torch._cache import Cache
 from fsr_torch._checks import keep
 from fsr_torch._tensors import Size
-from fsr_torch.core import dispatch
+from fsr_torch.core.autograd import dispatch
+from fsr_torch.core.autograd.linear import Builtin, Linear
 from fsr_torch.core.geometry import Grid, Layout, centred
-from fsr_torch.core.linear import Builtin, Linear
-from fsr_torch.core.matrices import Matrix
+from fsr_torch.core.matrices.blur import Matrix
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample, check_kernel
 from fsr_torch.operators.builtin import BuiltinDegradation

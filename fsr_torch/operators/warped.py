@@ -6,10 +6,10 @@ from torch import Tensor
 
 from fsr_torch._cache import Cache
 from fsr_torch._tensors import Size
+from fsr_torch.core.autograd.linear import Builtin
 from fsr_torch.core.geometry import Grid, Layout
-from fsr_torch.core.linear import Builtin
-from fsr_torch.core.matrices import Matrix
-from fsr_torch.core.warp import Warp
+from fsr_torch.core.matrices.blur import Matrix
+from fsr_torch.core.matrices.warp import Warp
 from fsr_torch.operators.builtin import BuiltinDegradation
 
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from fsr_torch._tensors import needs_graph, spatial
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.problem import Problem
-from fsr_torch.core.cg import Limits
-from fsr_torch.core.system import System
+from fsr_torch.core.autograd.system import System
+from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import grids, sharp_shape, unpacked, wraps
 from fsr_torch.transforms.base import Transform

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch._checks import check_float
-from fsr_torch.core.metric import Penalty
+from fsr_torch.core.matrices.metric import Penalty
 
 
 class Transform(nn.Module, ABC):

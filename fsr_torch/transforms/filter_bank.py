@@ -6,7 +6,7 @@ from torch import Tensor
 from fsr_torch._checks import check_device, check_float, check_images, keep
 from fsr_torch._tensors import Size, working
 from fsr_torch.core.fourier import power
-from fsr_torch.core.metric import EPSILON, Filters, filter_spectra, filtered
+from fsr_torch.core.matrices.metric import EPSILON, Filters, filter_spectra, filtered
 from fsr_torch.transforms.base import Transform
 
 

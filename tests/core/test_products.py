@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fsr_torch as fsr
+from fsr_torch import native
 from fsr_torch.core import eigen
-from fsr_torch.core.products import native
-from fsr_torch.core.products.native import library
+from fsr_torch.native import library
 from fsr_torch.operators.interface import interpolate, linearize
 from tests import dense
 from tests.strategies import blurs

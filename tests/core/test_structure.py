@@ -22,18 +22,41 @@ SOURCES = {
 }
 
 
-def imports(name):
-    for node in ast.walk(ast.parse(SOURCES[name])):
+LAYERS = [
+    *["_", "native", "core", "core.products", "core.matrices", "core.solvers", "core.autograd", "kernels"],
+    *["operators", "transforms", "closed_form", "splitting", "models", "blind", "metrics", "printed", "io"],
+    *["restore.blur", "restore", "restore.frames", "deepinv", "lightning", "cli", "__main__"],
+]
+"""The folders and the files beside them, from the bottom up. "_" stands for the private helpers."""
+
+
+def imports(name, deferred=True):
+    """The package's modules that it imports; if `deferred`, those inside functions too."""
+    tree = ast.parse(SOURCES[name])
+    for node in ast.walk(tree) if deferred else tree.body:
         if isinstance(node, ast.ImportFrom):
             inner = (f"{node.module}.{alias.name}" for alias in node.names)
-            yield from (module if module in SOURCES else node.module for module in inner)
+            found = [module if module in SOURCES else node.module for module in inner]
+        else:
+            found = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (module for module in found if module in SOURCES and module != "fsr_torch")
 
 
-def test_imports_point_downward():
-    graph = {name: {module for module in imports(name) if module in SOURCES} for name in SOURCES}
+def layer(name):
+    path = PACKAGE.parent.joinpath(*name.split("."))
+    folder = path if path.is_dir() or path.parent == PACKAGE else path.parent
+    label = ".".join(folder.relative_to(PACKAGE).parts)
+    return LAYERS.index("_" if re.match("_[a-z]", label) else label)
+
+
+def test_no_folder_imports_from_above():
+    upward = [(name, other) for name in SOURCES for other in imports(name) if layer(other) > layer(name)]
+    assert upward == []
+
+
+def test_no_files_import_each_other():
+    graph = {name: set(imports(name, deferred=False)) for name in SOURCES}
     assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)  # a circle raises
-    used = {module for name in graph if name.startswith("fsr_torch.core") for module in graph[name]}
-    assert [module for module in used if not module.startswith(("fsr_torch.core", "fsr_torch._"))] == []
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from fsr_torch.io.calibration import Calibration
 from fsr_torch.io.files import read_pages, write_pages
 from fsr_torch.io.kernels import read_kernel
 from fsr_torch.io.picture import Picture
-from fsr_torch.upscaling.pictures import upscale_pages
+from fsr_torch.restore.pictures import upscale_pages
 
 ANY = ["uint8", "uint16", "int16", "int32", "float32", "float64"]
 STACKS = [{}, {"Z": 3}, {"T": 2, "Z": 3}]

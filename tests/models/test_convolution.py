@@ -11,8 +11,8 @@ from torch.nn.utils import parametrizations, prune
 from torch.utils.flop_counter import FlopCounterMode
 
 import fsr_torch as fsr
-from fsr_torch.core.products.native import layers, library
 from fsr_torch.models.convolution import convolve
+from fsr_torch.native import layers, library
 
 built = pytest.mark.skipif(library.library() is None, reason="the native kernel is not built")
 

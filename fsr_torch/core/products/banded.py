@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from fsr_torch import native
 from fsr_torch._tensors import along
 from fsr_torch.core.constants import constants
 from fsr_torch.core.geometry import Layout
-from fsr_torch.core.products import native
 from fsr_torch.core.products.base import Products
 
 

@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from fsr_torch import native
 from fsr_torch._tensors import Size
-from fsr_torch.core.products import native
 
 _TAPS = list(product(range(3), repeat=2))
 

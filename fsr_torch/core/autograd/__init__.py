@@ -1,0 +1,1 @@
+"""The derivative rules, and the way through `torch.compile` and `vmap`."""

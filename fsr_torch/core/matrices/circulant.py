@@ -1,0 +1,115 @@
+"""The Gram matrix of a blur that wraps around, and its use as a preconditioner for other borders."""
+
+from collections.abc import Callable
+from ctypes import CDLL
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from fsr_torch import native
+from fsr_torch._tensors import fit, fold
+from fsr_torch.core.fourier import Fourier, Spectrum, scaled
+from fsr_torch.core.geometry import Axes, Axis, smooth_length
+from fsr_torch.core.matrices.base import Gram
+from fsr_torch.core.products.base import Products
+from fsr_torch.core.products.native import NativeBlur
+from fsr_torch.core.products.portable import Polyphase
+
+Filter = Callable[[Tensor, Tensor, bool], Tensor]
+"""Multiplies or divides by a circulant A Aᵀ + μ.
+
+A smaller picture is extended with zeros, and cropped again.
+"""
+
+
+class Circulant(Gram):
+    """Diagonal under the low-resolution Fourier transform."""
+
+    exact = True
+
+    def __init__(self, products: Products, filter: Filter) -> None:
+        super().__init__(products)
+        self._filter = filter
+        if isinstance(products, NativeBlur) and isinstance(filter, native.Circulant):
+            self.chain = partial(products.closed_form, filter)
+
+    def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
+        return self._filter(w, mu, False)
+
+    def invert(self, r: Tensor, mu: Tensor) -> Tensor:
+        return self._filter(r, mu, True)
+
+
+class NearlyCirculant(Gram):
+    """With borders, it differs from a corner of the canvas's circulant matrix only near them.
+
+    `products_for` builds the same blur for a smaller picture, where a few small calls beat a large one.
+    """
+
+    def __init__(
+        self, products: Products, filter: Filter, axes: Axes, products_for: Callable[[Axes], Products] | None
+    ) -> None:
+        super().__init__(products)
+        self._filter, self._strips = filter, []
+        self._whole = axes[0].padding != "valid"
+        # The border alters the outputs within `reach` of it, which depend on those within twice that.
+        reaches = [-(-axis.taps // axis.scale) for axis in axes]
+        if (
+            self._whole
+            and products_for
+            and sum(4 * r / a.outputs for r, a in zip(reaches, axes, strict=True)) < 0.8
+        ):
+            self._whole = False
+            for i, (axis, reach) in enumerate(zip(axes, reaches, strict=True)):
+                cut = axis.outputs - 4 * reach
+                ends = axis._replace(size=axis.size - cut * axis.scale, outputs=4 * reach)
+                self._strips.append((2 + i, reach, Gram(products_for((*axes[:i], ends, *axes[i + 1 :])))))
+
+    def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
+        if self._whole:
+            return super().multiply(w, mu)
+        image = self._filter(w, mu, False)
+        for dim, n, gram in self._strips:  # both ends of an axis, with the middle cut out
+            ends = gram.multiply(torch.cat([w.narrow(dim, 0, 2 * n), w.narrow(dim, -2 * n, 2 * n)], dim), mu)
+            for start in (0, -n):
+                image.narrow(dim, start, n).copy_(ends.narrow(dim, start, n))
+        return image
+
+    def invert(self, r: Tensor, mu: Tensor) -> Tensor:
+        return self._filter(r, mu, True)
+
+
+class PortableFilter:
+    """A spectrum stays one, and samples come back as samples."""
+
+    def __init__(self, values: Tensor, fourier: Fourier) -> None:
+        self._values, self._fourier = values, fourier
+
+    def __call__(self, x: Spectrum, mu: Tensor, divide: bool) -> Spectrum:
+        if x.is_complex():
+            # In an exported loop, only this tells the tracer that μ's other axes are 1.
+            return scaled(x, self._values + mu.view(*mu.shape[:2], *[1] * (mu.ndim - 2)), divide)
+        spectrum = self._fourier.forth(fit(x, self._fourier.size))
+        return fit(self._fourier.back(self(spectrum, mu, divide)), x.shape[2:])
+
+
+def cpu_filter(library: CDLL, stencil: Tensor, axes: Axes) -> Filter:
+    """For a periodic blur of float32 images."""
+    size = tuple(axis.outputs for axis in axes)
+    if all(smooth_length(n, native.LARGEST_FACTOR) == n for n in size):
+        return native.Circulant(library, _eigenvalues(stencil.mT, axes[::-1]), size)
+    return PortableFilter(_eigenvalues(stencil, axes), Fourier(size, stencil))
+
+
+def _eigenvalues(stencil: Tensor, axes: Axes) -> Tensor:
+    """From A Aᵀ's own stencil, which takes one large FFT and not one for each phase, but needs float64."""
+    lags = [min(-(-axis.taps // axis.scale) * 2 - 1, axis.outputs) for axis in axes]
+    small = tuple(
+        Axis(m * a.scale, m, a.taps, a.scale, 0, "circular") for a, m in zip(axes, lags, strict=True)
+    )
+    values = Polyphase(stencil.double(), small).eigenvalues()
+    if lags != (size := [axis.outputs for axis in axes]):
+        taps = torch.fft.fftshift(torch.fft.irfft2(values, lags), (2, 3))
+        values = torch.fft.rfft2(fold(taps, size, [-(m // 2) for m in lags])).real
+    return values.float().clamp_min_(0)

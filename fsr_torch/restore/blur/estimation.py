@@ -1,0 +1,117 @@
+"""The blur of a picture of any size, in bounded time."""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import product
+from os import PathLike
+
+import torch
+from torch import Tensor
+
+from fsr_torch._checks import check_images, per_axis, whole
+from fsr_torch._modes import eager
+from fsr_torch._tensors import no_autocast, working
+from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.models.estimator import WINDOW, BlurEstimator, Guess, roughness
+from fsr_torch.models.kernel_family import filter_kernel, frequencies, response
+from fsr_torch.models.levels import levels
+from fsr_torch.models.weights import load_estimator
+
+Weights = str | PathLike[str] | None
+_SIDE, _CROPS, _CANDIDATES = 64, 16, 20
+"""It looks at this many crops of that side, the most detailed of a grid of up to so many on each axis."""
+_LEAST = WINDOW + 8
+_EVEN_ODDS = 2.2
+"""A tenth of the training samples are bicubic reductions. This makes them as likely as not."""
+
+
+@eager("estimate_kernel")
+def estimate_kernel(y: Tensor, scale: int | Sequence[int], *, weights: Weights = None) -> Tensor:
+    """The blur that each picture had before it was reduced, (B, 1, kh, kw), as `upscale` takes it.
+
+    A blank or tiny picture gets the bicubic filter. `upscale(blur="auto")` also uses how far the kernel can
+    be trusted, so prefer that where you need no kernel.
+
+    Args:
+        y: Grey or colour pictures, (B, C, h, w), of any size.
+        scale: A whole number, or one for each axis. The estimator was trained on 1 to 4.
+        weights: Your own estimator's file; see docs/training.md.
+
+    Example:
+        >>> fsr.estimate_kernel(torch.rand(2, 3, 40, 50), 4).shape
+        torch.Size([2, 1, 44, 44])
+    """
+    return guess_blur(y, scale, weights).kernel.to(y.dtype)
+
+
+@torch.no_grad()
+def guess_blur(
+    y: Tensor, scale: float | Sequence[float], weights: Weights = None, quick: bool = False
+) -> Guess:
+    """Its noise is on the 0–1 scale, whatever y's is."""
+    check_images("y", y)
+    if y.ndim != 4:
+        raise ValueError(
+            f"the blur can be estimated for pictures (B, C, h, w), got {tuple(y.shape)}; state a volume's"
+        )
+    hint = "; the blur cannot be estimated at a fractional scale"
+    scales = [whole("scale", s, hint=hint) for s in per_axis("scale", scale, 2)]
+    x = working(y[:1, :1, :1, :1])
+    network = _shipped(x.dtype, x.device) if weights is None else load_estimator(weights).to(x)
+    with no_autocast(y):
+        guesses = [_guess(network, one, scales, quick) for one in y]
+    return Guess(*map(torch.cat, zip(*guesses, strict=True)))
+
+
+def is_soft(y: Tensor, scale: int) -> bool:
+    """Whether a picture is clearly softer than a bicubic reduction."""
+    guess = guess_blur(y, scale, quick=True)
+    radius = torch.hypot(*frequencies((scale, scale), guess.kernel))
+    ring = (radius > 0.2) & (radius < 0.35)
+    passed = (response(guess.kernel[0, 0]) * ring).sum() / (
+        response(filter_kernel("bicubic", (scale, scale), radius)) * ring
+    ).sum()
+    return bool((guess.bicubic[0] < -1) & (passed < 0.65))
+
+
+@cache
+def _shipped(dtype: torch.dtype, device: torch.device) -> BlurEstimator:
+    with torch.inference_mode(False):
+        return load_estimator(None).to(dtype).to(device)
+
+
+def _guess(network: BlurEstimator, y: Tensor, scales: list[int], quick: bool) -> Guess:
+    bicubic = filter_kernel("bicubic", scales, working(y[:1, :1, :1]))[None, None]
+    crops = _crops(y, _CROPS // 4 if quick else _CROPS) if min(y.shape[1:]) >= _LEAST else None
+    if crops is None or roughness(crops).mean() < 8 * ROUNDING**2:
+        one = bicubic.new_ones(1)
+        return Guess(bicubic, 0 * one, 10 * one, -10 * one, one)
+    # The mean over mirror images errs less, and no more in one direction than in another.
+    views = []
+    for flips in [(), (2,), (3,), (2, 3)][: 1 if quick else 4]:
+        transposed = len(flips) == 1
+        turned = crops.flip(flips).mT if transposed else crops.flip(flips)
+        kernel, *rest = network(turned, scales[::-1] if transposed else scales)[1]
+        views.append(((kernel.mT if transposed else kernel).flip(flips), *rest))
+    kernel, noise, odds, *rest = (torch.stack(values).mean(0) for values in zip(*views, strict=True))
+    odds = odds + _EVEN_ODDS
+    return Guess(torch.where(odds > 0, bicubic, kernel), noise * (odds <= 0), odds, *rest)
+
+
+def _crops(y: Tensor, most: int) -> Tensor | None:
+    """(1, N, h, w) of the brightness, where there is most detail."""
+    sides = [min(n, _SIDE) for n in y.shape[1:]]
+    counts = [min(-(-n // _SIDE), _CANDIDATES) for n in y.shape[1:]]
+    starts = [
+        [(n - side) * i // max(k - 1, 1) for i in range(k)]
+        for n, side, k in zip(y.shape[1:], sides, counts, strict=True)
+    ]
+    crops = torch.stack(
+        [working(y[:3, i : i + sides[0], j : j + sides[1]]).mean(0) for i, j in product(*starts)]
+    )
+    crops = crops[crops.isfinite().flatten(1).all(1)][None]
+    if not crops.shape[1]:
+        return None
+    if (found := levels(crops)) is not None:
+        crops = (crops - found[0]) / found[1]
+    return crops[:, roughness(crops)[0].topk(min(most, crops.shape[1])).indices]

@@ -1,0 +1,132 @@
+"""Each method, tuned once for a whole picture so that all its tiles are treated alike."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+
+import torch
+from torch import Tensor, nn
+
+from fsr_torch._tensors import local_max, needs_graph, spatial
+from fsr_torch.closed_form.functional import solve
+from fsr_torch.closed_form.noise import estimate_noise
+from fsr_torch.closed_form.tuning import estimate_mu
+from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.interface import grids, interpolate, kernel_size, sharp_shape, wraps
+from fsr_torch.restore.background import Background, calm_mu, lifted, sparse
+from fsr_torch.splitting.loop import admm
+from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
+from fsr_torch.splitting.steps import contrast
+from fsr_torch.transforms.base import Transform
+from fsr_torch.transforms.gradient import gradient_for
+
+Restore = Callable[[Tensor, Degradation, Tensor | None], Tensor]
+"""Takes a tile of y, its operator and its confidence."""
+
+_ITERATIONS = 20
+"""ADMM's PSNR peaks about here, well before its objective settles."""
+_FLAT = 2 / 255
+"""Neighbours that differ by less than this hold no detail."""
+_SAMPLE = 1 << 22
+"""Past this many samples in a plane of the result, μ is estimated from crops."""
+
+
+def tuned(
+    method: str | nn.Module,
+    y: Tensor,
+    op: Degradation,
+    noise: Tensor | None,
+    background: Background | None = None,
+) -> Restore:
+    """`noise` includes rounding. With a `background`, y is light on a floor of 0."""
+    if background is None:
+        return _tuned(method, y, op, noise, None)
+    scatter = background.noise.maximum(1e-5 * y.detach().amax(spatial(y), keepdim=True)).clamp_min(1e-12)
+    if method == "sparse":
+        return partial(sparse, noise=scatter if noise is None else scatter.maximum(_beyond_rounding(noise)))
+    restore = _tuned(method, y, op, noise, calm_mu(y, op))
+    return lambda y, op, c: lifted(restore(y, op, c), y, op, c, scatter)
+
+
+def _tuned(
+    method: str | nn.Module, y: Tensor, op: Degradation, noise: Tensor | None, least: Tensor | None
+) -> Restore:
+    if isinstance(method, nn.Module):
+        return _network(method, noise_level(y, op) if noise is None else noise)
+    gradient = None if method == "l2" else gradient_for(wraps(op))
+    mu = _mu(y, op, gradient, noise)
+    mu = mu if least is None else mu.maximum(least)
+
+    def quadratic(y: Tensor, op: Degradation, c: Tensor | None) -> Tensor:
+        # Under the gradient prior a hole takes long to fill, so its filled-in samples count a little.
+        c = c if c is None or gradient is None else c.clamp_min(1e-2)
+        return solve(y, None, op, mu, gradient, confidence=c, tol=1e-4)
+
+    if method in ("l2", "gradient"):
+        return quadratic
+    # μ·g is how hard the quadratic prior pulls on a gradient g. The factors did best on noisy photographs.
+    g = contrast(y, op)
+    term = TotalVariation(4 * mu * g) if method == "tv" else WaveletL1(6 * mu * g, levels=1, undecimated=True)
+    term._reduction = 0.01  # rougher steps would differ from tile to tile
+    penalty = term._penalty(y, torch.as_tensor(term.weight), g)
+    return lambda y, op, c: (
+        admm(y, op, term, penalty, _ITERATIONS, 0, confidence=c, start=quadratic(y, op, c)).x
+    )
+
+
+def with_rounding(noise: Tensor) -> Tensor:
+    return (noise.square() + ROUNDING**2).sqrt()
+
+
+def _beyond_rounding(level: Tensor) -> Tensor:
+    return (level.square() - ROUNDING**2).clamp_min(0).sqrt()
+
+
+def _network(network: nn.Module, level: Tensor) -> Restore:
+    noise, keeps_flat = _beyond_rounding(level), getattr(network, "flat_slope", 0) > 0
+
+    def restore(y: Tensor, op: Degradation, confidence: Tensor | None) -> Tensor:
+        options = {} if confidence is None else {"confidence": confidence}  # a user's network may not know it
+        with torch.set_grad_enabled(needs_graph(y, confidence, *op.buffers(), *op.parameters())):
+            x = network(y, op, noise, **options)
+            return x if keeps_flat else _interpolate_flat_areas(x, y, op)
+
+    return restore
+
+
+def noise_level(y: Tensor, op: Degradation) -> Tensor:
+    level = estimate_noise(y)
+    if y.shape[1] != 3 or kernel_size(op, y.ndim - 2):
+        return level
+    # A sharp picture's texture passes for noise, but far less so in a colour difference.
+    colour = estimate_noise((y[:, :1] - 2 * y[:, 1:2] + y[:, 2:]) / 6**0.5)
+    return torch.where(colour > ROUNDING / 10, level.minimum(colour), level)
+
+
+def _interpolate_flat_areas(x: Tensor, y: Tensor, op: Degradation) -> Tensor:
+    """Where y is flat, so is the result: without `keep_flat`, a network leaves a faint pattern there."""
+    radius = 2
+    if taps := kernel_size(op, 2):  # add how far the kernel reaches beyond its own sample
+        scales = [round(grid.scale) for grid in grids(op, y, x.shape[2:])]
+        radius += max(max(k - s, 0) // (2 * s) for k, s in zip(taps, scales, strict=True))
+    detail = (local_max(y, radius) + local_max(-y, radius)).amax(1, keepdim=True).detach() / _FLAT
+    if detail.min() >= 1:
+        return x
+    share = interpolate(op, detail.clamp_max(1).expand_as(y)).clamp(0, 1)
+    return torch.lerp(interpolate(op, y), x.to(y.dtype), share)
+
+
+def _mu(y: Tensor, op: Degradation, transform: Transform | None, noise: Tensor | None) -> Tensor:
+    size = sharp_shape(op, y)[2:]
+    shrink = (_SAMPLE / torch.Size(size).numel()) ** (1 / len(size))
+    if shrink >= 1 or wraps(op):
+        return estimate_mu(y, op, transform, noise=noise)
+    lengths = [min(m, max(round(m * shrink / 2), 32)) for m in y.shape[2:]]
+    axes = [
+        [slice(start, start + n) for start in {(m - n) * i // 6 for i in (1, 3, 5)}]
+        for m, n in zip(y.shape[2:], lengths, strict=True)
+    ]
+    crops = [estimate_mu(y[:, :, *at], op, transform, noise=noise) for at in product(*axes)]
+    # A blank crop would take any μ, so the detailed ones decide.
+    return torch.stack(crops).quantile(0.25, 0, interpolation="lower")

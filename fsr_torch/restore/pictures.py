@@ -1,0 +1,140 @@
+"""Upscale what a file holds: any range of values, any channels, and transparency."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from fsr_torch._tensors import local_max
+from fsr_torch.closed_form.missing import filled, spread
+from fsr_torch.closed_form.noise import estimate_noise
+from fsr_torch.io.picture import Array, Picture, to_samples
+from fsr_torch.io.pillow import jpeg_error
+from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.models.levels import photo_range
+
+Upscale = Callable[..., Tensor]
+"""`fsr.upscale` with all but y, `noise`, `luma` and `confidence` given. `alpha=True` marks an opacity."""
+
+_SATURATED = (2**10 - 1, 2**12 - 1, 2**14 - 1)
+"""A 16-bit file whose brightest sample is one of these holds data of that depth."""
+
+
+def stacked(pages: Sequence[Picture], together: bool) -> tuple[Tensor, Tensor | None]:
+    """The first page, or all along axis 2, with missing samples filled in; and which were not missing."""
+    if len({(page.samples.shape, page.samples.dtype) for page in pages}) > 1:
+        raise ValueError("its pages differ in size or depth, so they are no volume; give one scale or two")
+    pixels, masks = torch.stack([page.pixels for page in pages], 2), [page.missing for page in pages]
+    pixels, known = pixels if together else pixels[:, :, 0], None
+    if any(mask is not None for mask in masks):
+        missing = np.stack(
+            [np.zeros(pages[0].samples.shape, bool) if mask is None else mask for mask in masks]
+        )
+        known = torch.from_numpy(~missing).movedim(3, 0).reshape(pixels.shape)
+    # Differences of values near float32's limits would overflow.
+    pixels = pixels.double() if pixels.nan_to_num(0, 0, 0).abs().max() > 1e15 else pixels
+    return filled(pixels, known), known
+
+
+def unstacked(
+    x: Tensor, known: Tensor | None, first: Picture, scales: Sequence[float], corner: bool
+) -> list[Picture]:
+    """The pages of x, which is `first` and its neighbours at those scales, with the same meaning."""
+    planes = x.unbind(2) if x.ndim == 5 else [x]
+    where, results = first.calibration.scaled([1.0, *scales][-3:], corner), []
+    for dim, scale in enumerate(scales if known is not None else (), 2):
+        assert known is not None
+        at = torch.arange(x.shape[dim]) / scale + (0.5 if corner else 0.5 / scale)
+        known = known.index_select(dim, at.long().clamp_max(known.shape[dim] - 1))
+    for i, plane in enumerate(planes):
+        page = replace(first, samples=to_samples(plane, first.samples.dtype), calibration=where, mask=None)
+        there = None if known is None else (known[0, :, i] if x.ndim == 5 else known[0]).movedim(0, 2).numpy()
+        results.append(_marked(page, there, first.mask is not None))
+    return results
+
+
+def _marked(page: Picture, known: Array | None, masked: bool) -> Picture:
+    samples, nodata = page.samples, page.nodata
+    if (taken := page.missing) is not None:  # a value that happens to be the mark moves aside
+        value, inexact = samples[taken], samples.dtype.kind == "f"
+        samples[taken] = (
+            np.nextafter(value, np.where(value == 0, 1, 0).astype(value.dtype))
+            if inexact
+            else np.where(value > 0, value - 1, value + 1)
+        )
+    if known is not None and (nodata is not None or samples.dtype.kind == "f") and not masked:
+        with np.errstate(over="ignore"):
+            samples[~known] = np.nan if nodata is None else nodata
+    return (
+        replace(page, mask=np.asarray(known.all(2, keepdims=True))) if masked and known is not None else page
+    )
+
+
+def in_photo_range(
+    pixels: Tensor, page: Picture, known: Tensor | None = None
+) -> Iterator[tuple[Tensor, Tensor | None, float, float]]:
+    """Each colour or band as the networks take it, with its known samples, black level and span."""
+    channels = pixels.shape[1] - page.alpha
+    colour = min(page.colours, 3)  # CMY is RGB's negative
+    for part in (slice(0, colour), *(slice(i, i + 1) for i in range(colour, channels))):
+        low, span = (0, 1) if page.samples.dtype == np.uint8 else photo_range(pixels[:, part])
+        y = pixels[:, part] if (low, span) == (0, 1) else (pixels[:, part] - low) / span
+        yield y.float(), None if known is None else known[:, part], low, span
+
+
+def upscale_pages(
+    pages: Sequence[Picture],
+    run: Upscale,
+    noise: float | None,
+    luma: bool,
+    volume: bool,
+    corner: bool,
+    device: torch.device,
+    reference: int | None = None,
+) -> list[Picture]:
+    """One page as a picture; several as a volume; or, with a `reference`, as frames along axis 2."""
+    first, (pixels, known) = pages[reference or 0], stacked(pages, volume or reference is not None)
+    alpha = pixels[:, -1:].float() if first.alpha else None
+    if alpha is not None:
+        pixels[:, :-1] = _filled(pixels[:, :-1], alpha)
+    parts, error = [], jpeg_error(first) if noise is None else 0
+    for y, weights, low, span in in_photo_range(pixels, first, known):
+        level = None if noise is None else noise / span
+        if error:  # compression empties the frequencies that noise is read from
+            level = math.sqrt(max(max(error, estimate_noise(y).item()) ** 2 - ROUNDING**2, 0))
+        confidence = None if weights is None or weights.all() or not weights.any() else weights.to(device)
+        x = run(y.to(device), noise=level, luma=luma, confidence=confidence)
+        parts.append(x.cpu().to(pixels.dtype).mul_(span).add_(low))
+    colour = pixels[:, :-1] if first.alpha else pixels
+    if first.samples.dtype == np.uint16 and round(colour.max().item() * 65535) in _SATURATED:
+        parts = [part.clamp_max_(colour.max()) for part in parts]
+    if reference is not None:
+        pixels, alpha, known = (None if v is None else v[:, :, reference] for v in (pixels, alpha, known))  # type: ignore[assignment]
+    if alpha is not None:
+        parts.append(_opacity(alpha.to(device), run, parts[0].shape[2:]).cpu())
+    x = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+    return unstacked(
+        x, known, first, [n / m for n, m in zip(x.shape[2:], pixels.shape[2:], strict=True)], corner
+    )
+
+
+def _filled(colour: Tensor, alpha: Tensor) -> Tensor:
+    """Give pixels that are far more transparent than their neighbours the colour of those neighbours."""
+    if alpha.min() == alpha.max():
+        return colour
+    alpha = alpha.clamp(0, 1).to(colour.dtype)
+    own = (2 * alpha / local_max(alpha, 4).clamp_min(1e-12)).clamp_max(1)
+    wide = spread(torch.cat([colour, torch.ones_like(alpha)], 1) * alpha.square())
+    return torch.lerp(wide[:, :-1] / wide[:, -1:].clamp_min(1e-30), colour, own)
+
+
+def _opacity(alpha: Tensor, run: Upscale, size: Sequence[int]) -> Tensor:
+    """Kept between its neighbours' values, so that solid and empty areas stay exactly so."""
+    low, high = (
+        F.interpolate(v, size, mode="nearest-exact") for v in (-local_max(-alpha, 1), local_max(alpha, 1))
+    )
+    return low if alpha.min() == alpha.max() else run(alpha, noise=0, alpha=True).clamp_(low, high)
