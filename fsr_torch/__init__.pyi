@@ -9,8 +9,11 @@ from .models.networks import PriorNet, UnrolledADMM
 from .models.weights import pretrained, save_weights
 from .operators.base import Degradation
 from .operators.blur import BlurDownsample
+from .operators.channels import MixChannels, Mosaic
 from .operators.frames import Frames
+from .operators.periodic import Periodic
 from .operators.resize import Resize
+from .operators.stack import Stack
 from .restore.blur.estimation import estimate_kernel
 from .restore.frames.function import fuse
 from .restore.frames.registration import register
@@ -34,11 +37,15 @@ __all__ = [
     "Frames",
     "Gradient",
     "Huber",
+    "MixChannels",
+    "Mosaic",
+    "Periodic",
     "PlugAndPlay",
     "Poisson",
     "PriorNet",
     "Regularizer",
     "Resize",
+    "Stack",
     "TotalVariation",
     "UnrolledADMM",
     "Wavelet",

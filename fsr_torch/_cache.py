@@ -1,4 +1,4 @@
-"""A small store for what an operator derives from its kernel and a size."""
+"""A small store for what an operator derives from its tensors and a size."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
@@ -6,12 +6,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._compat import edits, has_values, is_recording, is_scripting
+from fsr_torch._compat import edits, has_values, is_recording, is_scripting, viewed
 
 T = TypeVar("T")
 Watch = Callable[[Tensor], bool]
-
-_ENTRIES = 6
+"""Says whether a tensor still holds the values that a result was built from. In doubt, it says no."""
+_ENTRIES = 12
+"""A matrix and a solver for each of six sizes."""
 
 
 class Cache:
@@ -24,9 +25,21 @@ class Cache:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Cache, ()
 
-    def get(self, x: Tensor, key: Hashable, build: Callable[[], T], sources: Sequence[Tensor] = ()) -> T:
-        """`build()`, reused while x's dtype and device, `key` and the values in `sources` stay the same."""
-        entries, key = self._devices.get(x.device, {}), (key, x.dtype, has_values(x))
+    def get(
+        self,
+        x: Tensor,
+        key: Hashable,
+        build: Callable[[], T],
+        sources: Sequence[Tensor] = (),
+        costly: bool = False,
+    ) -> T:
+        """`build()`, reused while x's dtype and device, `key` and the values in `sources` stay the same.
+
+        A `costly` result is one that the host builds. To keep it, an accelerator is made to wait for a
+        comparison of values where nothing cheaper can vouch for them.
+        """
+        entries = self._devices.get(x.device, {})
+        key = key, x.dtype, has_values(x), len(sources)
         if key in entries:
             watches, value = entries[key]
             if all(unchanged(source) for unchanged, source in zip(watches, sources, strict=True)):
@@ -38,25 +51,53 @@ class Cache:
         # A CUDA graph's tensors hold no values until it is replayed, and TorchScript's sizes are tensors.
         if _capturing() or is_scripting():
             return value
-        kept = [item for item in entries.items() if item[0] != key][1 - _ENTRIES :]
+        watches = [_watch(source, costly) for source in sources]
+        others = [item for item in self._devices.get(x.device, {}).items() if item[0] != key]
         # Replaced, never edited, so that other threads need no lock.
-        self._devices[x.device] = dict([*kept, (key, ([_watch(source) for source in sources], value))])
+        self._devices[x.device] = dict([*others[1 - _ENTRIES :], (key, (watches, value))])
         return value
+
+
+def sealed(x: Tensor) -> Tensor:
+    """Mark a tensor that no user can reach or edit, so that no cache copies it to watch its values."""
+    vars(x)["_is_sealed"] = True
+    return x
 
 
 def _capturing() -> bool:
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
-def _watch(source: Tensor) -> Watch:
-    """A cheap test that a tensor still holds what `source` holds now. In doubt, it says no."""
-    if source.is_cpu and has_values(source):
-        values = source.detach().clone()
-        return lambda now: (
-            now.is_cpu and now.dtype == values.dtype and not is_recording() and torch.equal(now, values)
-        )
-    # Reading values would stall an accelerator. The version counter sees every edit but those through
-    # `.data`, which is how parameters are often edited.
-    if isinstance(source, nn.Parameter) or source.requires_grad or (count := edits(source)) is None:
-        return lambda now: False
-    return lambda now: now is source and edits(now) == count
+def _watch(source: Tensor, costly: bool) -> Watch:
+    if getattr(source, "_is_sealed", False) or not has_values(source):
+        return _by_version(source)
+    if source.is_cpu:
+        equal = _by_value(source)
+        return lambda now: not is_recording() and equal(now)
+    # Reading values stalls an accelerator. The version counter sees every edit but those through `.data`,
+    # which is how parameters are often edited.
+    if not costly:
+        return _never if isinstance(viewed(source), nn.Parameter) else _by_version(source)
+    unedited, equal = _by_version(source), _by_value(source)
+    return lambda now: unedited(now) or equal(now)
+
+
+def _by_value(source: Tensor) -> Watch:
+    values = source.detach().clone()
+    return lambda now: now.device == values.device and now.dtype == values.dtype and torch.equal(now, values)
+
+
+def _by_version(source: Tensor) -> Watch:
+    """Whether it is the same view of the same tensor, which nobody learns or has edited."""
+
+    def place(x: Tensor) -> tuple[object, ...]:
+        return x.shape, x.stride(), x.storage_offset(), edits(x), x.requires_grad
+
+    if source.requires_grad or edits(source) is None:
+        return _never
+    whole, then = viewed(source), place(source)
+    return lambda now: viewed(now) is whole and place(now) == then
+
+
+def _never(now: Tensor) -> bool:
+    return False

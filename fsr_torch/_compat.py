@@ -58,11 +58,40 @@ def edits(x: Tensor) -> int | None:
     return None if x.is_inference() else getattr(x, "_version", None)
 
 
+def viewed(x: Tensor) -> Tensor:
+    """The tensor that x is a view of, or x itself."""
+    base = getattr(x, "_base", None)
+    return x if base is None else base
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raise unless it holds, in a way that a graph can keep. `vmap` cannot tell, and ONNX drops it."""
+    if is_compiling():
+        getattr(torch, "_assert_async", lambda *_: None)(condition, message)
+    elif has_values(condition) and _is_false(condition):
+        raise ValueError(message)
+
+
+def _is_false(condition: Tensor) -> bool:
+    try:
+        return not condition
+    except RuntimeError:  # under `vmap`
+        return False
+
+
 def own_tensors(module: nn.Module) -> dict[str, Tensor]:
     """Its parameters, buffers and plain tensor attributes, which is what a `DataParallel` replica holds."""
     found = dict(module.named_parameters(recurse=False, remove_duplicate=False))
     others = {**dict(module.named_buffers(recurse=False, remove_duplicate=False)), **vars(module)}
     return {**found, **{name: value for name, value in others.items() if isinstance(value, Tensor)}}
+
+
+def weight_dtype(module: nn.Module, x: Tensor) -> torch.dtype:
+    """That of its weights, or x's if it has none."""
+    weights: list[Tensor] = [p for p in module.parameters() if p.is_floating_point()]
+    if not weights:  # a replica of `DataParallel` holds them as plain attributes
+        weights = [t for m in module.modules() for t in own_tensors(m).values() if t.is_floating_point()]
+    return (weights[0] if weights else x).dtype
 
 
 def rounding(x: Tensor, convolution: bool) -> str | None:

@@ -1,8 +1,10 @@
 """Small tensor helpers that several layers of the package share."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,6 +35,40 @@ def working(x: Tensor) -> Tensor:
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     """`x.to(dtype)`, which is slow to do nothing."""
     return x if x.dtype == dtype else x.to(dtype)
+
+
+def first_tensor(y: Any) -> Tensor:
+    """y, or the first tensor in its nested tuples."""
+    return y if isinstance(y, Tensor) else first_tensor(y[0])
+
+
+def each_tensor(function: Callable[[Tensor], Any], y: Any) -> Any:
+    """The function of y, or of each tensor in its nested tuples."""
+    return function(y) if isinstance(y, Tensor) else tuple([each_tensor(function, part) for part in y])
+
+
+def shapes_of(y: Any) -> Any:
+    return each_tensor(lambda tensor: tuple(tensor.shape), y)
+
+
+def stand_in(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Zeros that take no memory, where only a shape, a dtype and a device are asked for."""
+    return like.new_zeros(()).expand(shape)
+
+
+def with_axes(y: Tensor, ndim: int) -> Tensor:
+    """y with as many axes as x, so that one μ broadcasts against both."""
+    if y.ndim >= ndim:
+        return y.flatten(1, 1 + y.ndim - ndim)
+    return y.reshape(*y.shape[:2], *[1] * (ndim - y.ndim), *y.shape[2:])
+
+
+def probe(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Values from −1 to 1 that look random. They draw on no generator, and are exact in every dtype."""
+    prime = (1 << 31) - 1
+    n = torch.arange(1, math.prod(shape) + 1, device=like.device) * 48271 % prime
+    n = (n * n % prime) * n % prime
+    return ((n % 63 - 31).to(like.dtype) / 32).view(shape)
 
 
 def needs_graph(*tensors: Tensor | None) -> bool:
@@ -74,6 +110,11 @@ def replicate(x: Tensor, sides: Sequence[int]) -> Tensor:
         n = x.shape[dim]
         x = x.index_select(dim, torch.arange(-before, n + after, device=x.device).clamp(0, n - 1))
     return x
+
+
+def origin(x: Tensor) -> Tensor:
+    """A view of each plane's first entry."""
+    return x[(slice(None), slice(None), *(slice(1),) * (x.ndim - 2))]
 
 
 def middle(x: Tensor, most: int = 1) -> Tensor:

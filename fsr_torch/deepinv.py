@@ -14,10 +14,11 @@ from fsr_torch._tensors import working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
-from fsr_torch.operators.interface import check_operator, packed, with_kernel
+from fsr_torch.operators.interface import check_operator, sharp_shape, with_kernel
 
 try:
     from deepinv.physics import Downsampling, LinearPhysics
+    from deepinv.utils import TensorList
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         f"fsr_torch.deepinv needs {error.name}; install it with `pip install deepinv`", name=error.name
@@ -36,7 +37,7 @@ class Physics(LinearPhysics):  # type: ignore[misc]
     it. Unlike there, `A_dagger` is the true pseudo-inverse, which amplifies noise.
 
     Args:
-        op: Any `fsr.Degradation`. None builds a `BlurDownsample` from the next three arguments.
+        op: Any `fsr.Degradation`; for a `Stack`, y is a `TensorList`. None builds a `BlurDownsample` from the next three arguments.
         size: The (H, W) of x, where y's size and the scale do not imply it.
         filter: A kernel; "gaussian", "bilinear", "bicubic" or "sinc", which are deepinv's; or None for no
             blur.
@@ -103,15 +104,16 @@ class Physics(LinearPhysics):  # type: ignore[misc]
         self, x: Tensor, filter: Filter | None = None, factor: Factor | None = None, **kwargs: Any
     ) -> Tensor:
         self.update_parameters(filter, factor)
-        return self.op(x)
+        return _for_deepinv(self.op(x))
 
     def A_adjoint(
         self, y: Tensor, filter: Filter | None = None, factor: Factor | None = None, **kwargs: Any
     ) -> Tensor:
         self.update_parameters(filter, factor)
+        y = _from_deepinv(y)
         if self.size is None and self.img_size is not None:
             with suppress(ValueError):  # it was meant for other pictures, so y's own size decides
-                return self.op.adjoint(y, size=tuple(self.img_size[2 - packed(self.op, y).ndim :]))
+                return self.op.adjoint(y, size=tuple(self.img_size[2 - len(sharp_shape(self.op, y)) :]))
         return self.op.adjoint(y, size=self.size)
 
     def prox_l2(
@@ -121,9 +123,10 @@ class Physics(LinearPhysics):  # type: ignore[misc]
         self.update_parameters(**kwargs)
         if not isinstance(z, Tensor):
             z = torch.full_like(self.A_adjoint(y), z or 0)
+        y = _from_deepinv(y)
         if not isinstance(gamma, Tensor):
             return solve(y, z, self.op, 1 / real("gamma", gamma, above=0))
-        return solve(y, z, self.op, per_sample("gamma", 1 / gamma, packed(self.op, working(y))))
+        return solve(y, z, self.op, per_sample("gamma", 1 / gamma, working(z)))
 
     def A_dagger(self, y: Tensor, *_: Any, **kwargs: Any) -> Tensor:
         """The least-squares solution of least norm, with deepinv's γ of 1e8.
@@ -152,6 +155,15 @@ class Physics(LinearPhysics):  # type: ignore[misc]
             )
         kernel = _kernel(filter, round(scale if scale != op.scale else self.factor))
         self.op = with_kernel(op, kernel.to(self.filter.device), scale)
+
+
+def _for_deepinv(y: Any) -> Any:
+    """A `Stack`'s tuple, in the form of deepinv's stacked physics."""
+    return TensorList([_for_deepinv(part) for part in y]) if isinstance(y, tuple) else y
+
+
+def _from_deepinv(y: Any) -> Any:
+    return tuple(_from_deepinv(part) for part in y.x) if isinstance(y, TensorList) else y
 
 
 def _kernel(filter: Filter, factor: int) -> Tensor:

@@ -73,3 +73,25 @@ def solve_transformed(y, v, a, t, mu, epsilon=1e-8):
     stacked = torch.cat([block.expand(*lead, -1, -1) for block in blocks], 2)
     target = torch.cat([y.double().flatten(2), mu**0.5 * v.double().flatten(2), torch.zeros(*lead, n)], 2)
     return torch.linalg.lstsq(stacked, target[..., None], driver="gels").solution[..., 0]
+
+
+def flat(y):
+    """(B, samples), of a tensor or of nested tuples."""
+    return y.flatten(1) if isinstance(y, torch.Tensor) else torch.cat([flat(part) for part in y], 1)
+
+
+def each(function, y):
+    return function(y) if isinstance(y, torch.Tensor) else tuple(each(function, part) for part in y)
+
+
+def whole_matrix(function, shape):
+    """(B, outputs, inputs), for a map that may mix channels and treat each sample in its own way."""
+    basis = torch.eye(math.prod(shape[1:]), dtype=torch.float64).view(-1, 1, *shape[1:])
+    return torch.stack([flat(function(e.expand(shape).clone())) for e in basis], 2)
+
+
+def minimiser(y, a, confidence, v, t, mu, ridge):
+    """Of Σ confidence·(y − a x)² + Σ mu·(t x − v)² + Σ ridge·x², by QR. Vectors are (B, length)."""
+    rows = [confidence.sqrt()[..., None] * a, mu.sqrt()[..., None] * t, torch.diag_embed(ridge.sqrt())]
+    target = torch.cat([confidence.sqrt() * y, mu.sqrt() * v, torch.zeros_like(ridge)], 1)
+    return torch.linalg.lstsq(torch.cat(rows, 1), target[..., None], driver="gels").solution[..., 0]

@@ -1,36 +1,41 @@
 """The closed form as a function."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from fsr_torch._cache import Cache
 from fsr_torch._checks import check_device, check_float, check_images, per_plane, real, whole
 from fsr_torch._compat import is_exporting
 from fsr_torch._modes import eager, tracing
-from fsr_torch._tensors import cast, no_autocast, working
-from fsr_torch.closed_form.missing import checked, filled
-from fsr_torch.closed_form.problem import Problem, precise
+from fsr_torch._tensors import cast, each_tensor, first_tensor, no_autocast, stand_in
+from fsr_torch.closed_form.observation import Observation, dtype_of, observe
+from fsr_torch.closed_form.problem import Problem, weighted, working_dtype
+from fsr_torch.closed_form.traced import solve_by_plain_calls
 from fsr_torch.core.solvers.cg import Limits
-from fsr_torch.core.solvers.formula import closed_form
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import (
-    check_operator,
-    interpolate,
-    is_builtin,
-    packed,
-    sharp_shape,
-    traceable_matrix,
-)
-from fsr_torch.transforms.base import Transform, check_transform
+from fsr_torch.operators.channels import MixChannels
+from fsr_torch.operators.interface import check_observation, is_known, mixes_channels, traceable_matrix, wraps
+from fsr_torch.transforms.base import Transform
+from fsr_torch.transforms.gradient import gradient_for
+from fsr_torch.transforms.of_operator import as_transform
+
+_COLOUR_WEIGHT = 8.0
+"""In a smooth solution, the gradients of differences between channels count this many times their mean's."""
+
+_constants = Cache()
 
 
 def solve(
-    y: Tensor,
-    prior: Tensor | None,
+    y: Tensor | Sequence[Tensor],
+    prior: Tensor | Sequence[Tensor] | None,
     op: Degradation,
     mu: float | Tensor,
-    transform: Transform | None = None,
+    transform: Transform | Degradation | None = None,
     *,
-    confidence: Tensor | None = None,
+    confidence: Tensor | Sequence[Tensor | None] | None = None,
     max_iter: int = 1000,
     tol: float | None = None,
 ) -> Tensor:
@@ -40,14 +45,18 @@ def solve(
     tensors of the operator and the transform.
 
     Args:
-        y: The observation, (B, C, h, w) or (B, C, d, h, w); for `Frames`, (B, K, C, h, w).
-        prior: The estimate x̄, whose shape is the result's. None is bicubic interpolation of y.
-            With a transform it is an estimate of T x, and None is 0.
+        y: The observation, as `op(x)` gives it: (B, C, h, w) or (B, C, d, h, w); (B, K, C, h, w) for frames;
+            a tuple for a `Stack`.
+        prior: The estimate x̄, whose shape is the result's. None is bicubic interpolation of y, or a smooth
+            solution where y is no picture of x's channels. With a transform it is an estimate of T x, and
+            None is 0.
         op: The operator A.
-        mu: A positive number, or a tensor that broadcasts to (B, C, 1, 1). A tensor's values are not checked.
-        transform: `Gradient`, `Wavelet` or `FilterBank`.
-        confidence: A weight of at least 0 for each sample's squared error, which broadcasts to y. Where it is
-            0 the sample is missing, and y may be NaN. It takes conjugate gradients, and gets derivatives.
+        mu: A positive number, or a tensor that broadcasts to (B, C, 1, 1), where C counts the prior's
+            channels. A tensor's values are not checked.
+        transform: `Gradient`, `Wavelet`, `FilterBank` or an operator; or `transform @ operator`.
+        confidence: A weight of at least 0 for each sample's squared error, which broadcasts to y; for a
+            `Stack`, one for each part. Where it is 0 the sample is missing, and y may be NaN. It takes
+            conjugate gradients, and gets derivatives.
         max_iter: Limit for conjugate gradients, where there is no closed form. Reaching it gives a
             `ConvergenceWarning`.
         tol: Their relative residual; by default a few roundings of the dtype.
@@ -59,63 +68,100 @@ def solve(
         >>> torch.allclose(op(x), y, atol=1e-5)
         True
     """
-    check_images("y", y)
-    check_operator(op)
-    check_transform(transform)
+    check_observation(op, y)
+    transform = as_transform(transform)
     limits = Limits(whole("max_iter", max_iter), None if tol is None else real("tol", tol, above=0))
-    dtype = y.dtype
+    like, dtype = first_tensor(y), dtype_of(y)
     if prior is not None:
-        (check_images if transform is None else check_float)("prior", prior)
-        check_device("prior", prior, "y", y)
-        dtype = dtype if prior.dtype == dtype else torch.promote_types(dtype, prior.dtype)
-    y = precise(working(cast(y, dtype)), transform)
-    if confidence is not None:
-        y, confidence = checked(confidence, y)
-        confidence = packed(op, confidence)
-    y = packed(op, y)
-    with no_autocast(y):
-        run, prior = _solve_traced if tracing() else _solve, None if prior is None else cast(prior, y.dtype)
-        return cast(run(y, prior, op, per_plane("mu", mu, y), transform, confidence, limits), dtype)
+        _check_prior(prior, transform, like)
+        dtype = dtype if dtype_of(prior) == dtype else torch.promote_types(dtype, dtype_of(prior))
+    with no_autocast(like):
+        observed = observe(y, op, confidence, working_dtype(dtype, like, op, transform))
+        return cast(solve_for(observed, prior, mu, transform, limits), dtype)
+
+
+def solve_for(
+    observed: Observation, prior: Any, mu: float | Tensor, transform: Transform | None, limits: Limits
+) -> Tensor:
+    """`solve`, for checked arguments. Callers turn autocast off."""
+    if prior is not None:
+        prior = each_tensor(lambda part: cast(part, observed.y.dtype), prior)
+    elif transform is None:
+        prior = default_prior(observed, mu, limits)
+    run = _solve_traced if tracing() else _solve
+    return run(observed, prior, mu, transform, limits)
+
+
+def default_prior(observed: Observation, mu: float | Tensor, limits: Limits) -> Tensor:
+    """The interpolation of y, or else the smooth solution for the channels' least μ."""
+    if (x := observed.interpolation()) is not None:
+        return x
+    if isinstance(mu, Tensor):
+        mu = per_plane("mu", mu, stand_in(observed.shape, observed.y)).amin(1, keepdim=True)
+    return smooth_solution(observed, mu, limits)
+
+
+def smooth_solution(observed: Observation, mu: float | Tensor, limits: Limits) -> Tensor:
+    """x under a gradient prior. Where y does not show each channel, they are taken to have the same edges."""
+    op, y = observed.op, observed.y
+    transform: Transform = gradient_for(wraps(op))
+    if mixes_channels(op) and (channels := observed.shape[1]) > 1:
+
+        def colour_weights() -> Tensor:
+            identity = torch.eye(channels, dtype=y.dtype, device=y.device)
+            return _COLOUR_WEIGHT * identity + (1 - _COLOUR_WEIGHT) / channels
+
+        transform @= MixChannels(
+            colour_weights() if tracing() else _constants.get(y, channels, colour_weights)
+        )
+    return solve_for(observed, None, mu, transform, limits)
+
+
+def _check_prior(prior: Any, transform: Transform | None, y: Tensor) -> None:
+    if isinstance(prior, (tuple, list)) and hasattr(transform, "op"):  # that of a `Stack`
+        for part in prior:
+            _check_prior(part, transform, y)
+        return
+    (check_images if transform is None else check_float)("prior", prior)
+    check_device("prior", prior, "y", y)
 
 
 def _solve(
-    y: Tensor,
-    prior: Tensor | None,
-    op: Degradation,
-    mu: Tensor,
-    transform: Transform | None,
-    c: Tensor | None,
-    limits: Limits,
+    observed: Observation, prior: Any, mu: float | Tensor, transform: Transform | None, limits: Limits
 ) -> Tensor:
-    b = _target(y, prior, op, transform, c)
-    return Problem(y, op, transform, b, limits).solve(y, b, mu, prior, c)
+    if transform is None:
+        b, mu = prior, per_plane("mu", mu, prior)
+    else:
+        transform, b, mu = _with_transform(observed, prior, mu, transform)
+    problem = Problem(observed, transform, mu, b, limits)
+    return problem.solve(problem.y, b, prior, problem.confidence)
+
+
+def _with_transform(
+    observed: Observation, prior: Any, mu: float | Tensor, transform: Transform
+) -> tuple[Transform | None, Tensor, Tensor]:
+    """The transform with any weights, the right-hand side Tᵀ prior, which is shaped as x, and the rest of μ."""
+    b = observed.y.new_zeros(observed.shape) if prior is None else transform.adjoint(prior)
+    mu = per_plane("mu", mu, stand_in((b.shape[0], transform._channels(b), *b.shape[2:]), b))
+    with_weights, mu = weighted(transform, mu)
+    if prior is not None and with_weights is not None and with_weights is not transform:
+        b = with_weights.adjoint(prior)
+    return with_weights, b, mu
 
 
 def _solve_traced(
-    y: Tensor,
-    prior: Tensor | None,
-    op: Degradation,
-    mu: Tensor,
-    transform: Transform | None,
-    c: Tensor | None,
-    limits: Limits,
+    observed: Observation, prior: Any, mu: float | Tensor, transform: Transform | None, limits: Limits
 ) -> Tensor:
-    penalty = None if transform is None else transform._penalty(y)
-    plain = penalty is None and c is None
-    if is_builtin(op) and (plain or not (is_exporting() or (penalty is not None and penalty.tensors))):
-        return _solve(y, prior, op, mu, transform, c, limits)
-    if plain and (a := traceable_matrix(op, b := _target(y, prior, op, transform, c))) is not None:
-        return closed_form(a, y, b, mu, limits, False)[0]
-    return _solve_eagerly(y, prior, op, mu, transform, c, limits)
+    """What can stay in a graph does, and the rest runs eagerly."""
+    op = observed.op
+    plain = observed.confidence is None and (transform is None or transform._is_orthogonal)
+    if is_known(op) and (plain or (not is_exporting() and (transform is None or transform._is_traceable))):
+        return _solve(observed, prior, mu, transform, limits)
+    if plain:
+        b = prior if transform is None else _with_transform(observed, prior, mu, transform)[1]
+        if (a := traceable_matrix(op, observed.given, b)) is not None:
+            return solve_by_plain_calls(a, observed.y, b, per_plane("mu", mu, b))
+    return _solve_eagerly(observed, prior, mu, transform, limits)
 
 
 _solve_eagerly = eager("a solve with your own operator, with this transform or with a confidence")(_solve)
-
-
-def _target(
-    y: Tensor, prior: Tensor | None, op: Degradation, transform: Transform | None, c: Tensor | None
-) -> Tensor:
-    """The b of `System`."""
-    if transform is None:
-        return interpolate(op, filled(y, c)) if prior is None else prior
-    return y.new_zeros(sharp_shape(op, y)) if prior is None else transform.adjoint(prior)

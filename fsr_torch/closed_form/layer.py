@@ -1,5 +1,6 @@
 """The closed form as a layer."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from fsr_torch._tensors import working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import check_operator
-from fsr_torch.transforms.base import Transform, check_transform
+from fsr_torch.transforms.base import Transform
+from fsr_torch.transforms.of_operator import as_transform
 
 
 class DataConsistency(nn.Module):
@@ -18,7 +20,7 @@ class DataConsistency(nn.Module):
 
     Args:
         op: The operator, unless each call brings its own.
-        mu: A positive number, or a tensor that broadcasts to (B, C, 1, 1).
+        mu: A positive number, or a tensor that broadcasts to (B, C, 1, 1), as in `solve`.
         learn_mu: Learn μ, starting from `mu`. The parameter is `log_mu`, so μ stays positive.
         transform: As in `solve`. The prior is then an estimate of T x.
 
@@ -37,13 +39,14 @@ class DataConsistency(nn.Module):
         op: Degradation | None = None,
         mu: float | Tensor = 1e-2,
         learn_mu: bool = False,
-        transform: Transform | None = None,
+        transform: Transform | Degradation | None = None,
     ) -> None:
         super().__init__()
         if op is not None:
             check_operator(op)
-        check_transform(transform)
-        self.op, self.transform = op, transform
+        as_transform(transform)  # which checks it
+        self.op = op
+        self.transform = transform
         mu = _checked(mu)
         self.register_parameter("log_mu", nn.Parameter(torch.as_tensor(mu).log()) if learn_mu else None)
         if isinstance(mu, Tensor) and not learn_mu:
@@ -58,12 +61,12 @@ class DataConsistency(nn.Module):
 
     def forward(
         self,
-        y: Tensor,
-        prior: Tensor | None,
+        y: Tensor | Sequence[Tensor],
+        prior: Tensor | Sequence[Tensor] | None,
         op: Degradation | None = None,
         mu: float | Tensor | None = None,
         *,
-        confidence: Tensor | None = None,
+        confidence: Tensor | Sequence[Tensor | None] | None = None,
     ) -> Tensor:
         """Solve for x. `op` and `mu` replace the layer's own for this call; `confidence` is as in `solve`."""
         op = self.op if op is None else op

@@ -1,6 +1,7 @@
 """Estimate the noise from the observation alone."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,8 +11,16 @@ from fsr_torch._precision import exactly
 from fsr_torch._tensors import no_autocast, working
 
 _BLOCK = 8
-_MOST = 1 << 16
-"""More blocks than this in a plane add nothing, so they are spaced out."""
+_MOST_BLOCKS = 1 << 16
+"""More than this in a plane add nothing, so they are spaced out."""
+_HIGH = 0.6
+"""A block's frequencies count as high from this share of its highest on."""
+_FLAT_ONE_IN, _FEWEST_FLAT = 50, 32
+"""One block in so many counts as flat, and at least that many do."""
+_STRONG = 1 / 16
+"""A block has a strong edge if it spans this share of the picture's range."""
+_INKED = 0.4
+"""Such a block is ink on paper if this share of its samples is exactly its darkest or its lightest."""
 
 
 @torch.no_grad()
@@ -29,36 +38,56 @@ def estimate_noise(y: Tensor) -> Tensor:
     check_images("y", y)
     y = working(y)
     height, width = (min(n, _BLOCK) for n in y.shape[-2:])
-    rank = torch.arange(height, device="cpu")[:, None] / height + torch.arange(width, device="cpu") / width
-    high = (rank >= 0.6 * rank.max()).flatten()
-    low = ~high & (rank > 0).flatten()
     if height * width == 1:
         return y.new_zeros(len(y), *(1,) * (y.ndim - 1))
-    step = max(math.isqrt(y[0, 0].numel() // _MOST), 2)
+    step = max(math.isqrt(y[0, 0].numel() // _MOST_BLOCKS), 2)
     blocks = y.unfold(-2, height, step).unfold(-2, width, step).reshape(len(y), -1, height * width)
-    basis = torch.kron(_cosines(height), _cosines(width))
-    # White noise is independent between frequencies, so choosing by the low ones leaves the high ones fair.
-    # Clipped or painted areas have no noise at all, and say nothing about the rest.
     least, most = blocks.amin(2, keepdim=True), blocks.amax(2, keepdim=True)
+    # Clipped or painted areas have no noise at all, and say nothing about the rest.
     blank = (least == most)[..., 0]
-    detail = _energy(blocks, basis[low]).masked_fill(blank, math.inf)
-    flattest = detail.topk(min(max(detail.shape[1] // 50, 32), detail.shape[1]), largest=False).indices
-    energy = _energy(blocks.take_along_dim(flattest[..., None], 1), basis[high]) / int(high.sum())
-    variance = energy.masked_fill(blank.gather(1, flattest), math.nan).nanmedian(1).values
-    # The median of a mean of n squares falls short of their expectation by this factor.
-    variance = variance.nan_to_num() / (1 - 2 / (9 * int(high.sum()))) ** 3
-    # Ink on paper, with most samples exactly one or the other, could pass for noise.
-    strong = (most - least)[..., 0] > (most.amax(1) - least.amin(1)) / 16
-    extremes = ((blocks == least) | (blocks == most)).sum(2, dtype=torch.int16)
-    inked = strong & (extremes * 5 >= 2 * max(height * width, 16))
-    variance = variance * (inked.sum(1) <= (~inked & ~blank).sum(1))
+    variance = _variance_of_flattest(blocks, blank, *_waves(height, width))
+    variance = variance * ~_is_line_art(blocks, least, most, blank)
     return variance.sqrt().view(-1, *(1,) * (y.ndim - 1))
+
+
+def least_noise(pictures: Sequence[Tensor]) -> Tensor:
+    """(B, 1), for pictures with the same noise. Texture only raises an estimate, so the least is the best."""
+    return torch.stack([estimate_noise(picture).flatten() for picture in pictures]).amin(0)[:, None]
+
+
+def _variance_of_flattest(blocks: Tensor, blank: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """White noise is independent between frequencies, so choosing by the low ones leaves the high ones fair."""
+    detail = _energy(blocks, low).masked_fill(blank, math.inf)
+    count = min(max(detail.shape[1] // _FLAT_ONE_IN, _FEWEST_FLAT), detail.shape[1])
+    flattest = detail.topk(count, largest=False).indices
+    energy = _energy(blocks.take_along_dim(flattest[..., None], 1), high) / len(high)
+    median = energy.masked_fill(blank.gather(1, flattest), math.nan).nanmedian(1).values
+    # The median of a mean of n squares falls short of their expectation by this factor.
+    return median.nan_to_num() / (1 - 2 / (9 * len(high))) ** 3
+
+
+def _is_line_art(blocks: Tensor, least: Tensor, most: Tensor, blank: Tensor) -> Tensor:
+    """Whether most blocks that are not blank are ink on paper, which could pass for noise."""
+    strong = (most - least)[..., 0] > (most.amax(1) - least.amin(1)) * _STRONG
+    extremes = ((blocks == least) | (blocks == most)).sum(2, dtype=torch.int16)
+    inked = strong & (extremes >= math.ceil(_INKED * max(blocks.shape[2], 16) - 1e-9))
+    return inked.sum(1) > (~inked & ~blank).sum(1)
 
 
 def _energy(blocks: Tensor, waves: Tensor) -> Tensor:
     """Of each block, in those frequencies."""
     with no_autocast(blocks):
         return exactly(torch.matmul, blocks, waves.T.to(blocks.dtype).to(blocks.device)).square_().sum(2)
+
+
+def _waves(height: int, width: int) -> tuple[Tensor, Tensor]:
+    """The cosines of a block's low frequencies, without the constant, and those of its high ones."""
+    frequency = (
+        torch.arange(height, device="cpu")[:, None] / height + torch.arange(width, device="cpu") / width
+    )
+    high = (frequency >= _HIGH * frequency.max()).flatten()
+    basis = torch.kron(_cosines(height), _cosines(width))
+    return basis[~high & (frequency > 0).flatten()], basis[high]
 
 
 def _cosines(n: int) -> Tensor:

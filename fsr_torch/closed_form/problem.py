@@ -1,47 +1,89 @@
-"""An observation, its operator and a transform, set up once for any number of solves."""
+"""An observation, a transform and a μ, set up once for any number of solves."""
 
 import torch
 from torch import Tensor
 
+from fsr_torch._cache import Cache
+from fsr_torch._modes import tracing
+from fsr_torch._tensors import needs_graph, with_axes
+from fsr_torch.closed_form.observation import Observation
 from fsr_torch.core.autograd import dispatch
-from fsr_torch.core.autograd.system import System
+from fsr_torch.core.autograd.system import Inputs, System
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import linearize
+from fsr_torch.operators.interface import is_simple, linearize
 from fsr_torch.transforms.base import Transform
+
+_splits = Cache()
 
 
 class Problem:
+    """x is any picture of the result's shape. `shift` times the identity is added to a penalty's TᵀT.
+
+    `y` and `confidence` are the observation's, and `mu` and `ratios` the two factors of μ in `System`.
+    """
+
     def __init__(
         self,
-        y: Tensor,
-        op: Degradation,
+        observed: Observation,
         transform: Transform | None,
+        mu: Tensor,
         x: Tensor,
         limits: Limits,
         shift: float = 0,
     ) -> None:
-        """x is any picture of the result's shape. `shift` times the identity is added to a penalty's TᵀT."""
-        self.transform, self.linear = transform, linearize(op, y, x)
-        if (penalty := None if transform is None else transform._penalty(x)) is not None:
-            penalty.shift = shift
-        self.system = System(self.linear, penalty, limits)
+        self.transform = transform
+        self.linear = linearize(observed.op, observed.given, x)
+        self.system = System(self.linear, None if transform is None else transform._penalty(x), limits, shift)
+        self.y, self.confidence = observed.y, observed.confidence
+        if self.y.ndim != x.ndim:
+            self.y = with_axes(self.y, x.ndim)
+            self.confidence = None if self.confidence is None else with_axes(self.confidence, x.ndim)
+        self.mu, self.ratios = split_mu(mu) if mu.shape[1] > 1 and self.linear.mixes_channels else (mu, None)
 
-    def solve(
-        self, y: Tensor, b: Tensor, mu: Tensor, v: Tensor | None, confidence: Tensor | None = None
-    ) -> Tensor:
+    def solve(self, y: Tensor, b: Tensor, v: Tensor | None, confidence: Tensor | None = None) -> Tensor:
         """The x that minimises Σ confidence·(y − A x)² + μ‖T x − v‖², given b = Tᵀ v.
 
-        b alone does without v.
+        v may be left out. It only makes an ill-conditioned transform more accurate.
         """
         transform = self.transform
         if v is None or transform is None or not transform._ill_conditioned or b.dtype == torch.float64:
-            return dispatch.solve(self.system, y, b, mu, confidence)[0]
+            return dispatch.solve(self.system, Inputs(y, b, self.mu, self.ratios, confidence)).x
         # The inverse of TᵀT would magnify b's rounding. So start from the x that fits v, and correct that.
         start, rest = transform._invert(v)
-        return start + dispatch.solve(self.system, y - self.linear.apply(start), rest, mu, confidence)[0]
+        return start + self.solve(y - self.image(start), rest, None, confidence)
+
+    def is_exact(self, x: Tensor) -> bool:
+        """Whether pictures like x are solved for without iterations, given no confidence."""
+        with torch.no_grad():
+            return self.system.solver(x, self.ratios is not None, None, self.system.tensors).exact
+
+    def image(self, x: Tensor) -> Tensor:
+        """A x, packed."""
+        return self.linear.apply(x, self.linear.tensors)
 
 
-def precise(y: Tensor, transform: Transform | None) -> Tensor:
-    """y in the dtype that the solve runs in. Only a CPU has float64 at little cost."""
-    return y.double() if transform is not None and transform._ill_conditioned and y.is_cpu else y
+def split_mu(mu: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sample's largest μ, and each channel's ratio to it. x does not depend on that split."""
+
+    def split() -> tuple[Tensor, Tensor]:
+        largest = mu.detach().amax(1, keepdim=True)
+        return largest, mu / largest
+
+    # The same ratios are the same tensor, so that what the host derives from them is kept.
+    return split() if tracing() or needs_graph(mu) else _splits.get(mu, mu.shape, split, [mu])
+
+
+def weighted(transform: Transform | None, mu: Tensor) -> tuple[Transform | None, Tensor]:
+    """A transform that mixes channels takes in the part of μ that differs between its own."""
+    if transform is None or mu.shape[1] == 1 or not transform._mixes_channels:
+        return transform, mu
+    largest, ratios = split_mu(mu)
+    return transform._weighted(ratios), largest
+
+
+def working_dtype(dtype: torch.dtype, y: Tensor, op: Degradation, transform: Transform | None) -> torch.dtype:
+    """The one that the solve runs in. Half precision is too coarse, and only a CPU has float64 at little cost."""
+    if transform is not None and transform._ill_conditioned and y.is_cpu and is_simple(op):
+        return torch.float64
+    return dtype if dtype in (torch.float32, torch.float64) else torch.float32

@@ -1,46 +1,62 @@
-"""Choose μ, and estimate the noise, from the observation alone."""
+"""Choose μ from the observation alone."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_images, per_sample, real
+from fsr_torch._checks import per_sample, real
 from fsr_torch._modes import eager
 from fsr_torch._precision import exactly
-from fsr_torch._tensors import along, fold, no_autocast, spatial, working
-from fsr_torch.closed_form.noise import estimate_noise
-from fsr_torch.core.fourier import power
-from fsr_torch.core.matrices.metric import origin
+from fsr_torch._tensors import first_tensor, no_autocast, probe, stand_in
+from fsr_torch.closed_form.functional import solve_for
+from fsr_torch.closed_form.noise import least_noise
+from fsr_torch.closed_form.observation import Observation, dtype_of, observe
+from fsr_torch.closed_form.problem import working_dtype
+from fsr_torch.closed_form.spectra import spectra
+from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import (
-    check_operator,
-    grids,
-    interpolate,
-    linearize,
-    middle_frame,
-    packed,
-    sharp_shape,
-    wraps,
-)
-from fsr_torch.transforms.base import Transform, check_transform
+from fsr_torch.operators.interface import check_observation, is_simple, middle_frame, packed, pictures
+from fsr_torch.transforms.base import Transform
+from fsr_torch.transforms.of_operator import OperatorTransform, as_transform
 
-_LOWEST, _HIGHEST, _STEPS = -12, 8, 20
+_LEAST_MU, _MOST_MU = -8, 2
+"""The candidates lie between these powers of ten."""
+_LOWEST, _HIGHEST, _BINS = -12, 8, 20
 """Eigenvalues are pooled between these powers of ten, in this many bins for each."""
+_TRIALS, _PATIENCE = 4, 3
+"""Trial solves for each power of ten, and how many may fail to improve before the search ends."""
+_TRIAL_LIMITS = Limits(200, 1e-5, warn=False)
 _SLACK = 1.05
 """How far above its least the cross-validation score of the chosen μ may be."""
+
+
+class _Fits(NamedTuple):
+    """How the solve fits y, for each sample and each candidate μ."""
+
+    candidates: Tensor
+    residual: Tensor
+    """‖y − A x‖²"""
+    freedom: Tensor
+    """The trace of the map from y to y − A x: how many samples of noise it leaves."""
 
 
 @eager("estimate_mu")
 @torch.no_grad()
 def estimate_mu(
-    y: Tensor, op: Degradation, transform: Transform | None = None, *, noise: float | Tensor | None = None
+    y: Tensor | Sequence[Tensor],
+    op: Degradation,
+    transform: Transform | Degradation | None = None,
+    *,
+    noise: float | Tensor | None = None,
 ) -> Tensor:
     """The μ for `solve(y, None, op, mu, transform)`, one for each sample, shaped (B, 1, 1, 1).
 
     It minimises Mallows's estimate of the error, for noise of standard deviation `noise`. Without that, it
-    uses `estimate_noise`, but stays near the minimum of generalised cross-validation. The operator is taken
-    to blur alike everywhere.
+    uses `estimate_noise`, but stays near the minimum of generalised cross-validation. Where y is a picture of
+    x's channels, the operator is taken to blur alike everywhere. Otherwise it takes some tens of solves.
 
     Example:
         >>> op = fsr.BlurDownsample(fsr.kernels.gaussian(9, 2.0), 2)
@@ -49,83 +65,82 @@ def estimate_mu(
         >>> bool(quiet < loud)
         True
     """
-    check_images("y", y)
-    check_operator(op)
-    check_transform(transform)
-    op, y = middle_frame(op, packed(op, working(y)))
-    with no_autocast(y):
-        gram, energy, freedom = spectra(y, op, transform)
-        # The residual at each frequency is the prior's, times μ / (gram + μ).
-        last = (_HIGHEST - _LOWEST) * _STEPS
-        values = torch.logspace(_LOWEST, _HIGHEST, last + 1).to(y)
-        bins = ((gram.log10() - _LOWEST) * _STEPS).round().nan_to_num().clamp(0, last)
-        index = bins.long().expand(y.shape).flatten(1)
-        energy, freedom = (
-            y.new_zeros(len(y), len(values)).scatter_add_(1, index, part.expand(y.shape).flatten(1))
-            for part in (energy, freedom)
-        )
-        candidates = values[(-8 - _LOWEST) * _STEPS : (2 - _LOWEST) * _STEPS]
-        left = candidates / (values[:, None] + candidates)
-        residual, freedom = exactly(torch.mm, energy, left.square()), exactly(torch.mm, freedom, left)
-        score = residual - 2 * _variance(y, noise) * freedom
+    check_observation(op, y)
+    transform = as_transform(transform)
+    with no_autocast(first_tensor(y)):
+        observed = observe(y, op, None, working_dtype(dtype_of(y), first_tensor(y), op, None))
+        shape = observed.shape
+        variance = _variance(observed, noise, stand_in(shape, observed.y))
+        if _is_like_a_blur(observed) and not isinstance(transform, OperatorTransform):
+            frame_op, frame = middle_frame(op, observed.given)
+            fits = _from_spectra(frame, frame_op, transform)
+        else:
+            fits = _from_trials(observed, transform, variance)
+
+        score = fits.residual - 2 * variance * fits.freedom
         if noise is None:
             # Texture inflates the estimated noise. Cross-validation needs none, and has a veto.
-            check = (residual / freedom.square()).nan_to_num(math.inf)
+            check = _cross_validation(fits.residual, fits.freedom)
             score = score.masked_fill(check > _SLACK * check.amin(1, keepdim=True), math.inf)
-        return candidates[score.nan_to_num(math.inf).argmin(1)].view(-1, *(1,) * (y.ndim - 1))
+        return fits.candidates[score.nan_to_num(math.inf).argmin(1)].view(-1, *(1,) * (len(shape) - 1))
 
 
-def _variance(y: Tensor, noise: float | Tensor | None) -> float | Tensor:
+def _is_like_a_blur(observed: Observation) -> bool:
+    picture, shape = middle_frame(observed.op, observed.given)[1], observed.shape
+    if not is_simple(observed.op) or picture.ndim != len(shape) or picture.shape[1] != shape[1]:
+        return False
+    return all(m <= n for m, n in zip(picture.shape, shape, strict=True))
+
+
+def _variance(observed: Observation, noise: float | Tensor | None, x: Tensor) -> float | Tensor:
+    """A number, or (B|1, 1)."""
     if noise is not None and not isinstance(noise, Tensor):
         return real("noise", noise, least=0) ** 2
-    level = estimate_noise(y) if noise is None else per_sample("noise", noise, y)
+    level = (
+        least_noise(pictures(observed.op, observed.given)) if noise is None else per_sample("noise", noise, x)
+    )
     return level.square().flatten(1).mean(1, keepdim=True)
 
 
-def spectra(
-    y: Tensor, op: Degradation, transform: Transform | None, residual: bool = True
-) -> tuple[Tensor, Tensor, Tensor]:
-    """By frequency: A Ψ Aᵀ, the energy of the prior's residual (or y's), and the share of noise in it."""
-    x = y.new_zeros(()).expand(sharp_shape(op, y))
-    linear = linearize(op, y, x)
-    if x.ndim != y.ndim:
-        raise ValueError(
-            f"cannot estimate mu for an operator from {tuple(x.shape)} to {tuple(y.shape)}; pass mu"
+def _cross_validation(residual: Tensor, freedom: Tensor) -> Tensor:
+    return (residual / freedom.square()).nan_to_num(math.inf)
+
+
+def _from_spectra(y: Tensor, op: Degradation, transform: Transform | None) -> _Fits:
+    """The residual at each frequency is the prior's, times μ / (gram + μ). So no solve is needed."""
+    gram, energy, freedom = spectra(y, op, transform)
+    last = (_HIGHEST - _LOWEST) * _BINS
+    values = torch.logspace(_LOWEST, _HIGHEST, last + 1).to(y)
+    bins = ((gram.log10() - _LOWEST) * _BINS).round().nan_to_num().clamp(0, last)
+    index = bins.long().expand(y.shape).flatten(1)
+
+    def pooled(part: Tensor) -> Tensor:
+        return y.new_zeros(len(y), len(values)).scatter_add_(1, index, part.expand(y.shape).flatten(1))
+
+    candidates = values[(_LEAST_MU - _LOWEST) * _BINS : (_MOST_MU - _LOWEST) * _BINS]
+    left = candidates / (values[:, None] + candidates)
+    residual = exactly(torch.mm, pooled(energy), left.square())
+    return _Fits(candidates, residual, exactly(torch.mm, pooled(freedom), left))
+
+
+def _from_trials(observed: Observation, transform: Transform | None, variance: float | Tensor) -> _Fits:
+    """Solve for y, and for white noise to estimate the trace. Small μ are slow, so it goes down only so far."""
+    white = observed.with_samples(probe(observed.y.shape, observed.y))
+
+    def misfit(trial: Observation, mu: float) -> Tensor:
+        x = solve_for(trial, None, mu, transform, _TRIAL_LIMITS)
+        return (trial.y - packed(trial.op, trial.op(x))).flatten(1)
+
+    candidates, residuals, freedoms = [], [], []
+    for step in range(_MOST_MU * _TRIALS, _LEAST_MU * _TRIALS - 1, -1):
+        candidates.append(10 ** (step / _TRIALS))
+        residuals.append(misfit(observed, candidates[-1]).square().sum(1))
+        noise = white.y.flatten(1)
+        freedoms.append((noise * misfit(white, candidates[-1])).sum(1) / noise.square().mean(1))
+        residual, freedom = torch.stack(residuals, 1), torch.stack(freedoms, 1)
+        best = torch.stack([residual - 2 * variance * freedom, _cross_validation(residual, freedom)]).argmin(
+            2
         )
-    dims, low = spatial(y), y.shape[2:]
-    impulse = torch.zeros_like(y)
-    origin(impulse).fill_(1)
-    impulse = impulse.roll([m // 2 for m in low], dims)
-    size = tuple(round(grid.samples * grid.scale) for grid in grids(op, y, x.shape[2:]))
-    spread = linear.adjoint(impulse)
-    if spread.shape[2:] != size:
-        spread = fold(spread, size, [0] * len(size))
-    response = power(torch.fft.fftn(spread, dim=dims))
-    if response.shape[1] != y.shape[1]:
-        response = response.sum(1, keepdim=True) / y.shape[1]
-    if transform is not None and (penalty := transform._penalty(y, periodic=True)) is not None:
-        response = response / penalty.metric(spread, *penalty.tensors).values
-    aliased = fold(torch.fft.fftshift(response, dims), low, [-(n // 2) for n in size])
-    gram = aliased * (math.prod(low) / math.prod(size))
-
-    left, freedom = y, y.new_ones(())
-    if transform is None and residual:  # the prior is made from y, and fits some of its noise
-        left = y - linear.apply(interpolate(op, y))
-        echo = linear.apply(interpolate(op, impulse)).roll([-(m // 2) for m in low], dims)
-        freedom = 1 - torch.fft.fftn(echo, dim=dims).real
-    return (
-        gram,
-        power(torch.fft.fftn(left if wraps(op) else _tapered(left), dim=dims, norm="ortho")),
-        freedom,
-    )
-
-
-def _tapered(r: Tensor) -> Tensor:
-    """Fade out the borders, whose jumps would pass for detail, and keep the energy of white noise."""
-    mean = r.mean(spatial(r), keepdim=True)
-    r = r - mean
-    for dim, m in enumerate(r.shape[2:], 2 - r.ndim):
-        at = (torch.arange(m).to(r) + 0.5) / m
-        window = (torch.minimum(at, 1 - at) / 0.125).clamp_max(1).mul(math.pi / 2).sin().square()
-        r = r * along(window / window.square().mean().sqrt(), dim)
-    return r + mean
+        if best.max() < len(candidates) - _PATIENCE and candidates[-1] < 1:
+            break
+    return _Fits(observed.y.new_tensor(candidates), residual, freedom)

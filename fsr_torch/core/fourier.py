@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._compat import is_exporting
+from fsr_torch._tensors import fold
 from fsr_torch.core.constants import constants
 
 Spectrum = Any
@@ -54,6 +55,13 @@ def scaled(z: Spectrum, gains: Tensor, divide: bool) -> Spectrum:
     if isinstance(z, Parts):
         return Parts(operation(z.real, gains), operation(z.imag, gains))
     return torch.view_as_complex(operation(torch.view_as_real(z), gains.unsqueeze(-1)))
+
+
+def filter_spectra(filters: Tensor, size: Sequence[int], whole: bool = False) -> Tensor:
+    """Of circular convolutions (F, …) about index `k // 2`, in the order of `rfftn`, or `fftn` if `whole`."""
+    placed = fold(filters, size, [-(k // 2) for k in filters.shape[1:]])
+    transform = torch.fft.fftn if whole else torch.fft.rfftn
+    return transform(placed, dim=tuple(range(1, filters.ndim)))
 
 
 class Fourier:

@@ -1,11 +1,11 @@
 """Where an operator's samples lie, and what lies beyond the border. Everything here is an integer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from fsr_torch._names import FILTER_NAMES, PADDINGS
 
-KINDS = ("blur", "frames", "interpolation", *FILTER_NAMES)
+KINDS = ("blur", "frames", "mix", "mosaic", "responses", "interpolation", *FILTER_NAMES)
 BORDERS = (*PADDINGS, "symmetric", "renormalize")
 
 
@@ -46,36 +46,48 @@ def centred(size: int, samples: int) -> Grid:
 
 
 class Layout(NamedTuple):
-    """All there is to a built-in operator at one size, but for its tensors."""
+    """All there is to one built-in operator at one size, but for its tensors."""
 
     kind: str
     padding: str
     grids: tuple[Grid, ...]
     frames: int = 1
     """They lie one below the other."""
+    channels: tuple[int, ...] = ()
+    """Those of x and those of y, if the operator mixes them."""
+    period: tuple[int, ...] = ()
+    """That of a mosaic or of responses."""
+    pattern: tuple[int, ...] = ()
+    """The channel of each pixel in one period of a mosaic."""
 
     @property
     def high(self) -> tuple[int, ...]:
+        """The size of x."""
         return tuple([grid.size for grid in self.grids])
 
     @property
     def low(self) -> tuple[int, ...]:
+        """The size of y."""
         return self.frames * self.grids[0].samples, *[grid.samples for grid in self.grids[1:]]
 
     def integers(self) -> list[int]:
-        """As a compiled graph holds it."""
-        return [
-            KINDS.index(self.kind),
-            BORDERS.index(self.padding),
-            self.frames,
-            *[n for g in self.grids for n in g],
-        ]
+        """As a compiled graph holds it. Each tuple follows its length."""
+        numbers = [KINDS.index(self.kind), BORDERS.index(self.padding), self.frames, len(self.grids)]
+        for part in (*self.grids, self.channels, self.period, self.pattern):
+            numbers += [len(part), *part]
+        return numbers
 
     @staticmethod
-    def of(integers: Sequence[int]) -> "Layout":
-        kind, padding, frames, *rest = integers
-        grids = tuple(Grid(*rest[i : i + 5]) for i in range(0, len(rest), 5))
-        return Layout(KINDS[kind], BORDERS[padding], grids, frames)
+    def read(numbers: Iterator[int]) -> "Layout":
+        """The reverse of `integers`."""
+        kind, padding, frames, axes = [next(numbers) for _ in range(4)]
+        grids = tuple(Grid(*read_tuple(numbers)) for _ in range(axes))
+        return Layout(KINDS[kind], BORDERS[padding], grids, frames, *[read_tuple(numbers) for _ in range(3)])
+
+
+def read_tuple(numbers: Iterator[int]) -> tuple[int, ...]:
+    """As many numbers as the first one says."""
+    return tuple([next(numbers) for _ in range(next(numbers))])
 
 
 class Axis(NamedTuple):
@@ -111,6 +123,12 @@ def blur_axes(layout: Layout, taps: Sequence[int]) -> Axes:
     return tuple(
         [Axis(g.size, g.samples, k, g.step // 2, (g.first - k + 1) // 2, layout.padding) for g, k in pairs]
     )
+
+
+def wrapped(axes: Axes, size: Sequence[int]) -> Axes:
+    """The same blur on a periodic picture of that size."""
+    pairs = zip(axes, size, strict=True)
+    return tuple(axis._replace(size=n, outputs=n // axis.scale, padding="circular") for axis, n in pairs)
 
 
 def canvas(axes: Axes) -> Axes:

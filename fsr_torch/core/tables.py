@@ -41,6 +41,12 @@ def resampling(kind: str, padding: str, transposed: bool, *numbers: int) -> Tabl
     return _transposed(table, grid.size) if transposed else table
 
 
+def reduction_taps(name: str, grid: Grid) -> tuple[int, Array]:
+    """At a whole scale a reduction is a blur. This is where its first output starts to read, and its taps."""
+    position, weights = _window(grid._replace(samples=1), name)
+    return int(position[0, 0]), weights[0] / weights.sum()
+
+
 def convolution(axis: Axis, taps: Array) -> Table:
     """For one-dimensional stencils, (B|1, C|1, taps)."""
     position = axis.start + axis.scale * np.arange(axis.outputs)[:, None] + np.arange(axis.taps)
@@ -56,13 +62,19 @@ def waves(n: int, frequencies: int) -> tuple[Array, Array, Array]:
     return np.cos(angle), np.sin(angle), 1.0 + ((2 * k % n != 0) & (frequencies < n))
 
 
-def _reduction(grid: Grid, name: str, padding: str) -> Table:
+def _window(grid: Grid, name: str) -> Table:
+    """The positions that each sample reads, beyond the border too, and the filter's values there."""
     radius, shape = FILTERS[name]
     # Distances are whole numbers of the grid's unit, which keeps a box's edges exact.
-    centre, reach = grid.first + grid.step * np.arange(grid.samples)[:, None], int(radius * grid.step)
+    centre = grid.first + grid.step * np.arange(grid.samples)[:, None]
+    reach = int(radius * grid.step)
     position = (centre - reach) // grid.unit + 1 + np.arange(-(-2 * reach // grid.unit))
     distance = position * grid.unit - centre
-    weights = shape(distance / grid.step) * (distance <= reach)
+    return position, shape(distance / grid.step) * (distance <= reach)
+
+
+def _reduction(grid: Grid, name: str, padding: str) -> Table:
+    position, weights = _window(grid, name)
     if padding == "renormalize":
         weights = weights * ((position >= 0) & (position < grid.size))
     return extend(position, grid.size, padding), weights / weights.sum(1, keepdims=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -27,8 +27,8 @@ _GAP_NOISE = 0.01
 class Batch(NamedTuple):
     x: Tensor
     """With real borders, only the middle of what y shows."""
-    y: Tensor
-    """NaN where a sample is missing."""
+    y: Any
+    """As `op` gives it, with NaN where a sample is missing."""
     op: Degradation
     noise: Tensor
 

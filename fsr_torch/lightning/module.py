@@ -10,17 +10,25 @@ from torchvision.transforms.v2.functional import center_crop
 from torchvision.utils import make_grid
 
 from fsr_torch._checks import real
+from fsr_torch._tensors import each_tensor, first_tensor, no_autocast
+from fsr_torch.closed_form.functional import default_prior
+from fsr_torch.closed_form.observation import observe
+from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.io.files import save, to_image
 from fsr_torch.lightning.base import Training
 from fsr_torch.lightning.degradations import Batch
 from fsr_torch.metrics import scores
 from fsr_torch.models.checkpoints import HEADER, network_in
 from fsr_torch.models.weights import metadata, pretrained
-from fsr_torch.operators.interface import interpolate, packed
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.description import Observed
+from fsr_torch.operators.interface import packed
 
 _BLOCK, _FLAT_FLOOR = 8, 3e-7
 """The side of the blocks in which a faint pattern counts, and the squared error below which it does not."""
 _SHOWN = 8
+_BASELINE_MU = 1e-3
+"""Of the smooth solution that is shown where y cannot be interpolated."""
 
 
 class SuperResolution(Training):
@@ -78,17 +86,14 @@ class SuperResolution(Training):
         }
         self.log_dict(means, prog_bar=True, sync_dist=True, batch_size=len(x))
         if len(self._shown) < _SHOWN:
-            column = (
-                _middle(interpolate(op, packed(op, y.float().nan_to_num())), x)[0].cpu(),
-                result[0],
-                truth[0],
-            )
+            column = _middle(_baseline(y, op), x)[0].cpu(), result[0], truth[0]
             self._shown.append(make_grid(list(column), nrow=1).clamp(0, 1))
 
     def _restored(self, batch: Batch) -> Tensor:
         x, y, op, noise = batch
-        known = ~y.isnan()
-        return _middle(self(y, op, noise) if known.all() else self(y, op, noise, confidence=known), x)
+        if not packed(op, y).isnan().any():
+            return _middle(self(y, op, noise), x)
+        return _middle(self(y, op, noise, confidence=each_tensor(lambda part: ~part.isnan(), y)), x)
 
     def on_validation_end(self) -> None:
         """Log interpolation, result and truth, one above the other."""
@@ -101,6 +106,12 @@ class SuperResolution(Training):
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
                 logger.experiment.add_image("samples", sheet, self.global_step)
+
+
+def _baseline(y: Observed, op: Degradation) -> Tensor:
+    with no_autocast(first_tensor(y)):
+        observed = observe(each_tensor(Tensor.nan_to_num, y), op, None, torch.float32)
+        return default_prior(observed, _BASELINE_MU, Limits())
 
 
 def _middle(x: Tensor, like: Tensor) -> Tensor:

@@ -5,8 +5,6 @@ import math
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._compat import own_tensors
-
 ROUNDING = 1 / 255 / 12**0.5
 """The standard deviation that rounding to 8 bits adds."""
 
@@ -18,14 +16,6 @@ def describe(variance: Tensor, scale: float, colour: bool) -> Tensor:
     return torch.stack(
         [noise, torch.full_like(noise, 4 / scale - 1.5), torch.full_like(noise, not colour)], 1
     )
-
-
-def weight_dtype(module: nn.Module, x: Tensor) -> torch.dtype:
-    """That of its weights, or x's if it has none."""
-    weights: list[Tensor] = [p for p in module.parameters() if p.is_floating_point()]
-    if not weights:  # a replica of `DataParallel` holds them as plain attributes
-        weights = [t for m in module.modules() for t in own_tensors(m).values() if t.is_floating_point()]
-    return (weights[0] if weights else x).dtype
 
 
 def embedding(outputs: int, hidden: int = 32) -> nn.Module:

@@ -1,33 +1,40 @@
-"""The closed-form steps of a network, with learned penalties."""
+"""The closed-form steps of a network, each with a learned μ."""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from fsr_torch._cache import Cache
-from fsr_torch._checks import check_images, per_sample, real
+from fsr_torch._checks import check_device, check_images, per_sample, real
+from fsr_torch._compat import weight_dtype
 from fsr_torch._modes import tracing
-from fsr_torch._tensors import no_autocast, working
-from fsr_torch.closed_form.functional import solve
-from fsr_torch.closed_form.missing import checked
-from fsr_torch.models.conditions import ROUNDING, describe, embedding, weight_dtype
+from fsr_torch._tensors import first_tensor, no_autocast, stand_in
+from fsr_torch.closed_form.functional import smooth_solution, solve_for
+from fsr_torch.closed_form.observation import Observation, dtype_of, observe
+from fsr_torch.closed_form.problem import working_dtype
+from fsr_torch.core.solvers.cg import Limits
+from fsr_torch.models.conditions import ROUNDING, describe, embedding
 from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.description import Observed
 from fsr_torch.operators.interface import (
-    check_operator,
+    after_mixing,
+    check_observation,
     frames,
-    grids,
-    packed,
+    is_known,
+    mixes_channels,
     same_for_channels,
-    sharp_shape,
-    unpacked,
+    scale_of,
 )
 
 _OPPONENTS = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
 """An orthonormal basis of brightness and two colour differences, in which white noise stays white."""
 _ERRORS = (0.06, 0.016, 0.016)
 """Roughly how far a prior is off along each of them. μ is the noise's variance over the prior's."""
+_SMOOTH_SLOPE = 0.1
+"""Roughly how far neighbours differ in brightness, which sets the μ of a smooth start."""
 
 _constants = Cache()
 
@@ -36,21 +43,34 @@ _constants = Cache()
 class DataSteps:
     """The solves for one observation."""
 
-    y: Tensor
-    op: Degradation
+    observed: Observation
+    variance: Tensor
+    """Of its noise, (B,)."""
     conditions: Tensor
     mu: Tensor
     """(steps, B, C|1, 1, 1)"""
     basis: Tensor | None
-    confidence: Tensor | None
+    """If there is one, μ belongs to the channels in it."""
+    rotated: Observation
+    """The observation of those channels."""
 
-    def __call__(self, step: int, prior: Tensor | None) -> Tensor:
-        op, basis, c = self.op, self.basis, self.confidence
-        options = {"op": op, "mu": self.mu[step], "confidence": None if c is None else unpacked(op, c)}
-        if basis is None:
-            return solve(unpacked(op, self.y), prior, **options)  # type: ignore[arg-type]
-        y, prior = _change_basis(basis, self.y), None if prior is None else _change_basis(basis, prior)
-        return _change_basis(basis.T, solve(unpacked(op, y), prior, **options))  # type: ignore[arg-type]
+    def __call__(self, step: int, prior: Tensor) -> Tensor:
+        prior = prior.to(self.mu.dtype)
+        with no_autocast(prior):
+            if self.basis is None:
+                return solve_for(self.observed, prior, self.mu[step], None, Limits())
+            x = solve_for(self.rotated, _change_basis(self.basis, prior), self.mu[step], None, Limits())
+            return _change_basis(self.basis.T, x)
+
+    def first(self, start: Tensor | None) -> Tensor:
+        """`start`, or else the solve against y's interpolation, or against a smooth solution."""
+        if start is not None:
+            return start.to(self.mu.dtype)
+        with no_autocast(self.mu):
+            if (prior := self.observed.interpolation()) is None:
+                mu = self.variance.view(-1, *[1] * (self.mu.ndim - 2)) / _SMOOTH_SLOPE**2
+                prior = smooth_solution(self.observed, mu, Limits())
+        return self(0, prior)
 
 
 class Penalties(nn.Module):
@@ -64,36 +84,56 @@ class Penalties(nn.Module):
         self.factors = embedding(3 * steps)
 
     def forward(
-        self, y: Tensor, op: Degradation, noise: float | Tensor, confidence: Tensor | None = None
+        self,
+        y: Observed,
+        op: Degradation,
+        noise: float | Tensor,
+        confidence: Any = None,
+        start: Tensor | None = None,
     ) -> DataSteps:
-        check_images("y", y)
-        check_operator(op)
-        y, coloured = working(y), same_for_channels(op)
-        if confidence is not None:
-            given, (y, confidence) = confidence, checked(confidence, y)
-            confidence, channels = packed(op, confidence), -3 if packed(op, y).ndim == 4 else -4
-            # Colours may mix only if they are trusted alike. A trace cannot look, and goes by the shape.
-            alike = given.ndim < -channels or given.shape[channels] == 1
-            coloured = coloured and (
-                alike or (not tracing() and bool((confidence == confidence[:, :1]).all()))
-            )
-        y = packed(op, y)
-        variance, shape = _variance(noise, y), sharp_shape(op, y)
-        if len(shape) == y.ndim:
-            scale = math.prod([grid.scale for grid in grids(op, y, shape[2:])]) ** (1 / (y.ndim - 2))
-            # The networks know one frame. More leave less aliasing.
-            scale = max(scale / frames(op, y) ** 0.25, 1)
-        else:
-            scale = 1
+        check_observation(op, y)
+        like = first_tensor(y)
+        if start is not None:
+            check_images("start", start)
+            check_device("start", start, "y", like)
+        observed = observe(y, op, confidence, working_dtype(dtype_of(y), like, op, None))
+        shape = observed.shape if start is None else tuple(start.shape)
+        x = stand_in(shape, observed.y)
+
+        variance = _variance(noise, x)
+        # The networks know one frame. More leave less aliasing.
+        scale = max(scale_of(op, y, shape) / frames(op) ** 0.25, 1)
         conditions = describe(variance, scale, colour=shape[1] == 3)
-        with no_autocast(y):
-            logs = self.factors(conditions.to(weight_dtype(self.factors, y))).to(y.dtype)
-        basis, errors = _colours(y)
-        factors = (2 * logs).exp().view(y.shape[0], -1, 3) / errors.square()
-        mu = (factors * variance.view(-1, 1, 1)).transpose(0, 1)[(..., *(None,) * (y.ndim - 2))]
-        if y.shape[1] == 3 and coloured:
-            return DataSteps(y, op, conditions, mu, basis, confidence)
-        return DataSteps(y, op, conditions, mu[:, :, :1], None, confidence)
+        with no_autocast(x):
+            logs = self.factors(conditions.to(weight_dtype(self.factors, x))).to(x.dtype)
+        basis, errors = _colours(x)
+        factors = (2 * logs).exp().view(shape[0], -1, 3) / errors.square()
+        mu = (factors * variance.view(-1, 1, 1)).transpose(0, 1)[(..., *(None,) * (x.ndim - 2))]
+
+        rotated = _in_basis(observed, confidence, basis) if shape[1] == 3 else None
+        if rotated is None:
+            return DataSteps(observed, variance, conditions, mu[:, :, :1], None, observed)
+        return DataSteps(observed, variance, conditions, mu, basis, rotated)
+
+
+def _in_basis(observed: Observation, confidence: Any, basis: Tensor) -> Observation | None:
+    """The same problem for x's channels in that basis. None where that would cost the closed form."""
+    op = observed.op
+    if mixes_channels(op) and is_known(op):
+        return observed.through(after_mixing(op, basis.T))
+    if same_for_channels(op) and _is_alike(confidence, observed):
+        return observed.with_samples(_change_basis(basis, observed.y))
+    return None
+
+
+def _is_alike(given: Any, observed: Observation) -> bool:
+    """Whether the colours are trusted alike, and so may mix. A trace cannot look, and goes by the shape."""
+    if observed.confidence is None:
+        return True
+    axis = 1 - observed.y.ndim
+    if isinstance(given, Tensor) and (given.ndim < -axis or given.shape[axis] == 1):
+        return True
+    return not tracing() and bool((observed.confidence == observed.confidence[:, :1]).all())
 
 
 def _colours(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,11 +143,11 @@ def _colours(y: Tensor) -> tuple[Tensor, Tensor]:
     return build() if tracing() else _constants.get(y, "colours", build)  # a copy would stall a GPU
 
 
-def _variance(noise: float | Tensor, y: Tensor) -> Tensor:
+def _variance(noise: float | Tensor, x: Tensor) -> Tensor:
     """One for each sample, rounding included."""
     if not isinstance(noise, Tensor):
-        return y.new_full((y.shape[0],), real("noise", noise, least=0) ** 2 + ROUNDING**2)
-    return (per_sample("noise", noise, y).square().mean(1).flatten() + ROUNDING**2).expand(y.shape[0])
+        return x.new_full((x.shape[0],), real("noise", noise, least=0) ** 2 + ROUNDING**2)
+    return (per_sample("noise", noise, x).square().mean(1).flatten() + ROUNDING**2).expand(x.shape[0])
 
 
 def _change_basis(basis: Tensor, x: Tensor) -> Tensor:

@@ -8,11 +8,13 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from fsr_torch._checks import whole
-from fsr_torch.models.conditions import weight_dtype
+from fsr_torch._compat import weight_dtype
+from fsr_torch.closed_form.observation import dtype_of
 from fsr_torch.models.data_steps import DataSteps, Penalties
 from fsr_torch.models.flat import FLAT_SLOPE, detail
 from fsr_torch.models.unet import Memory, UNet
 from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.description import Observed
 
 
 class PriorNet(nn.Module):
@@ -44,27 +46,40 @@ class PriorNet(nn.Module):
         self.penalties = Penalties(2)
 
     def forward(
-        self, y: Tensor, op: Degradation, noise: float | Tensor = 0.0, *, confidence: Tensor | None = None
+        self,
+        y: Observed,
+        op: Degradation,
+        noise: float | Tensor = 0.0,
+        *,
+        confidence: Observed = None,
+        start: Tensor | None = None,
     ) -> Tensor:
         """Restore y. `noise` is its standard deviation beyond 8-bit rounding, one or one for each sample.
 
-        `confidence` is as in `solve`; 1 is a sample with that noise.
+        `confidence` is as in `solve`; 1 is a sample with that noise. `start` replaces the first closed-form
+        estimate, and has the result's shape.
         """
-        steps = self.penalties(y, op, noise, confidence)
-        return steps(1, _apply(self.prior, steps(0, None), steps)[0]).to(y.dtype)
+        steps = self.penalties(y, op, noise, confidence, start)
+        return steps(1, _apply(self.prior, steps.first(start), steps)[0]).to(dtype_of(y))
 
     def predict(
-        self, y: Tensor, op: Degradation, noise: float | Tensor = 0.0, *, confidence: Tensor | None = None
+        self,
+        y: Observed,
+        op: Degradation,
+        noise: float | Tensor = 0.0,
+        *,
+        confidence: Observed = None,
+        start: Tensor | None = None,
     ) -> Tensor:
         """x̄ alone, to pass to `solve`."""
-        steps = self.penalties(y, op, noise, confidence)
-        return _apply(self.prior, steps(0, None), steps)[0].to(y.dtype)
+        steps = self.penalties(y, op, noise, confidence, start)
+        return _apply(self.prior, steps.first(start), steps)[0].to(dtype_of(y))
 
 
 class UnrolledADMM(nn.Module):
     """A fixed number of ADMM iterations, in which networks stand for the proximal map.
 
-    From u = 0 and the solve against y's interpolation, stage k does
+    From u = 0 and the solve against y's interpolation, or against a smooth solution, stage k does
 
         z = prior_k(x + u)      x = solve(y, z − u, op, μ_k)      u = u + x − z
 
@@ -133,45 +148,48 @@ class UnrolledADMM(nn.Module):
     @overload
     def forward(
         self,
-        y: Tensor,
+        y: Observed,
         op: Degradation,
         noise: float | Tensor = ...,
         *,
-        confidence: Tensor | None = ...,
+        confidence: Observed = ...,
+        start: Tensor | None = ...,
         iterates: Literal[False] = ...,
     ) -> Tensor: ...
 
     @overload
     def forward(
         self,
-        y: Tensor,
+        y: Observed,
         op: Degradation,
         noise: float | Tensor = ...,
         *,
-        confidence: Tensor | None = ...,
+        confidence: Observed = ...,
+        start: Tensor | None = ...,
         iterates: Literal[True],
     ) -> list[Tensor]: ...
 
     def forward(
         self,
-        y: Tensor,
+        y: Observed,
         op: Degradation,
         noise: float | Tensor = 0.0,
         *,
-        confidence: Tensor | None = None,
+        confidence: Observed = None,
+        start: Tensor | None = None,
         iterates: bool = False,
     ) -> Tensor | list[Tensor]:
         """Restore y. `noise` is its standard deviation beyond 8-bit rounding, one or one for each sample.
 
-        `confidence` is as in `solve`; 1 is a sample with that noise. With `iterates`, return the start and
-        every stage's x.
+        `confidence` is as in `solve`; 1 is a sample with that noise. `start` replaces the first closed-form
+        estimate, and has the result's shape. With `iterates`, return the start and every stage's x.
         """
-        steps = self.penalties(y, op, noise, confidence)
-        x, u, memory, history = steps(0, None), None, None, []
+        steps = self.penalties(y, op, noise, confidence, start)
+        x, u, memory, history = steps.first(start), None, None, []
         share = detail(x, self.flat_slope) if self.keep_flat else None
         for k in range(self.stages):
             if iterates:
-                history.append(x.to(y.dtype))
+                history.append(x.to(dtype_of(y)))
             prior, v = self.priors[k % len(self.priors)], x if u is None else x + u
             if self.checkpointing and torch.is_grad_enabled():
                 z, features = checkpoint(_apply, prior, v, steps, memory, use_reentrant=False)
@@ -183,7 +201,7 @@ class UnrolledADMM(nn.Module):
             if k + 1 < self.stages and (self.dual or self.memory):
                 moved = x - target
                 u, memory = moved if self.dual else None, Memory(moved, features) if self.memory else None
-        return [*history, x.to(y.dtype)] if iterates else x.to(y.dtype)
+        return [*history, x.to(dtype_of(y))] if iterates else x.to(dtype_of(y))
 
     def extra_repr(self) -> str:
         names = "stages", "dual", "checkpointing", "memory", "keep_flat"

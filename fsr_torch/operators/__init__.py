@@ -1,1 +1,1 @@
-"""The degradations A, each with its adjoint and a way to invert A Aᵀ + μ."""
+"""The degradations A, as modules. The rest of the package asks interface.py about them."""

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_choice, check_device, check_float, each, keep, per_axis, whole
+from fsr_torch._modes import tracing
 from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size
 from fsr_torch.core.geometry import Grid, Layout
-from fsr_torch.operators.builtin import BuiltinDegradation
+from fsr_torch.operators.laid_out import LaidOut
 
 
-class BlurDownsample(BuiltinDegradation):
+class BlurDownsample(LaidOut):
     """Convolve with `kernel`, then keep samples `offset, offset + scale, …`.
 
     Args:
@@ -62,21 +63,32 @@ class BlurDownsample(BuiltinDegradation):
                 f"a kernel of shape {tuple(kernel.shape)} does not fit pictures with batch and channels "
                 f"{tuple(planes)}; expected each of its first two axes to be 1 or the same as theirs"
             )
-        return (kernel,)
+        # `vmap` needs a batch axis. Eager calls are faster without that view.
+        return (kernel[None, None] if kernel.ndim < 4 and tracing() else kernel,)
+
+    @property
+    def _same_for_channels(self) -> bool:  # type: ignore[override]
+        return self.kernel.ndim < 4 or self.kernel.shape[1] == 1
 
     def _layout(self, size: Size) -> Layout:
         # Small pictures feel the cost of a layout.
         lay_out = blur_layout if torch.compiler.is_compiling() else _blur_layout_once
         return lay_out(size, taps(self.kernel, len(size)), self.scale, self.padding, self.offset)
 
-    def _size(self, y: Tensor) -> Size:
-        margins = [k - 1 if self.padding == "valid" else 0 for k in taps(self.kernel, y.ndim - 2)]
-        scales = per_axis("scale", self.scale, y.ndim - 2)
-        return tuple(m * s + margin for m, s, margin in zip(y.shape[2:], scales, margins, strict=True))
+    def _size(self, low: Size) -> Size:
+        return blur_size(low, taps(self.kernel, len(low)), self.scale, self.padding)
+
+
+def blur_size(low: Size, taps: Size, scales: int | Size, padding: str) -> Size:
+    """The size of x that a y of size `low` implies."""
+    axes = zip(low, per_axis("scale", scales, len(low)), taps, strict=True)
+    return tuple([m * scale + (k - 1 if padding == "valid" else 0) for m, scale, k in axes])
 
 
 def blur_layout(size: Size, taps: Size, scales: int | Size, padding: str, offsets: int | Size) -> Layout:
-    grids, valid = [], padding == "valid"
+    """Its grids count half samples, since the middle of an even kernel lies between two."""
+    valid = padding == "valid"
+    grids = []
     for n, k, (scale, offset) in zip(size, taps, blur_steps(scales, offsets, len(size)), strict=True):
         least = offset + (k if valid else 1)
         if n < least:

@@ -2,40 +2,32 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from fsr_torch._checks import check_choice, check_device, check_float, each, keep, per_axis, whole
+from fsr_torch._checks import (
+    check_choice,
+    check_device,
+    check_float,
+    check_images,
+    each,
+    keep,
+    per_axis,
+    whole,
+)
 from fsr_torch._modes import tracing
 from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size, needs_graph, working
 from fsr_torch.core.autograd import dispatch
-from fsr_torch.core.autograd.linear import Builtin
+from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.geometry import Layout
-from fsr_torch.operators.blur import blur_layout, blur_steps
-from fsr_torch.operators.builtin import BuiltinDegradation
+from fsr_torch.operators.blur import blur_layout, blur_size, blur_steps
+from fsr_torch.operators.description import interpolation
+from fsr_torch.operators.laid_out import LaidOut
+from fsr_torch.operators.subpixel import shifted_kernels
 
 
-def _quintic() -> list[list[float]]:
-    """The weights of the samples −3 … 4 at a place t between 0 and 1, as polynomials in t.
-
-    They are Hermite's quintic, with slopes and curvatures from seven samples. It has two continuous
-    derivatives, so a shift may be learned across whole pixels.
-    """
-    seven = np.linalg.inv(np.vander(np.arange(-3, 4), increasing=True))[
-        :3
-    ]  # value, slope, half the curvature
-    ends = np.concatenate([np.pad(seven, ((0, 0), (0, 1))), np.pad(seven, ((0, 0), (1, 0)))])
-    conditions = [*np.eye(3, 6), [1] * 6, range(6), [n * (n - 1) / 2 for n in range(6)]]
-    return np.linalg.solve(np.array(conditions), ends).round(14).tolist()
-
-
-_QUINTIC, _TAPS = _quintic(), 8
-
-
-class Frames(BuiltinDegradation):
+class Frames(LaidOut):
     """K frames of one picture, each blurred, shifted and decimated: (B, C, H, W) to (B, K, C, h, w).
 
     Sample i of frame k lies at `offset + scale·(i + shifts[k])` in x. Between pixels, the kernel is
@@ -71,7 +63,8 @@ class Frames(BuiltinDegradation):
         super().__init__()
         check_choice("padding", padding, PADDINGS)
         self.scale = each(scale, lambda value: whole("scale", value))
-        self.offset, self.padding = each(offset, lambda value: whole("offset", value, least=0)), padding
+        self.offset = each(offset, lambda value: whole("offset", value, least=0))
+        self.padding = padding
         blur_steps(self.scale, self.offset, 2)
         check_float("kernel", kernel)
         check_float("shifts", shifts)
@@ -90,37 +83,49 @@ class Frames(BuiltinDegradation):
         shapes = f"kernel={tuple(self.kernel.shape)}, shifts={tuple(self.shifts.shape)}"
         return f"{shapes}, scale={self.scale}, padding={self.padding!r}, offset={self.offset}"
 
-    def _packed(self, y: Tensor) -> Tensor:
-        if y.ndim != 5 or y.shape[1] != self.shifts.shape[-2]:
+    @property
+    def _frames(self) -> int:  # type: ignore[override]
+        return self.shifts.shape[-2]
+
+    @property
+    def _same_for_channels(self) -> bool:  # type: ignore[override]
+        return self.kernel.ndim < 4 or self.kernel.shape[-3] == 1
+
+    def _check(self, name: str, y: Tensor) -> None:
+        check_images(name, y)
+        if y.ndim != 5 or y.shape[1] != self._frames:
             raise ValueError(
-                f"for {self.shifts.shape[-2]} shifts, y must have shape "
-                f"(B, {self.shifts.shape[-2]}, C, h, w); got {tuple(y.shape)}"
+                f"for {self._frames} shifts, {name} must have shape (B, {self._frames}, C, h, w); "
+                f"got {tuple(y.shape)}"
             )
+
+    def _packed(self, y: Tensor) -> Tensor:
         return y.transpose(1, 2).flatten(2, 3)
 
-    def _unpacked(self, y: Tensor) -> Tensor:
-        return y.unflatten(2, (self.shifts.shape[-2], -1)).transpose(1, 2).contiguous()
+    def _unpacked(self, packed: Tensor, like: object) -> Tensor:
+        return packed.unflatten(2, (self._frames, -1)).transpose(1, 2).contiguous()
+
+    def _pictures(self, y: Tensor) -> list[Tensor]:
+        return [y[:, self._frames // 2]]
 
     def _layout(self, size: Size) -> Layout:
         if len(size) != 2:
             raise ValueError(f"Frames serves images (B, C, H, W), got a size of {size}")
-        grids = blur_layout(size, tuple(self.kernel.shape[-2:]), self.scale, self.padding, self.offset).grids
-        # The interpolation's taps, an even number, move the middle of the array by half a pixel.
-        return Layout(
-            "frames", self.padding, tuple(g._replace(first=g.first + 1) for g in grids), self.shifts.shape[-2]
-        )
+        blur = blur_layout(size, tuple(self.kernel.shape[-2:]), self.scale, self.padding, self.offset)
+        return _of_frames(blur, self._frames)
 
-    def _size(self, y: Tensor) -> Size:
-        margins = [k - 1 if self.padding == "valid" else 0 for k in self.kernel.shape[-2:]]
-        low, scales = (y.shape[2] // self.shifts.shape[-2], y.shape[3]), per_axis("scale", self.scale, 2)
-        return tuple(m * s + margin for m, s, margin in zip(low, scales, margins, strict=True))
+    def _sharp_shape(self, y: Tensor) -> Size:
+        return y.shape[0], y.shape[2], *self._size(tuple(y.shape[3:]))
+
+    def _size(self, low: Size) -> Size:
+        return blur_size(low, tuple(self.kernel.shape[-2:]), self.scale, self.padding)
 
     def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
         kernel, shifts = self.kernel, self.shifts
         check_device("the kernel", kernel, "the picture", x)
         check_device("shifts", shifts, "the picture", x)
-        leads = (*_five_axes(kernel).shape[:2], shifts.shape[0] if shifts.ndim == 3 else 1)
-        if any(n != 1 and n != m for n, m in zip(leads, (*x.shape[:2], x.shape[0]), strict=True)):
+        own = (*_five_axes(kernel).shape[:2], shifts.shape[0] if shifts.ndim == 3 else 1)
+        if any(n != 1 and n != m for n, m in zip(own, (*x.shape[:2], x.shape[0]), strict=True)):
             raise ValueError(
                 f"{self.extra_repr()} do not fit pictures with batch and channels {tuple(x.shape[:2])}; "
                 "expected their B and C to be 1 or the same as those"
@@ -128,23 +133,26 @@ class Frames(BuiltinDegradation):
 
         def build() -> tuple[Tensor, Tensor]:
             dtype = working(x).dtype
-            return _shifted(_five_axes(kernel).to(dtype), self._pixels(shifts.to(dtype)))
+            return shifted_kernels(_five_axes(kernel).to(dtype), self._pixels(shifts.to(dtype)))
 
         if tracing() or needs_graph(kernel, shifts):
             return build()
         return self._cache.get(x, self.scale, build, (kernel, shifts))
 
-    def _aligned(self, x: Tensor) -> Tensor:
-        middle = self.shifts.shape[-2] // 2
-        # Half a pixel more, since x was interpolated on the layout's grid.
-        tensors = _shifted(
-            x.new_ones(1, 1, 1, 1, 1), 0.5 - self._pixels(self.shifts.to(x.dtype))[:, :, middle : middle + 1]
-        )
-        layout = blur_layout(
-            tuple(x.shape[2:]), (1, 1), 1, "circular" if self.padding == "circular" else "replicate", 0
-        )
-        moved = Layout("frames", layout.padding, tuple(g._replace(first=g.first + 1) for g in layout.grids))
-        return dispatch.multiply(Builtin(moved, tensors, self._cache), x)
+    def _interpolate(self, y: Tensor) -> Tensor:
+        """That of the middle frame, moved to where that frame lies."""
+        size, circular = self._sharp_shape(y)[2:], self.padding == "circular"
+        x = interpolation(self._pictures(y)[0], self._layout(size).grids, circular)
+
+        def build() -> tuple[Tensor, Tensor]:
+            middle = self._pixels(self.shifts.to(x.dtype)).narrow(2, self._frames // 2, 1)
+            # Half a pixel more, since x was interpolated on the layout's grid.
+            return shifted_kernels(x.new_ones(1, 1, 1, 1, 1), 0.5 - middle)
+
+        fresh = tracing() or needs_graph(self.shifts)
+        tensors = build() if fresh else self._cache.get(x, ("middle", self.scale), build, (self.shifts,))
+        move = blur_layout(size, (1, 1), 1, "circular" if circular else "replicate", 0)
+        return dispatch.multiply(Elementary(_of_frames(move, 1), tensors, self._cache), x)
 
     def _middle_kernel(self) -> Tensor:
         kernel = _five_axes(self.kernel)
@@ -157,20 +165,14 @@ class Frames(BuiltinDegradation):
         return torch.stack([rows * down, columns * across], 3)
 
 
+def _of_frames(blur: Layout, count: int) -> Layout:
+    """The taps that interpolate the kernel, an even number, move the middle of its array by half a pixel."""
+    grids = tuple([grid._replace(first=grid.first + 1) for grid in blur.grids])
+    return Layout("frames", blur.padding, grids, count)
+
+
 def _five_axes(kernel: Tensor) -> Tensor:
     """(B|1, C|1, K|1, kh, kw)"""
     if kernel.ndim == 5:
         return kernel.transpose(1, 2)
     return kernel[:, :, None] if kernel.ndim == 4 else kernel.reshape(1, 1, -1, *kernel.shape[-2:])
-
-
-def _shifted(kernel: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
-    """The kernels, moved by the shifts' fractions and laid one below the other; and the whole pixels left."""
-    offsets = pixels.detach().floor()
-    t, weights = (pixels - offsets)[..., None], pixels.new_zeros(())
-    for coefficients in pixels.new_tensor(_QUINTIC).flip(0):
-        weights = weights * t + coefficients
-    for axis in (1, 0):
-        windows = F.pad(kernel, (_TAPS - 1, _TAPS - 1)).unfold(-1, _TAPS, 1)
-        kernel = (windows * weights[:, :, :, axis, None, None]).sum(-1).mT
-    return kernel.flatten(2, 3), offsets

@@ -1,123 +1,86 @@
-"""What the rest of the package asks of any operator. Only this folder tells built-in ones from others."""
+"""What the rest of the package asks of any operator. Only this folder tells built-in ones from others.
+
+y is always as the user has it, with an axis for any frames, and as a tuple for a `Stack`.
+"""
 
 import copy
-from typing import TypeGuard
 
-import torch
 from torch import Tensor
 
-from fsr_torch._cache import Cache
 from fsr_torch._checks import keep
-from fsr_torch._tensors import Size
-from fsr_torch.core.autograd import dispatch
-from fsr_torch.core.autograd.linear import Builtin, Linear
-from fsr_torch.core.geometry import Grid, Layout, centred
-from fsr_torch.core.matrices.blur import Matrix
+from fsr_torch._tensors import Size, shapes_of
+from fsr_torch.core.autograd.linear import Linear
+from fsr_torch.core.geometry import Grid, centred
+from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample, check_kernel
-from fsr_torch.operators.builtin import BuiltinDegradation
-from fsr_torch.operators.custom import Custom, Methods
+from fsr_torch.operators.channels import MixChannels
+from fsr_torch.operators.composed import Composed
+from fsr_torch.operators.custom import Methods
+from fsr_torch.operators.description import Builtin, Observed, describe
 from fsr_torch.operators.frames import Frames
-
-_interpolators = Cache()
+from fsr_torch.operators.laid_out import LaidOut
 
 
 def check_operator(op: object) -> None:
     if not isinstance(op, Degradation):
         raise TypeError(
-            f"op must be an fsr.Degradation, got {type(op).__name__}; "
-            "use fsr.BlurDownsample(kernel, scale), fsr.Resize(scale) or a subclass of your own"
+            f"op must be an fsr.Degradation, got {type(op).__name__}; use fsr.BlurDownsample(kernel, scale), "
+            "fsr.Resize(scale), fsr.Periodic(function, period, channels) or a subclass of your own"
         )
 
 
-def packed(op: Degradation, y: Tensor) -> Tensor:
-    """y with x's batch and channels first, and any frames one below the other.
-
-    The functions below take it so.
-    """
-    return op._packed(y) if is_builtin(op) else y
+def check_observation(op: Degradation, y: Observed, name: str = "y") -> None:
+    check_operator(op)
+    describe(op)._check(name, y)
 
 
-def unpacked(op: Degradation, y: Tensor) -> Tensor:
-    return op._unpacked(y) if is_builtin(op) else y
+def packed(op: Degradation, y: Observed) -> Tensor:
+    """y as the core takes it: one tensor, with any frames one below the other."""
+    return describe(op)._packed(y)
 
 
-def frames(op: Degradation, y: Tensor) -> int:
-    """How many y holds."""
-    return op._layout(op._size(y)).frames if is_builtin(op) else 1
+def unpacked(op: Degradation, y: Tensor, like: Observed) -> Observed:
+    """The reverse of `packed`, in the form of `like`."""
+    return describe(op)._unpacked(y, like)
 
 
-def middle_frame(op: Degradation, y: Tensor) -> tuple[Degradation, Tensor]:
-    """One frame and its operator, but for the shift: enough to judge the noise and the detail by."""
-    if (count := frames(op, y)) == 1 and not isinstance(op, Frames):
-        return op, y
-    assert isinstance(op, Frames)
-    return BlurDownsample(op._middle_kernel(), op.scale, op.padding, op.offset), y.chunk(count, 2)[count // 2]
-
-
-def linearize(op: Degradation, y: Tensor, x: Tensor) -> Linear:
-    """A for pictures like x, checked against y."""
-    linear: Linear
-    if not is_builtin(op):
-        linear = Custom(op, tuple(x.shape), op._inverts)
-        if linear.verify(x) == y.shape:
-            return linear
-    elif x.ndim == y.ndim and x.shape[:2] == y.shape[:2]:
-        linear = op._linear(tuple(x.shape[2:]), x)
-        if linear.layout.low == y.shape[2:]:
-            return linear
+def linearize(op: Degradation, y: Observed, x: Tensor) -> Linear:
+    """A for pictures like x, checked against y unless that is None."""
+    description = describe(op)
+    if y is None:
+        return description._linear(x)
+    if description._may_fit(y, x) and description._fits(y, x, linear := description._linear(x)):
+        return linear
     raise ValueError(
         f"the prior is for pictures of shape {tuple(x.shape)}, which do not degrade to y's "
-        f"{tuple(y.shape)}; expected a shape such as {sharp_shape(op, y)}"
+        f"{shapes_of(y)}; expected a shape such as {sharp_shape(op, y)}"
     )
 
 
-def traceable_matrix(op: Degradation, x: Tensor) -> Matrix | None:
+def traceable_matrix(op: Degradation, y: Observed, x: Tensor) -> Matrix | None:
     """For a user's operator with its own `gram_inverse`: plain calls, which any tracer can follow."""
-    return Methods(op, tuple(x.shape), True) if op._inverts and not is_builtin(op) else None
+    return Methods(op, tuple(x.shape), tuple(y.shape), True) if op._inverts and not op._is_builtin else None
 
 
-def is_builtin(op: Degradation) -> TypeGuard[BuiltinDegradation]:
-    """Whether its layout still describes it: a subclass may have changed the map or its inverse."""
-    kind = type(op)
-    return (
-        isinstance(op, BuiltinDegradation)
-        and kind.forward is BuiltinDegradation.forward
-        and kind.gram_inverse is BuiltinDegradation.gram_inverse
-    )
+def is_known(op: Degradation) -> bool:
+    """Whether all its parts are built in, so that its solve compiles and maps."""
+    return describe(op)._is_known
 
 
-def sharp_shape(op: Degradation, y: Tensor) -> Size:
-    """The shape of x that y implies."""
-    if is_builtin(op):
-        return (*y.shape[:2], *op._size(y))
-    with torch.no_grad():
-        return tuple(op.adjoint(y).shape)
+def is_simple(op: Degradation) -> bool:
+    """Whether it is one blur, reduction or set of frames, or wholly a user's."""
+    return not op._is_builtin or (isinstance(op, LaidOut) and not op._mixes_channels)
 
 
-def grids(op: Degradation, y: Tensor, size: Size) -> tuple[Grid, ...]:
-    """Where y's samples lie in a picture of `size`. For a user's operator, a guess."""
-    if isinstance(op, BuiltinDegradation) and (layout := op._layout(size)).low == y.shape[2:]:
-        return layout.grids
-    return tuple([centred(n, m) for n, m in zip(size, y.shape[2:], strict=True)])
+def mixes_channels(op: Degradation) -> bool:
+    """False if it is known to keep them apart."""
+    return describe(op)._mixes_channels
 
 
-def interpolate(op: Degradation, y: Tensor) -> Tensor:
-    """Bicubic interpolation of y, aligned with the operator's samples, and constant beyond the last one."""
-    shape = sharp_shape(op, y)
-    if len(shape) != y.ndim or shape[:2] != y.shape[:2]:
-        raise ValueError(f"y of shape {tuple(y.shape)} cannot be interpolated to {shape}; pass a prior")
-    axes, count = grids(op, y, shape[2:]), frames(op, y)
-    periodic = (
-        isinstance(op, BuiltinDegradation)
-        and wraps(op)
-        and all(g.size * g.unit == g.samples * g.step for g in axes)
-    )
-    linear = Builtin(
-        Layout("interpolation", "circular" if periodic else "replicate", axes), (), _interpolators
-    )
-    x = dispatch.multiply(linear, y if count == 1 else y.chunk(count, 2)[count // 2], transposed=True)
-    return op._aligned(x) if is_builtin(op) else x
+def same_for_channels(op: Degradation) -> bool:
+    """Whether it is known to do the same to every channel, and so commutes with mixing them."""
+    return describe(op)._same_for_channels
 
 
 def wraps(op: Degradation) -> bool:
@@ -125,12 +88,65 @@ def wraps(op: Degradation) -> bool:
     return getattr(op, "padding", None) == "circular"
 
 
-def same_for_channels(op: Degradation) -> bool:
-    """Whether it is known to do the same to every channel, and so commutes with mixing them."""
-    kernel = getattr(op, "kernel", None)
-    return is_builtin(op) and (
-        kernel is None or kernel.ndim < 4 or kernel.shape[-3 if isinstance(op, Frames) else 1] == 1
-    )
+def sharp_shape(op: Degradation, y: Observed) -> Size:
+    """The shape of x that y implies."""
+    return describe(op)._sharp_shape(y)
+
+
+def image_shape(op: Degradation, x: Tensor) -> Size:
+    """That of A x. For frames it is that of one, and for a `Stack` the packed one."""
+    return describe(op)._image_shape(x)
+
+
+def frames(op: Degradation) -> int:
+    """How many y holds."""
+    return describe(op)._frames or 1
+
+
+def scale_of(op: Degradation, y: Observed, shape: Size) -> float:
+    """How many pixels of x lie between two samples of y, in the mean over the axes."""
+    return describe(op)._scale(y, shape)
+
+
+def pictures(op: Degradation, y: Observed) -> list[Tensor]:
+    """Plain pictures among y's samples, to judge its noise by."""
+    return describe(op)._pictures(y)
+
+
+def middle_frame(op: Degradation, y: Tensor) -> tuple[Degradation, Tensor]:
+    """One frame and its operator, but for the shift: enough to judge the noise and the detail by."""
+    if not (isinstance(op, Frames) and op._is_builtin):
+        return op, y
+    return BlurDownsample(op._middle_kernel(), op.scale, op.padding, op.offset), op._pictures(y)[0]
+
+
+def grids(op: Degradation, y: Tensor, size: Size) -> tuple[Grid, ...]:
+    """Where y's samples lie in a picture of `size`. For a user's operator, a guess."""
+    low = y.shape[-len(size) :]
+    if isinstance(op, LaidOut) and (layout := op._layout(size)).low[1:] == low[1:]:
+        return layout.grids
+    return tuple([centred(n, m) for n, m in zip(size, low, strict=True)])
+
+
+def try_to_interpolate(op: Degradation, y: Observed) -> Tensor | None:
+    """None unless y is a picture of x's channels, or frames of one."""
+    return describe(op)._interpolate(y)
+
+
+def interpolate(op: Degradation, y: Tensor) -> Tensor:
+    """Bicubic interpolation of y, aligned with the operator's samples, and constant beyond the last one."""
+    if (x := try_to_interpolate(op, y)) is None:
+        raise ValueError(f"y of shape {shapes_of(y)} cannot be interpolated to {sharp_shape(op, y)}")
+    return x
+
+
+def after_mixing(op: Degradation, matrix: Tensor) -> Degradation:
+    """`op @ MixChannels(matrix)`. It uses op's cache, so it is warm even when it is made anew for each call."""
+    mix = MixChannels(matrix)
+    composed = Composed(op, mix)
+    assert isinstance(op, Builtin)
+    composed._cache = mix._cache = op._cache
+    return composed
 
 
 def kernel_size(op: Degradation, axes: int) -> Size | None:

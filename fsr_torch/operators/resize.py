@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 
-from torch import Tensor
-
 from fsr_torch._checks import check_choice, each, per_axis, real
 from fsr_torch._names import FILTER_NAMES
 from fsr_torch._tensors import Size
 from fsr_torch.core.geometry import Grid, Layout, centred
-from fsr_torch.operators.builtin import BuiltinDegradation
+from fsr_torch.operators.laid_out import LaidOut
 
 
-class Resize(BuiltinDegradation):
+class Resize(LaidOut):
     """Reduce n samples to `round(n / scale)`, with pixel centres aligned.
 
     Args:
@@ -34,7 +32,8 @@ class Resize(BuiltinDegradation):
         check_choice("filter", filter, FILTER_NAMES)
         check_choice("padding", padding, ("renormalize", "symmetric", "replicate", "circular"))
         self.scale = each(scale, lambda value: real("scale", value, least=1))
-        self.filter, self.padding = filter, padding
+        self.filter = filter
+        self.padding = padding
 
     def extra_repr(self) -> str:
         return f"scale={self.scale}, filter={self.filter!r}, padding={self.padding!r}"
@@ -44,12 +43,12 @@ class Resize(BuiltinDegradation):
         grids = [centred(n, max(round(n / s), 1)) for n, s in zip(size, scales, strict=True)]
         return Layout(self.filter, self.padding, tuple(grids))
 
-    def _size(self, y: Tensor) -> Size:
-        scales = per_axis("scale", self.scale, y.ndim - 2)
-        return tuple(round(m * scale) for m, scale in zip(y.shape[2:], scales, strict=True))
+    def _size(self, low: Size) -> Size:
+        scales = per_axis("scale", self.scale, len(low))
+        return tuple([round(m * scale) for m, scale in zip(low, scales, strict=True)])
 
 
-class ResizeWindow(BuiltinDegradation):
+class ResizeWindow(LaidOut):
     """A tile of a `Resize` at a fractional scale, where the samples fall differently in every tile."""
 
     def __init__(self, filter: str, grids: Sequence[Grid]) -> None:
@@ -59,5 +58,5 @@ class ResizeWindow(BuiltinDegradation):
     def _layout(self, size: Size) -> Layout:
         return self.layout
 
-    def _size(self, y: Tensor) -> Size:
+    def _size(self, low: Size) -> Size:
         return self.layout.high

@@ -15,9 +15,9 @@ from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import grids, interpolate, kernel_size, sharp_shape, wraps
 from fsr_torch.restore.background import Background, calm_mu, lifted, sparse
+from fsr_torch.splitting.guide import contrast
 from fsr_torch.splitting.loop import admm
 from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
-from fsr_torch.splitting.steps import contrast
 from fsr_torch.transforms.base import Transform
 from fsr_torch.transforms.gradient import gradient_for
 
@@ -69,9 +69,9 @@ def _tuned(
     g = contrast(y, op)
     term = TotalVariation(4 * mu * g) if method == "tv" else WaveletL1(6 * mu * g, levels=1, undecimated=True)
     term._reduction = 0.01  # rougher steps would differ from tile to tile
-    penalty = term._penalty(y, torch.as_tensor(term.weight), g)
+    splitting_mu = term._default_mu(torch.as_tensor(term.weight), g, [y])
     return lambda y, op, c: (
-        admm(y, op, term, penalty, _ITERATIONS, 0, confidence=c, start=quadratic(y, op, c)).x
+        admm(y, op, term, splitting_mu, _ITERATIONS, 0, confidence=c, start=quadratic(y, op, c)).x
     )
 
 

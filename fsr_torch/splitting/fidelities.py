@@ -99,11 +99,15 @@ class Poisson(Fidelity):
 
 
 @torch.no_grad()
-def stiffness(fidelity: Fidelity, y: Tensor, confidence: Tensor | float, residual: Tensor) -> Tensor:
-    """The penalty at which the prox halves a `residual`: the term's curvature at that scale."""
-    dims, weight = tuple(range(1, y.ndim)), torch.ones_like(y) * confidence
+def curvature(fidelity: Fidelity, y: Tensor, confidence: Tensor | float, residual: Tensor) -> Tensor:
+    """The term's curvature at the scale of `residual`: 1/step for the step at which the prox halves that.
+
+    Each sample's is found by bisection on its exponent.
+    """
+    weight = torch.ones_like(y) * confidence
     exponent = torch.zeros_like(residual)
     for move in (32, 16, 8, 4, 2, 1, 0.5):
         left = (fidelity.prox(y + residual, y, weight / exponent.exp2()) - y) / residual
-        exponent += torch.where(((left - 0.5) * weight.sqrt()).sum(dims, keepdim=True) < 0, move, -move)
+        too_soft = ((left - 0.5) * weight.sqrt()).sum(tuple(range(1, y.ndim)), keepdim=True) < 0
+        exponent += torch.where(too_soft, move, -move)
     return exponent.exp2()

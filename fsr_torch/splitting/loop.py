@@ -1,6 +1,6 @@
 """The ADMM loop: the paper's Algorithm 3."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,15 +9,16 @@ from torch import Tensor
 
 from fsr_torch._checks import check_device, check_images, per_plane, per_sample, real, whole
 from fsr_torch._modes import eager
-from fsr_torch._tensors import no_autocast, working
-from fsr_torch.closed_form.missing import checked, filled
-from fsr_torch.closed_form.problem import precise
+from fsr_torch._tensors import first_tensor, no_autocast, stand_in
+from fsr_torch.closed_form.observation import dtype_of, observe
+from fsr_torch.closed_form.problem import working_dtype
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import check_operator, packed, wraps
+from fsr_torch.operators.interface import check_observation, wraps
 from fsr_torch.splitting.fidelities import Fidelity
+from fsr_torch.splitting.guide import Guide
 from fsr_torch.splitting.regularizers import Regularizer, Term
-from fsr_torch.splitting.steps import XStep, contrast, smooth_start
-from fsr_torch.splitting.terms import DataTerm, Splitting, limits, rounded_within
+from fsr_torch.splitting.steps import XStep
+from fsr_torch.splitting.terms import DataTerm, Splitting, box_of, rounded_within
 
 
 @dataclass(frozen=True)
@@ -34,14 +35,14 @@ class ADMMResult:
 
 @eager("admm")
 def admm(
-    y: Tensor,
+    y: Tensor | Sequence[Tensor],
     op: Degradation,
     regularizer: Regularizer,
     mu: float | Tensor | None = None,
     max_iter: int = 200,
     tol: float = 1e-4,
     *,
-    confidence: Tensor | None = None,
+    confidence: Tensor | Sequence[Tensor | None] | None = None,
     fidelity: Fidelity | None = None,
     bounds: tuple[float | Tensor | None, float | Tensor | None] | None = None,
     start: Tensor | None = None,
@@ -59,10 +60,10 @@ def admm(
     same two updates with its own prox, and the x-step stays the closed form.
 
     Args:
-        y: The observation, (B, C, h, w) or (B, C, d, h, w).
+        y: The observation, as in `solve`.
         op: The operator A.
         regularizer: `TotalVariation`, `WaveletL1`, `PlugAndPlay` or your own `Regularizer`.
-        mu: The penalty, as in `solve`. None chooses it for each sample.
+        mu: The weight of the splitting, as in `solve`. None chooses it for each sample.
         max_iter: The most iterations to run.
         tol: Stop once ‖T x − u‖ ≤ tol·‖x‖ for every sample, with the u that x was solved from. This bounds
             the primal and the dual residual. With 0, every iteration runs.
@@ -80,8 +81,8 @@ def admm(
         >>> result.converged, bool((result.x - x).abs().mean() < 0.01)
         (True, True)
     """
-    check_images("y", y)
-    check_operator(op)
+    check_observation(op, y)
+    like, dtype = first_tensor(y), dtype_of(y)
     if not isinstance(regularizer, Regularizer):
         raise TypeError(
             f"regularizer must be an fsr.Regularizer, got {type(regularizer).__name__}; "
@@ -90,29 +91,27 @@ def admm(
     max_iter, tol = whole("max_iter", max_iter), real("tol", tol, least=0)
     if start is not None:
         check_images("start", start)
-        check_device("start", start, "y", y)
+        check_device("start", start, "y", like)
     if fidelity is not None and not isinstance(fidelity, Fidelity):
         raise TypeError(
             f"fidelity must be an fsr.Fidelity, got {type(fidelity).__name__}; use fsr.Huber(delta)"
         )
     term = regularizer._term(wraps(op))
-    dtype, y = y.dtype, precise(working(y), term.transform)
-    if confidence is not None:
-        y, confidence = checked(confidence, y)
-        confidence = packed(op, confidence)
-    y = packed(op, y)
-    weight, box = per_sample("weight", regularizer.weight, y), limits(bounds, y)
-    with no_autocast(y):
-        whole_y = filled(y, confidence)
-        mu = (
-            regularizer._penalty(whole_y, weight, contrast(whole_y, op))
-            if mu is None
-            else per_plane("mu", mu, y)
-        )
-        data = DataTerm(y, whole_y, op, fidelity, confidence)
-        x = smooth_start(whole_y, op, mu / data.penalty) if start is None else start.to(y.dtype)
-        x_step = XStep(y, op, term.transform, mu / data.penalty, x, regularizer._reduction, box is not None)
+    with no_autocast(like):
+        observed = observe(y, op, confidence, working_dtype(dtype, like, op, term.transform))
+        guide = Guide(observed)
+        x = stand_in(observed.shape if start is None else start.shape, observed.y)
+        channels = x.shape[1] if term.transform is None else term.transform._channels(x)
+        coefficients = stand_in((len(x), channels, *x.shape[2:]), x)
+        weight, box = per_sample("weight", regularizer.weight, coefficients), box_of(bounds, x)
+        if mu is None:
+            mu = regularizer._default_mu(weight, guide.contrast, guide.pictures())
+        mu = per_plane("mu", mu, coefficients)
+        data = DataTerm(observed, guide, fidelity, x.ndim)
+        x = guide.start(mu / data.weight) if start is None else start.to(x.dtype)
+        x_step = XStep(observed, term.transform, mu / data.weight, x, regularizer._reduction, box is not None)
 
+    y = x_step.problem.y
     step = _lead(weight / mu, x_step.tx)
     prior = Splitting(lambda: x_step.tx, partial(_prox, regularizer, term, step))
     fit = Splitting(x_step.image, data.prox) if data.is_split else None

@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,10 +10,18 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch._checks import keep, per_sample, positive
-from fsr_torch.closed_form.noise import estimate_noise
-from fsr_torch.transforms.base import Transform, check_transform
+from fsr_torch.closed_form.noise import least_noise
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.composed import is_stack
+from fsr_torch.transforms.base import Transform
 from fsr_torch.transforms.gradient import Gradient, gradient_for
+from fsr_torch.transforms.of_operator import as_transform
 from fsr_torch.transforms.wavelet import Wavelet
+
+_DPIR = 0.23
+"""A denoiser's μ over (noise / sigma)², as in DPIR (Zhang et al. 2021)."""
+_LEAST_NOISE = 1e-3
+"""About that of rounding to 8 bits."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +38,7 @@ class Regularizer(nn.Module, ABC):
 
     Args:
         weight: A positive number, one for each sample, or a tensor that broadcasts to (B, C, 1, 1).
-        transform: T. None is the identity.
+        transform: T, as in `solve`, but no `Stack`. None is the identity.
 
     Example:
         >>> class Anisotropic(fsr.Regularizer):
@@ -51,9 +59,16 @@ class Regularizer(nn.Module, ABC):
     _reduction = 0.1
     """By how much conjugate gradients shrink the last iteration's residual. ADMM corrects the rest."""
 
-    def __init__(self, weight: float | Tensor = 1.0, transform: Transform | None = None) -> None:
+    def __init__(
+        self, weight: float | Tensor = 1.0, transform: Transform | Degradation | None = None
+    ) -> None:
         super().__init__()
-        check_transform(transform)
+        as_transform(transform)  # which checks it
+        if isinstance(transform, Degradation) and is_stack(transform):
+            raise TypeError(
+                "a prox takes one tensor, and a Stack gives a tuple; join its parts along the channels in an "
+                "fsr.Periodic"
+            )
         keep(self, "weight", positive("weight", weight))
         self.transform = transform
 
@@ -66,9 +81,10 @@ class Regularizer(nn.Module, ABC):
         return None
 
     def _term(self, wraps: bool) -> Term:
-        return Term(self.transform, self.prox, self.value)
+        return Term(as_transform(self.transform), self.prox, self.value)
 
-    def _penalty(self, y: Tensor, weight: Tensor, contrast: Tensor) -> Tensor:
+    def _default_mu(self, weight: Tensor, contrast: Tensor, pictures: Sequence[Tensor]) -> Tensor:
+        """`contrast` is the scale of T x, and `pictures` are those of y."""
         return weight / (self._threshold * contrast)
 
 
@@ -139,7 +155,7 @@ class PlugAndPlay(Regularizer):
     Args:
         denoiser: Called as `denoiser(x, sigma)` if it requires a second argument or has one named `sigma`,
             and as `denoiser(x)` otherwise.
-        sigma: The noise that it removes, as a standard deviation. The default penalty is set from it and
+        sigma: The noise that it removes, as a standard deviation. The default μ is set from it and
             from the noise in y.
     """
 
@@ -164,9 +180,9 @@ class PlugAndPlay(Regularizer):
             return self.denoiser(v, self.sigma)
         return self.denoiser(v, sigma=self.sigma) if "sigma" in parameters else self.denoiser(v)
 
-    def _penalty(self, y: Tensor, weight: Tensor, contrast: Tensor) -> Tensor:
-        # The rule of DPIR (Zhang et al. 2021), with the noise of 8-bit rounding as the least.
-        return 0.23 * (estimate_noise(y).clamp_min(1e-3) / per_sample("sigma", self.sigma, y)).square()
+    def _default_mu(self, weight: Tensor, contrast: Tensor, pictures: Sequence[Tensor]) -> Tensor:
+        noise = least_noise(pictures).view(contrast.shape).clamp_min(_LEAST_NOISE)
+        return _DPIR * (noise / per_sample("sigma", self.sigma, contrast)).square()
 
 
 def _inner(v: Tensor) -> Tensor:

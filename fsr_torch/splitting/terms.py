@@ -8,18 +8,23 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_device
-from fsr_torch.operators.base import Degradation
-from fsr_torch.splitting.fidelities import Fidelity, Squared, stiffness
-from fsr_torch.splitting.steps import contrast
+from fsr_torch._tensors import with_axes
+from fsr_torch.closed_form.observation import Observation
+from fsr_torch.splitting.fidelities import Fidelity, Squared, curvature
+from fsr_torch.splitting.guide import Guide
 
 Box = tuple[Tensor, Tensor]
+_SPLIT_WEIGHT = 0.25
+"""The weight of the data term's splitting, over that term's curvature."""
 
 
 class Splitting:
     """One constraint u = L x, where `current` gives L x. It keeps z, which is u plus the scaled dual."""
 
     def __init__(self, current: Callable[[], Tensor], prox: Callable[[Tensor], Tensor]) -> None:
-        self._current, self._prox, self._z = current, prox, current()
+        self._current = current
+        self._prox = prox
+        self._z = current()
 
     def target(self) -> Tensor:
         """What the x-step should bring L x close to."""
@@ -34,26 +39,27 @@ class Splitting:
 
 
 class DataTerm:
-    """Σ confidence·f(A x; y). `whole` is y with its missing samples filled in."""
+    """Σ confidence·f(A x; y), on the packed y."""
 
-    def __init__(
-        self, y: Tensor, whole: Tensor, op: Degradation, fidelity: Fidelity | None, confidence: Tensor | None
-    ) -> None:
-        self.is_split = fidelity is not None or confidence is not None
-        self._fidelity, self._confidence = (
-            fidelity or Squared(),
-            y.new_ones(()) if confidence is None else confidence,
-        )
-        self._y = y if fidelity is None else whole  # any value that is missing may be out of the term's range
-        self.penalty: Tensor | float = 1.0
+    def __init__(self, observed: Observation, guide: Guide, fidelity: Fidelity | None, axes: int) -> None:
+        self.is_split = fidelity is not None or observed.confidence is not None
+        self._fidelity = fidelity or Squared()
+        # A value that is missing may be out of a fidelity's range.
+        self._y = with_axes(observed.y if fidelity is None else guide.whole.y, axes)
+        self._confidence = self._y.new_ones(())
+        if observed.confidence is not None:
+            self._confidence = with_axes(observed.confidence, axes)
+        self.weight: Tensor | float = 1.0
+        """That of its splitting, against which the x-step's μ counts."""
         if self.is_split:
             if not 0 <= (least := self._confidence.min().item()) < math.inf:
                 raise ValueError(f"confidence must be finite and at least 0, got a tensor that holds {least}")
+            whole = with_axes(guide.whole.y, axes)
             self._fidelity._check(whole)
-            self.penalty = 0.25 * stiffness(self._fidelity, whole, self._confidence, contrast(whole, op))
+            self.weight = _SPLIT_WEIGHT * curvature(self._fidelity, whole, self._confidence, guide.contrast)
 
     def prox(self, v: Tensor) -> Tensor:
-        z = self._fidelity.prox(v, self._y, self._confidence / self.penalty)
+        z = self._fidelity.prox(v, self._y, self._confidence / self.weight)
         return z if type(self._fidelity) is Squared else z.where(self._confidence > 0, v)
 
     def value(self, z: Tensor) -> Tensor:
@@ -61,7 +67,7 @@ class DataTerm:
         return z.new_zeros(len(z)) if terms is None else (self._confidence * terms).flatten(1).sum(1)
 
 
-def limits(bounds: Any, y: Tensor) -> Box | None:
+def box_of(bounds: Any, y: Tensor) -> Box | None:
     """Both bounds as tensors, or None if there is neither."""
     if bounds is None:
         return None

@@ -8,10 +8,20 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch._checks import check_float
-from fsr_torch.core.matrices.metric import Penalty
+from fsr_torch.core.autograd.penalties import Penalty
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.channels import MixChannels
+from fsr_torch.operators.composed import is_stack
 
 
 class Transform(nn.Module, ABC):
+    """A linear map T. `transform @ op` is the transform of op's picture."""
+
+    _mixes_channels = False
+    _is_orthogonal = False
+    """Whether TᵀT is the identity."""
+    _is_traceable = True
+    """Whether its solve compiles, and runs under `torch.func`."""
     _ill_conditioned = False
     """Whether TᵀT may nearly vanish at other frequencies than 0."""
 
@@ -26,6 +36,25 @@ class Transform(nn.Module, ABC):
     @abstractmethod
     def _penalty(self, x: Tensor, periodic: bool = False) -> Penalty | None:
         """TᵀT + ε for pictures like x, or None if TᵀT is the identity. `periodic` ignores the borders."""
+
+    def __matmul__(self, inner: Degradation) -> "Transform":
+        from fsr_torch.transforms.of_operator import OperatorTransform  # which is a subclass
+
+        if not isinstance(inner, Degradation) or is_stack(inner):
+            return NotImplemented
+        return OperatorTransform(inner, self)
+
+    def __rmatmul__(self, outer: Degradation) -> "Transform":
+        """Mixing the channels may as well come first, unless a factor before this one mixes them too."""
+        return self @ outer if type(outer) is MixChannels and not hasattr(self, "op") else NotImplemented
+
+    def _channels(self, x: Tensor) -> int:
+        """Those of T x."""
+        return x.shape[1]
+
+    def _weighted(self, weights: Tensor) -> "Transform":
+        """For one that mixes channels: the same with a weight (B|1, C, 1, 1) for each channel of T x."""
+        raise NotImplementedError
 
     def _invert(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """For an ill-conditioned transform: an x and a constant picture b with (TᵀT + ε) x + b = Tᵀ v."""
@@ -64,10 +93,3 @@ class WithAdjoint(torch.autograd.Function):
     def vmap(info: Any, dims: Any, v: Tensor, *maps: Any) -> tuple[Tensor, int]:
         merged = v.movedim(dims[0], 0).flatten(0, 1)
         return WithAdjoint.apply(merged, *maps).unflatten(0, (info.batch_size, -1)), 0
-
-
-def check_transform(transform: object) -> None:
-    if transform is not None and not isinstance(transform, Transform):
-        raise TypeError(
-            f"transform must be an fsr.Gradient, fsr.Wavelet or fsr.FilterBank, or None; got {transform!r}"
-        )

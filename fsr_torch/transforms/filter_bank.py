@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_device, check_float, check_images, keep
-from fsr_torch._tensors import Size, working
-from fsr_torch.core.fourier import power
-from fsr_torch.core.matrices.metric import EPSILON, Filters, filter_spectra, filtered
+from fsr_torch._tensors import Size, spatial, working
+from fsr_torch.core.autograd.penalties import Filters
+from fsr_torch.core.fourier import filter_spectra, power
+from fsr_torch.core.matrices.metrics import EPSILON
 from fsr_torch.transforms.base import Transform
 
 
@@ -27,6 +28,7 @@ class FilterBank(Transform):
 
     filters: Tensor
     _ill_conditioned = True
+    _is_traceable = False
 
     def __init__(self, filters: Tensor) -> None:
         super().__init__()
@@ -40,7 +42,9 @@ class FilterBank(Transform):
     def forward(self, x: Tensor) -> Tensor:
         check_images("x", x)
         self._check(x.shape[2:], x)
-        return filtered(self.filters, working(x)).to(x.dtype)
+        spectrum = torch.fft.rfftn(working(x), dim=spatial(x))[:, :, None]
+        bands = spectrum * filter_spectra(self.filters.to(working(x).dtype), x.shape[2:])
+        return torch.fft.irfftn(bands, x.shape[2:], tuple(range(3, x.ndim + 1))).to(x.dtype)
 
     def adjoint(self, v: Tensor) -> Tensor:
         return _combine(v, self._spectra(v))
@@ -66,7 +70,7 @@ class FilterBank(Transform):
     def _spectra(self, v: Tensor) -> Tensor:
         self._check_bands(v, len(self.filters), self.filters.ndim - 1)
         self._check(v.shape[3:], v)
-        return filter_spectra(self.filters, working(v[:, :, 0])).contiguous()
+        return filter_spectra(self.filters.to(working(v[:, :, 0]).dtype), v.shape[3:]).contiguous()
 
     def _check(self, size: Size, x: Tensor) -> None:
         check_device("the filter bank", self.filters, "the picture", x)

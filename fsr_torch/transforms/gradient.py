@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_choice, check_float, check_images
+from fsr_torch.core.autograd.penalties import Differences
 from fsr_torch.core.geometry import BORDERS
-from fsr_torch.core.matrices.metric import Differences
 from fsr_torch.transforms.base import Transform, WithAdjoint
 
 

@@ -35,6 +35,8 @@ class Wavelet(Transform):
         True
     """
 
+    _is_orthogonal = True
+
     def __init__(self, wavelet: str = "haar", levels: int = 4, undecimated: bool = False) -> None:
         super().__init__()
         self.wavelet, self.levels, self.undecimated = wavelet, whole("levels", levels), undecimated

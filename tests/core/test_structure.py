@@ -62,7 +62,10 @@ def test_no_files_import_each_other():
 @pytest.mark.parametrize(
     ("home", "pattern"),
     [
-        ("fsr_torch.operators", r"\bop\._|isinstance\([^)]*(BlurDownsample|Resize|Frames|Builtin(?=Deg))"),
+        (
+            "fsr_torch.operators",
+            r"\bop\._|isinstance\([^)]*(BlurDownsample|Resize|Frames|Builtin|LaidOut|Composed)",
+        ),
         ("fsr_torch._compat", r"\btorch\._[a-zA-Z]|\._version\b|fp32_precision|compiler\.is_exporting"),
     ],
 )

@@ -50,7 +50,7 @@ def test_it_catches_an_index_left_on_the_cpu_which_meta_does_not(compiled, monke
             return fsr.Resize(2)(y)
         from fsr_torch.core.autograd.compiled import derivative
 
-        return derivative(fsr.Resize(2)._layout((7, 9)).integers(), 0, None, y)
+        return derivative(fsr.Resize(2)._linear(y).integers(), 0, None, y)
 
     upload = constants.upload
     monkeypatch.setattr(

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import fsr_torch as fsr
-from fsr_torch.core.matrices.blur import Matrix
+from fsr_torch.core.matrices.base import Matrix
 from tests.stack.subjects import SUBJECTS, assert_same, every, pair, picture, run
 
 halves = pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

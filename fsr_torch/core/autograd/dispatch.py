@@ -3,49 +3,44 @@
 from torch import Tensor
 
 from fsr_torch._compat import is_compiling, is_exporting
-from fsr_torch._modes import tracing
 from fsr_torch._tensors import working
-from fsr_torch.core.autograd.linear import Builtin, W, X
-from fsr_torch.core.autograd.system import System
-from fsr_torch.core.solvers.formula import Solution
+from fsr_torch.core.autograd.elementary import Elementary, W, X
+from fsr_torch.core.autograd.linear import Linear
+from fsr_torch.core.autograd.system import Inputs, System
+from fsr_torch.core.solvers.base import Solution
 
 
-def multiply(linear: Builtin, v: Tensor, transposed: bool = False) -> Tensor:
-    """A v or Aᵀ v."""
+def multiply(linear: Elementary, v: Tensor, transposed: bool = False) -> Tensor:
+    """A v or Aᵀ v, in v's dtype."""
     by, pair = (X, (working(v), None)) if transposed else (W, (None, working(v)))
-    if not _compiling(linear):
-        return linear.derivative(by, *pair, *_batched(linear.tensors)).to(v.dtype)
-    from fsr_torch.core.autograd import compiled
+    if is_compiling() and not is_exporting():
+        from fsr_torch.core.autograd import compiled
 
-    return compiled.derivative(linear.layout.integers(), by, *pair, *_batched(linear.tensors)).to(v.dtype)
-
-
-def solve(
-    system: System, y: Tensor, b: Tensor, mu: Tensor, c: Tensor | None = None, need_w: bool = False
-) -> Solution:
-    linear = system.linear
-    if not isinstance(linear, Builtin):
-        return system.solve(need_w, y, b, mu, c, *system.tensors)
-    if not _compiling(linear):
-        tensors = *_batched(linear.tensors), *system.tensors[len(linear.tensors) :]
-        return system.solve(need_w, y, b, mu, c, *tensors)
-    from fsr_torch.core.autograd import compiled
-
-    periodic = None if system.penalty is None else system.penalty.periodic
-    options = periodic, system.limits.max_iter, system.limits.tol
-    return compiled.solve(linear.layout.integers(), *options, y, b, mu, c, *_batched(linear.tensors))
+        return compiled.derivative(linear.integers(), by, *pair, *linear.tensors).to(v.dtype)
+    if is_exporting():
+        _check_export(linear, ("frames", "responses"))
+    return linear.derivative(by, *pair, *linear.tensors).to(v.dtype)
 
 
-def _compiling(linear: Builtin) -> bool:
+def solve(system: System, inputs: Inputs, need_w: bool = False) -> Solution:
     if not is_compiling():
-        return False
-    if is_exporting() and not all(isinstance(n, int) for n in linear.layout.high):
+        return system.solve(need_w, *inputs, *system.tensors)
+    if is_exporting():
+        _check_export(system.linear, ("frames", "responses", "mix", "mosaic"))
+        return system.solve(need_w, *inputs, *system.tensors)
+    from fsr_torch.core.autograd import compiled
+
+    limits = system.limits.max_iter, system.limits.tol
+    return Solution(*compiled.solve(system.integers(), *limits, *inputs, *system.tensors))
+
+
+def _check_export(linear: Linear, refused: tuple[str, ...]) -> None:
+    if not isinstance(linear, Elementary) or linear.layout.kind in refused:
+        raise NotImplementedError(
+            "Frames, Periodic and solves with mixed or combined operators cannot be exported, since the host "
+            "decomposes them; compile them, or export with BlurDownsample or Resize"
+        )
+    if not all(isinstance(n, int) for n in linear.layout.high):
         raise ValueError(
             f"only the batch can be dynamic in an export, got the size {linear.layout.high}; export each size"
         )
-    return not is_exporting()
-
-
-def _batched(tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """`vmap` needs a kernel's batch axis. Eager calls keep the tensor itself, which the cache watches."""
-    return tuple([t[None, None] if t.ndim < 4 else t for t in tensors]) if tracing() else tensors

@@ -1,137 +1,192 @@
 """The optimality equations of the solve, and their derivative rule."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from fsr_torch import native
 from fsr_torch._compat import is_exporting, may_transform
-from fsr_torch._tensors import dot, needs_graph, no_autocast
+from fsr_torch._tensors import dot, needs_graph, no_autocast, stand_in
 from fsr_torch.core.autograd.batching import into_batch
-from fsr_torch.core.autograd.linear import Linear, gradients_of
-from fsr_torch.core.matrices.metric import Penalty
+from fsr_torch.core.autograd.linear import Gradients, Linear, total
+from fsr_torch.core.autograd.penalties import Penalty
+from fsr_torch.core.matrices.metrics import EPSILON
+from fsr_torch.core.solvers.base import Request, Solution, Solver, over_ratios, times_ratios
 from fsr_torch.core.solvers.cg import Limits
-from fsr_torch.core.solvers.choice import choose_solver
-from fsr_torch.core.solvers.formula import Solution, Solver
+from fsr_torch.core.solvers.choice import Setting, choose_solver
+
+
+class Inputs(NamedTuple):
+    """What a solve depends on, before the tensors of A and M. The first four are as in `Request`."""
+
+    y: Any
+    b: Any
+    mu: Any
+    ratios: Any = None
+    confidence: Any = None
+    """c, shaped as y. None is 1."""
+
+
+_INPUTS = len(Inputs._fields)
 
 
 class System:
-    """M x − Aᵀ w = b and μ w = c (y − A x), where c is the confidence and M = I unless there is a penalty.
+    """ρ (M x − b) = Aᵀ w and μ w = c (y − A x), where M = I unless there is a penalty.
 
-    Callers turn autocast off.
+    `shift` times the identity is added to a penalty's M. Callers turn autocast off.
     """
 
-    def __init__(self, linear: Linear, penalty: Penalty | None, limits: Limits) -> None:
-        self.linear, self.penalty, self.limits = linear, penalty, limits
-        self.tensors = (*linear.tensors, *(() if penalty is None else penalty.tensors))
-        self._last: tuple[Any, ...] = ()
+    def __init__(self, linear: Linear, penalty: Penalty | None, limits: Limits, shift: float = 0) -> None:
+        self.linear = linear
+        self.penalty = penalty
+        self.limits = limits
+        self.shift = shift
+        self.tensors = linear.tensors if penalty is None else (*linear.tensors, *penalty.tensors)
+        self._last: tuple[object, Sequence[Tensor | None], Solver] | None = None
 
     def solve(self, need_w: bool, *inputs: Any) -> Solution:
-        """x and perhaps w, with derivatives, from y (None is 0), b, μ, c (None is 1) and the tensors."""
-        if not is_exporting() and (needs_graph(*inputs) or may_transform()):
-            learned = needs_graph(*inputs[2:]) or may_transform()
-            return _Solve.apply(self, need_w or learned, *inputs)
-        return self.run(need_w, *inputs)
+        """x and perhaps w, with derivatives, from the `Inputs` and then the tensors."""
+        if is_exporting() or not (needs_graph(*inputs) or may_transform()):
+            return self.run(need_w, *inputs)
+        learned = needs_graph(*inputs[2:]) or may_transform()  # their gradients need w
+        return Solution(*_Solve.apply(self, need_w or learned, *inputs))
 
-    def run(
-        self, need_w: bool, y: Tensor | None, b: Tensor, mu: Tensor, c: Tensor | None, *tensors: Tensor
-    ) -> Solution:
+    def run(self, need_w: bool, *inputs: Any) -> Solution:
         """The same, hidden from autograd."""
-        return self._solver(b, c, tensors)(y, b, mu, self.limits, need_w)
+        y, b, mu, ratios, confidence, *tensors = inputs
+        solver = self.solver(b, ratios is not None, confidence, tensors)
+        return solver.solve(Request(y, b, mu, ratios, self.limits, need_w))
 
-    def is_exact(self, x: Tensor) -> bool:
-        """Whether pictures like x are solved for without iterations, given no confidence."""
-        with torch.no_grad():
-            a = self.linear.matrix(x, self.linear.tensors)
-            return a.gram.exact if self.penalty is None else self.penalty.periodic and a.periodic is not None
-
-    def _solver(self, x: Tensor, c: Tensor | None, tensors: Sequence[Tensor]) -> Solver:
-        n, penalty = len(self.linear.tensors), self.penalty
-        a = self.linear.matrix(x, tensors[:n])
-        if penalty is None and c is None:
-            return choose_solver(a, None, None, x)
-        sources, last = (a, c, *tensors[n:]), self._last
-        if not last or last[0] != x.shape or any(u is not v for u, v in zip(last[1], sources, strict=True)):
-
-            def build() -> Solver:
-                return choose_solver(a, None if penalty is None else penalty.metric(x, *tensors[n:]), c, x)
-
-            if penalty is None or c is not None:
-                solver = build()
-            else:
-                key = type(a.products), penalty.periodic, penalty.shift, len(tensors), x.shape
-                solver = self.linear.remember(x, key, build, tensors)
-            last = self._last = x.shape, sources, solver
+    def solver(self, x: Tensor, has_ratios: bool, c: Tensor | None, tensors: Sequence[Tensor]) -> Solver:
+        """For pictures like x. Backward reuses it, even where the cache cannot vouch for a learned kernel."""
+        key = None if is_exporting() else (native.kernel_for(x), x.shape, has_ratios)
+        sources, last = (c, *tensors), self._last
+        if last is None or last[0] != key or any(a is not b for a, b in zip(last[1], sources, strict=True)):
+            setting = self._setting(x, has_ratios, c is not None, tensors)
+            if c is not None or not setting.is_solved:
+                with torch.inference_mode(False), torch.no_grad():  # the setting keeps what this builds
+                    solver = setting.solver if c is None else choose_solver(setting, c)
+            last = self._last = key, sources, setting.solver if c is None else solver
         return last[2]
+
+    def split(self, values: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+        """Of values that go with the tensors, those of A and those of M."""
+        count = len(self.linear.tensors)
+        return values[:count], values[count:]
+
+    def integers(self) -> list[int]:
+        return [*self.linear.integers(), *([] if self.penalty is None else self.penalty.integers())]
+
+    def _setting(
+        self, x: Tensor, has_ratios: bool, has_confidence: bool, tensors: Sequence[Tensor]
+    ) -> Setting:
+        linear, penalty = self.linear, self.penalty
+
+        def build() -> Setting:
+            of_a, of_m = self.split(tensors)
+            a = linear.matrix(x, of_a)
+            metric = None if penalty is None else penalty.metric(x, of_m, EPSILON + self.shift)
+            batch = x.shape[0] if has_confidence else max(a.batch, 1 if metric is None else metric.batch)
+            return Setting(a, metric, stand_in((batch, *x.shape[1:]), x), has_ratios)
+
+        if is_exporting() or (penalty is not None and penalty.key is None):
+            return build()
+        key = native.kernel_for(x), x.shape[not has_confidence :], has_ratios
+        if penalty is None:
+            return linear.remember(x, key, build, tensors, linear.is_costly)
+        costly = linear.is_costly or penalty.is_costly
+        return linear.remember(x, (key, penalty.key, self.shift), build, tensors, costly)
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(system: System, need_w: bool, *inputs: Any) -> Solution:
+    def forward(system: System, need_w: bool, *inputs: Any) -> tuple[Tensor, Tensor | None]:
         x, w = system.run(need_w, *inputs)
         # Detached, because autograd forbids in-place work on a Function's output that is a view.
-        return x.detach(), None if w is None else w.detach()
+        return x.detach(), None if w is None or not need_w else w.detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Solution) -> None:
-        (ctx.system, _, y, b, *rest), (x, w) = inputs, output
-        need_mu, need_c, *needs = ctx.needs_input_grad[4:]
-        ctx.shape, keep_x = b.shape, need_c or any(needs)
+        ctx.system, _, y, b, *rest = inputs
+        x, w = output
+        needs = Inputs(*ctx.needs_input_grad[2 : 2 + _INPUTS])
+        keep_x = needs.confidence or any(ctx.needs_input_grad[2 + _INPUTS :])
+        keep_w = keep_x or needs.mu or needs.ratios
+        ctx.shape = b.shape
         ctx.set_materialize_grads(False)
-        ctx.save_for_forward(y, x, w, *rest)
+        ctx.save_for_forward(x, w, y, *rest)
         ctx.save_for_backward(
-            y if need_c else None, x if keep_x else None, w if keep_x or need_mu else None, *rest
+            x if keep_x else None, w if keep_w else None, y if needs.confidence else None, *rest
         )
 
     @staticmethod
     def backward(ctx: Any, grad_x: Tensor | None, grad_w: Tensor | None) -> tuple[Tensor | None, ...]:
         # With the second equation divided by −c, the system is symmetric. So the gradients come from its
-        # solution (p, q) for b = grad_x and y = −grad_w:
-        #     ∂b = p    ∂y = −q    ∂μ = ⟨q, w/c⟩    ∂c = −μ (q/c)(w/c)    ∂A = w pᵀ + q xᵀ    ∂M = −p xᵀ
-        y, x, w, mu, c, *tensors = ctx.saved_tensors
-        need_y, _, need_mu, need_c, *needs = ctx.needs_input_grad[2:]
-        system, n = ctx.system, len(ctx.system.linear.tensors)
+        # solution (p, q) for ρ b = grad_x and y = −grad_w:
+        #     ∂y = −q    ∂b = ρ p    ∂μ = ⟨q, w/c⟩    ∂ρ = −⟨p, Aᵀ w⟩/ρ    ∂c = −μ (q/c)(w/c)
+        #     ∂A = w pᵀ + q xᵀ    ∂M = −ρ p xᵀ
+        x, w, y, mu, ratios, c, *tensors = ctx.saved_tensors
+        system, linear = ctx.system, ctx.system.linear
+        needs = Inputs(*ctx.needs_input_grad[2 : 2 + _INPUTS])
+        of_a, of_m = system.split(tensors)
+        a_needs, m_needs = system.split(ctx.needs_input_grad[2 + _INPUTS :])
         target = None if grad_w is None else -grad_w
-        b = mu.new_zeros(ctx.shape) if grad_x is None else grad_x
-        grad_mu = grad_c = None
+        b = mu.new_zeros(ctx.shape) if grad_x is None else over_ratios(grad_x, ratios)
+
+        grad_mu = grad_ratios = grad_c = None
+        grad_m: Gradients = [None] * len(of_m)
         with no_autocast(b):
-            p, q = system.solve(need_y or need_mu or need_c or any(needs), target, b, mu, c, *tensors)
-            grad_a = system.linear.gradients([(w, p), (q, x)], tensors[:n], needs[:n])
-            grad_m = gradients_of(lambda *t: -system.penalty.pairing(p, x, *t), tensors[n:], needs[n:])
-            if need_mu:
+            need_q = needs.y or needs.mu or needs.confidence or any(a_needs)
+            p, q = system.solve(need_q, target, b, mu, ratios, c, *tensors)
+            grad_b = times_ratios(p, ratios)
+            grad_a = linear.gradients([(w, p), (q, x)], of_a, a_needs)
+            if any(m_needs):
+                grad_m = system.penalty.gradients(-grad_b, x, of_m, m_needs)
+            if needs.mu:
                 grad_mu = dot(q, w if c is None else w / c.where(c > 0, 1)).sum_to_size(mu.shape)
-            if need_c:
-                over_c = partial(_over_confidence, system.linear, tensors[:n], mu, c)
-                grad_c = -mu * over_c(q, target, p) * over_c(w, y, x)
-        return None, None, -q if need_y else None, p, grad_mu, grad_c, *grad_a, *grad_m
+            if needs.ratios:
+                grad_ratios = -(p * linear.adjoint(w, of_a)).sum_to_size(ratios.shape) / ratios
+            if needs.confidence:
+                q_over_c = _over_confidence(q, c, mu, target, linear.apply(p, of_a))
+                grad_c = -mu * q_over_c * _over_confidence(w, c, mu, y, linear.apply(x, of_a))
+        return None, None, -q if needs.y else None, grad_b, grad_mu, grad_ratios, grad_c, *grad_a, *grad_m
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Solution:
+    def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor, Tensor | None]:
         # With u = w/c, the tangents are (dx, dw − dc u) for the right-hand sides
-        #     db + dAᵀ w + Aᵀ(dc u)    and    dy − dA x − dμ u
-        y, x, w, mu, c, *tensors = ctx.saved_tensors
-        (dy, db, dmu, dc, *moves), linear = tangents[2:], ctx.system.linear
-        dy, db = torch.zeros_like(w) if dy is None else dy, torch.zeros_like(x) if db is None else db
-        u = w if c is None else _over_confidence(linear, tensors, mu, c, w, y, x)
-        if moves and moves[0] is not None:
-            moved = moves[0], *tensors[1:]
-            dy, db = dy - linear.apply(x, moved), db + linear.adjoint(w, moved)
-        dy = dy if dmu is None else dy - dmu * u
-        db = db if dc is None else db + linear.adjoint(dc * u, tensors)
-        dx, dw = ctx.system.solve(True, dy, db, mu, c, *tensors)
-        return dx, dw if dc is None else dw + dc * u
+        #     dy − dA x − dμ u    and    db − dM x + (dAᵀ w + Aᵀ(dc u) − Aᵀ w dρ/ρ)/ρ
+        x, w, y, mu, ratios, c, *tensors = ctx.saved_tensors
+        system, linear = ctx.system, ctx.system.linear
+        d = Inputs(*tangents[2 : 2 + _INPUTS])
+        of_a, of_m = system.split(tensors)
+        a_moves, m_moves = system.split(tangents[2 + _INPUTS :])
+        u = w if c is None else _over_confidence(w, c, mu, y, linear.apply(x, of_a))
+
+        y_terms, pulls, b_terms = [torch.zeros_like(w), d.y], [torch.zeros_like(x)], [d.b]
+        if (moved := linear.tangents(w, x, of_a, a_moves)) is not None:
+            y_terms.append(-moved[0])
+            pulls.append(moved[1])
+        if d.mu is not None:
+            y_terms.append(-d.mu * u)
+        if d.ratios is not None:
+            pulls.append(-linear.adjoint(w, of_a) * (d.ratios / ratios))
+        if d.confidence is not None:
+            pulls.append(linear.adjoint(d.confidence * u, of_a))
+        if of_m and (moved_m := system.penalty.tangent(x, of_m, m_moves)) is not None:
+            b_terms.append(-moved_m)
+        db = total([over_ratios(sum(pulls[1:], pulls[0]), ratios), *b_terms])
+        dx, dw = system.solve(True, total(y_terms), db, mu, ratios, c, *tensors)
+        return dx, dw if d.confidence is None else dw + d.confidence * u
 
     @staticmethod
     def vmap(info: Any, dims: Any, system: System, need_w: bool, *inputs: Any) -> Any:
-        results = system.solve(True, *into_batch(info.batch_size, dims[2:], inputs, shared=(2, 4)))
+        shared = 2, 3, *range(_INPUTS, len(inputs))  # μ, the ratios and the tensors
+        results = system.solve(True, *into_batch(info.batch_size, dims[2:], inputs, shared))
         return tuple(r.unflatten(0, (info.batch_size, -1)) for r in results if r is not None), (0, 0)
 
 
-def _over_confidence(
-    linear: Linear, tensors: Sequence[Tensor], mu: Tensor, c: Tensor, w: Tensor, y: Tensor | None, x: Tensor
-) -> Tensor:
-    """w/c. It equals (y − A x)/μ, which cancels more, but holds where c is 0 too."""
-    image = linear.apply(x, tensors)
+def _over_confidence(w: Tensor, c: Tensor, mu: Tensor, y: Tensor | None, image: Tensor) -> Tensor:
+    """w/c. It equals (y − A x)/μ, which cancels more, but holds where c is 0 too. `image` is A x."""
     return torch.where(c > 0, w / c.where(c > 0, 1), (-image if y is None else y - image) / mu)

@@ -32,7 +32,7 @@ class Circulant(Gram):
         super().__init__(products)
         self._filter = filter
         if isinstance(products, NativeBlur) and isinstance(filter, native.Circulant):
-            self.chain = partial(products.closed_form, filter)
+            self.closed_form = partial(products.closed_form, filter)
 
     def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
         return self._filter(w, mu, False)

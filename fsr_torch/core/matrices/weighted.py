@@ -1,34 +1,36 @@
 """A confidence c for each sample makes the operator √c A and the data √c y."""
 
+from collections.abc import Callable, Iterator, Sequence
+
 import torch
 from torch import Tensor
 
-from fsr_torch._compat import has_values
-from fsr_torch._tensors import middle
-from fsr_torch.core.matrices.base import Gram
-from fsr_torch.core.matrices.blur import Inverse, Matrix, MatrixWithProducts
-from fsr_torch.core.matrices.metric import Metric
-from fsr_torch.core.solvers.cg import Limits, Map
-from fsr_torch.core.solvers.formula import Solution, Solver
+from fsr_torch._tensors import Size, middle
+from fsr_torch.core.matrices.base import Gram, Matrix, MatrixWithProducts
+
+Map = Callable[[Tensor], Tensor]
 
 
 class Weighted(MatrixWithProducts):
-    def __init__(self, a: Matrix, confidence: Tensor) -> None:
-        if has_values(confidence) and not 0 <= (least := confidence.min()) <= confidence.max() < torch.inf:
-            bad = least.item() if least < 0 else confidence.max().item()
-            raise ValueError(f"confidence must be finite and at least 0, got a tensor that holds {bad}")
-        self.unweighted, self.root = a, confidence.sqrt()
-        self.wraps, self.mixes_channels, self.tall, self.stacked = (
-            a.wraps,
-            a.mixes_channels,
-            a.tall,
-            a.stacked,
-        )
-        dims, tiny = a.coupled(confidence), torch.finfo(confidence.dtype).tiny
+    """`root` is √c, in y's shape."""
+
+    unweighted: Matrix
+    root: Tensor
+
+    def __init__(self, a: Matrix, root: Tensor) -> None:
+        if isinstance(a, Weighted):
+            a, root = a.unweighted, root * a.root
+        self.unweighted, self.root = a, root
+        self.batch = len(root)
+        self.wraps = a.wraps
+        self.mixes_channels = a.mixes_channels
+        self.period = a.period
         # Neither zeros nor a few huge values sway this mean.
-        typical = self.root.sum(dims, keepdim=True) / self.root.sqrt().sum(dims, keepdim=True).clamp_min(tiny)
+        dims = a.coupled(root)
+        count = root.sqrt().sum(dims, keepdim=True).clamp_min(torch.finfo(root.dtype).tiny)
+        typical = root.sum(dims, keepdim=True) / count
         self.typical = typical.where(typical > 0, 1) ** 4
-        self._relative = confidence / self.typical
+        self._relative = root.square() / self.typical
 
     def apply(self, x: Tensor) -> Tensor:
         return self.root * self.unweighted.products.apply(x)
@@ -39,33 +41,40 @@ class Weighted(MatrixWithProducts):
     def build_gram(self) -> Gram:
         return _WeightedGram(self)
 
-    def normal_inverse(self, metric: Metric | None, x: Tensor) -> Inverse | None:
-        inverse = self.unweighted.normal_inverse(metric, x)
-        mean = (self._relative.mean(self.coupled(x), keepdim=True) * self.typical).clamp_min(1e-12)
-        return None if inverse is None else lambda r, mu: inverse(r, mu / mean)
+    def twin(self, size: Size, like: Tensor) -> Matrix:
+        return self.unweighted.twin(size, like)
+
+    def low_shape(self, shape: Sequence[int]) -> Size:
+        return self.unweighted.low_shape(shape)
+
+    def split(self, y: Tensor) -> list[Tensor]:
+        return self.unweighted.split(y)
+
+    def join(self, pictures: Iterator[Tensor]) -> Tensor:
+        return self.unweighted.join(pictures)
+
+    def mean_confidence(self) -> Tensor:
+        """Of each linear system. It is never 0."""
+        return self.root.square().mean(self.coupled(self.root), keepdim=True).clamp_min(1e-12)
+
+    def gram_diagonal(self) -> Tensor:
+        """The middle entry on the diagonal of the unweighted A Aᵀ."""
+        impulse = torch.zeros_like(self.root)
+        middle(impulse).fill_(1)
+        return middle(self.unweighted.gram.multiply(impulse, torch.zeros_like(self.typical))).abs()
 
     def masked(self, inverse: Map, diagonal: Tensor, mu: Tensor) -> Map:
-        """A preconditioner for √c K √c + μ, from one for K + μ/`typical` and K's typical `diagonal`.
+        """A preconditioner for √c K √c + μ, from the `inverse` of K + μ/`typical` and K's typical `diagonal`.
 
-        It is right where c is typical, where it is 0, and wherever K is diagonal.
+        It blends that inverse with the inverse of the diagonal, so that it is right where c is typical,
+        where c is 0, and wherever K is diagonal.
         """
-        mu, c = mu / self.typical, self._relative
-        ratio = (diagonal + mu) / torch.addcmul(mu, c, diagonal)
-        share = (c * ratio).clamp_max_(1)
-        outer, rest = (
-            (share * ratio / self.typical).sqrt_(),
-            (1 - share).mul_(ratio / ((diagonal + mu) * self.typical)),
-        )
-        return lambda r: (outer * inverse(outer * r)).addcmul_(rest, r)
-
-    def scaled(self, solver: Solver) -> Solver:
-        """A solver of this matrix, as one that takes y and returns w without the factor √c."""
-
-        def solve(y: Tensor | None, b: Tensor, mu: Tensor, limits: Limits, need_w: bool) -> Solution:
-            x, w = solver(None if y is None else self.root * y, b, mu, limits, need_w)
-            return x, None if w is None else self.root * w
-
-        return solve
+        mu = mu / self.typical
+        ratio = (diagonal + mu) / torch.addcmul(mu, self._relative, diagonal)
+        share = (self._relative * ratio).clamp_max_(1)
+        around = (share * ratio / self.typical).sqrt_()
+        rest = (1 - share).mul_(ratio / ((diagonal + mu) * self.typical))
+        return lambda r: (around * inverse(around * r)).addcmul_(rest, r)
 
 
 class _WeightedGram(Gram):
@@ -74,13 +83,3 @@ class _WeightedGram(Gram):
     def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
         a = self.products
         return a.unweighted.gram.multiply(a.root * w, torch.zeros_like(mu)).mul_(a.root).addcmul_(w, mu)
-
-    def preconditioner(self, mu: Tensor) -> Map:
-        a, gram = self.products, self.products.unweighted.gram
-        impulse = torch.zeros_like(a.root)
-        middle(impulse).fill_(1)
-        diagonal, typical = middle(gram.multiply(impulse, torch.zeros_like(mu))).abs(), mu / a.typical
-        known = type(gram) is not Gram
-        return a.masked(
-            gram.preconditioner(typical) if known else lambda r: r / (diagonal + typical), diagonal, mu
-        )

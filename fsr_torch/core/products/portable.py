@@ -7,6 +7,7 @@ from torch import Tensor
 from fsr_torch._tensors import fit, fold, wrap
 from fsr_torch.core.fourier import Fourier, Spectrum, power
 from fsr_torch.core.geometry import Axes, Axis, canvas, extend
+from fsr_torch.core.phases import interleave, split_phases
 from fsr_torch.core.products.base import Products
 
 
@@ -14,10 +15,11 @@ class Polyphase(Products):
     """A periodic blur. Each of x's scale² phases has a low-resolution blur of its own, and y is their sum."""
 
     def __init__(self, stencil: Tensor, axes: Axes) -> None:
-        self._axes, self._planes = axes, stencil.shape[:2]
+        self._axes = axes
+        self._planes = stencil.shape[:2]
+        self._size = [axis.size for axis in axes]
         self.fourier = Fourier([axis.outputs for axis in axes], stencil)
-        placed = fold(stencil, [axis.size for axis in axes], [axis.start for axis in axes])
-        self.spectra = self.fourier.forth(split_phases(placed, axes))
+        self.spectra = self._transform(fold(stencil, self._size, [axis.start for axis in axes]))
         self._conjugates = self.spectra.conj_physical()
 
     def eigenvalues(self) -> Tensor:
@@ -33,7 +35,7 @@ class Polyphase(Products):
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:
         terms = self._transform(x) * self.fourier.forth(w).conj_physical().unsqueeze(2)
         phases = self.fourier.back(terms.sum_to_size(*self._planes, *terms.shape[2:]))
-        correlation = self._joined(interleaved(phases, self._axes))
+        correlation = self._joined(interleave(phases, self._size))
         for dim, axis in enumerate(self._axes, 2):
             correlation = wrap(correlation, dim, axis.start, axis.start + axis.taps)
         return correlation
@@ -49,29 +51,17 @@ class Polyphase(Products):
         return self.fourier.back(w) if w.is_complex() else w
 
     def _transform(self, x: Tensor) -> Spectrum:
-        return self.fourier.forth(split_phases(x, self._axes))
+        return self.fourier.forth(split_phases(x, self.fourier.size))
 
     def _blurred(self, x: Tensor) -> Spectrum:
         return self._transform(x).mul(self._conjugates).sum(2)
 
     def _spread(self, w: Spectrum) -> Tensor:
         w = w if w.is_complex() else self.fourier.forth(w)
-        return interleaved(self.fourier.back(self.spectra.mul(w.unsqueeze(2))), self._axes)
+        return interleave(self.fourier.back(self.spectra.mul(w.unsqueeze(2))), self._size)
 
     def _joined(self, x: Tensor) -> Tensor:
-        return x.reshape(*x.shape[:2], *[axis.size for axis in self._axes])
-
-
-def split_phases(x: Tensor, axes: Axes) -> Tensor:
-    """(B, C, phase, …), at low resolution."""
-    x = x.reshape(*x.shape[:2], *[n for axis in axes for n in (axis.outputs, axis.scale)])
-    return x.permute(0, 1, *range(3, x.ndim, 2), *range(2, x.ndim, 2)).flatten(2, len(axes) + 1)
-
-
-def interleaved(phases: Tensor, axes: Axes) -> Tensor:
-    """A view of them in the picture's order: (B, C, h, scale, w, scale)."""
-    phases, n = phases.unflatten(2, [axis.scale for axis in axes]), len(axes)
-    return phases.permute(0, 1, *[2 + i + shift for i in range(n) for shift in (n, 0)])
+        return x.reshape(*x.shape[:2], *self._size)
 
 
 class Padded(Products):

@@ -11,6 +11,8 @@ from fsr_torch import native
 from fsr_torch._compat import has_values, is_exporting
 
 Map = Callable[[Tensor], Tensor]
+State = tuple[Tensor, ...]
+"""The count of steps, the solution, the residual, the direction, ⟨r, z⟩ of the last step, and ⟨r, r⟩."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -28,6 +30,28 @@ class Limits(NamedTuple):
     def tolerance(self, x: Tensor) -> float:
         return 4 * torch.finfo(x.dtype).eps if self.tol is None else self.tol
 
+    def report(self, residual: Tensor) -> None:
+        """Say that they were reached with this relative residual left."""
+        if self.warn:
+            warnings.warn(
+                f"conjugate gradients did not converge within {self.max_iter} iterations: "
+                f"the relative residual is {residual.max().item():.1e}, "
+                f"not {self.tolerance(residual):.1e}; raise mu, max_iter or tol",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+
+
+def inner_product(u: Tensor, v: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """Over the last axes `dims`, which stay as axes of length 1."""
+    library = None if is_exporting() else native.kernel_for(u)
+    return (u * v).sum(dims, keepdim=True) if library is None else native.dot(library, u, v, dims[0])
+
+
+def unit_of(b: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """Squares of small gradients would underflow, so a right-hand side is first divided by this."""
+    return b.abs().amax(dims, keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
+
 
 def conjugate_gradients(
     matrix: Map,
@@ -42,43 +66,31 @@ def conjugate_gradients(
     `precondition` returns a new tensor. The residual is measured against b, or against `reference` if that is
     larger.
     """
-    library = None if is_exporting() else native.kernel_for(b)
+    unit = unit_of(b, dims)
+    b = (b / unit).contiguous()
+    size = first = inner_product(b, b, dims)
+    if reference is not None:
+        size = size.maximum(inner_product(reference / unit, reference / unit, dims))
+    goal = limits.tolerance(b) ** 2 * size
 
-    def dot(u: Tensor, v: Tensor) -> Tensor:
-        return (u * v).sum(dims, keepdim=True) if library is None else native.dot(library, u, v, dims[0])
+    def unfinished(*state: Tensor) -> Tensor:
+        return (state[0] < limits.max_iter) & (state[-1] > goal).any()
 
-    def unfinished(
-        count: Tensor, w: Tensor, r: Tensor, direction: Tensor, last: Tensor, left: Tensor
-    ) -> Tensor:
-        return (count < limits.max_iter) & (left > goal).any()
-
-    def step(
-        count: Tensor, w: Tensor, r: Tensor, direction: Tensor, last: Tensor, left: Tensor
-    ) -> tuple[Tensor, ...]:
-        active, z = left > goal, precondition(r)
-        energy = dot(r, z)
+    def step(count: Tensor, w: Tensor, r: Tensor, direction: Tensor, last: Tensor, left: Tensor) -> State:
+        active = left > goal
+        z = precondition(r)
+        energy = inner_product(r, z, dims)
         direction = z.addcmul_(torch.where(active, energy / last, 0), direction)
         image = matrix(direction)
-        length = torch.where(active, energy / dot(direction, image), 0)
-        w, r = (w.clone(), r.clone()) if is_exporting() else (w, r)  # a graph's loop must not edit its state
-        w, r = w.addcmul_(length, direction), r.addcmul_(-length, image)
-        return count + 1, *[v.contiguous() for v in (w, r, direction, energy, dot(r, r))]
+        length = torch.where(active, energy / inner_product(direction, image, dims), 0)
+        if is_exporting():  # a graph's loop must not edit its state
+            w, r = w.clone(), r.clone()
+        w = w.addcmul_(length, direction)
+        r = r.addcmul_(-length, image)
+        return count + 1, *[v.contiguous() for v in (w, r, direction, energy, inner_product(r, r, dims))]
 
-    # Squares of small gradients would underflow, so solve for a right-hand side of size 1.
-    unit = b.abs().amax(dims, keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
-    b = (b / unit).contiguous()
-    left = dot(b, b)
-    size = left if reference is None else left.maximum(dot(reference / unit, reference / unit))
-    goal = limits.tolerance(b) ** 2 * size
     count = b.new_zeros((), dtype=torch.long)
-    state: tuple[Tensor, ...] = (
-        count,
-        b.new_zeros(b.shape),
-        b,
-        b.new_zeros(b.shape),
-        goal.new_ones(goal.shape),
-        left,
-    )
+    state: State = count, b.new_zeros(b.shape), b, b.new_zeros(b.shape), goal.new_ones(goal.shape), first
     if is_exporting():  # the loop stays in the graph, where it cannot warn
         return torch.while_loop(unfinished, step, state)[1] * unit
     if not has_values(b):
@@ -88,11 +100,5 @@ def conjugate_gradients(
     # A breakdown leaves NaN, which is not converged either, unless b already held it.
     short = ~(state[-1] <= goal) & goal.isfinite()
     if limits.warn and short.any():
-        warnings.warn(
-            f"conjugate gradients did not converge within {limits.max_iter} iterations: "
-            f"the relative residual is {(state[-1] / size)[short].max().sqrt().item():.1e}, "
-            f"not {limits.tolerance(b):.1e}; raise mu, max_iter or tol",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        limits.report((state[-1] / size)[short].sqrt())
     return state[1] * unit

@@ -1,48 +1,207 @@
-"""Which solver serves a matrix, a penalty and a confidence."""
+"""Which solver serves a matrix, a metric and a confidence."""
 
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from fsr_torch._compat import has_values
-from fsr_torch.core.matrices.blur import Matrix
-from fsr_torch.core.matrices.metric import Differences, Metric
+from fsr_torch._tensors import stand_in
+from fsr_torch.core.matrices.base import Gram, Matrix
+from fsr_torch.core.matrices.chain import Chain, chain
+from fsr_torch.core.matrices.channels import Mix
+from fsr_torch.core.matrices.metrics import Diagonal, Metric
+from fsr_torch.core.matrices.operator_metric import OperatorMetric, Separated
+from fsr_torch.core.matrices.stack import common_period
+from fsr_torch.core.matrices.trials import acts_like_a_blur, gain, keeps_channels
+from fsr_torch.core.matrices.warp import Warp
 from fsr_torch.core.matrices.weighted import Weighted
-from fsr_torch.core.solvers.dual import Dual, Unwrapped
-from fsr_torch.core.solvers.formula import Solver, closed_form
+from fsr_torch.core.solvers import blocks
+from fsr_torch.core.solvers.base import Inverse, Solver
+from fsr_torch.core.solvers.dual import Dual
+from fsr_torch.core.solvers.formula import Formula
+from fsr_torch.core.solvers.fusion import Fusion, Sensors
+from fsr_torch.core.solvers.guarded import Guarded
+from fsr_torch.core.solvers.least_squares import LeastSquares
 from fsr_torch.core.solvers.primal import Primal
 from fsr_torch.core.solvers.spectral import Spectral
+from fsr_torch.core.solvers.substitutions import ByChannel, Rotated, WithConfidence
+from fsr_torch.core.solvers.transformed_dual import TransformedDual
+from fsr_torch.core.solvers.twins import Twin, twin_size
+from fsr_torch.core.solvers.unwrapped import Unwrapped
+from fsr_torch.core.solvers.warped import Warped
+
+_FEW_CHANNELS = 4
+"""Up to so many, blocks are small, and faster than a fusion that has to couple the channels."""
 
 
-def choose_solver(a: Matrix, metric: Metric | None, confidence: Tensor | None, x: Tensor) -> Solver:
-    """For pictures like x."""
+@dataclass(frozen=True)
+class Setting:
+    """All that decides the solver but a confidence. It keeps what is costly to find, and an operator keeps it."""
+
+    a: Matrix
+    metric: Metric | None
+    x: Tensor
+    """A stand-in for x. Its batch is 1, unless A or M differs from sample to sample."""
+    has_ratios: bool
+
+    @cached_property
+    def solver(self) -> Solver:
+        return choose_solver(self)
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether `solver` has been built."""
+        return "solver" in vars(self)
+
+    @cached_property
+    def by_channel(self) -> "Setting":
+        return replace(self, has_ratios=False)
+
+    @cached_property
+    def circular(self) -> "Setting":
+        """With a metric that wraps around."""
+        assert self.metric is not None
+        return replace(self, metric=self.metric.twin(tuple(self.x.shape[2:]), self.x))
+
+    @cached_property
+    def gram_inverse(self) -> Inverse | None:
+        """The best that A's parts offer for (A Aᵀ + μ)⁻¹, leaving out any confidence."""
+        a = _unweighted(self.a)
+        if type(gram := a.gram) is not Gram and not self.has_ratios:
+            return lambda r, mu, ratios: gram.invert(r, mu)
+        if (twin := _twin(replace(self, metric=None))) is not None:
+            return twin.invert_gram
+        if isinstance(a, Chain) and (gram := a.outer.gram).exact:  # as if the inner factor only scaled
+            power = gain(a.inner, self.x).square().clamp_min(1e-30)
+            return lambda r, mu, ratios: gram.invert(r, mu / power) / power
+        return None
+
+    @cached_property
+    def normal_inverse(self) -> Inverse | None:
+        """The same for (AᵀA/μ + M)⁻¹."""
+        twin = _twin(self)
+        return None if twin is None else twin.invert_normal
+
+
+def choose_solver(setting: Setting, confidence: Tensor | None = None) -> Solver:
+    """An exact one where the structure allows it, and otherwise the one that takes the fewest iterations."""
+    a = setting.a
+    if setting.has_ratios and keeps_channels(a, setting.x):
+        plain = setting.by_channel
+        return ByChannel(plain.solver if confidence is None else choose_solver(plain, confidence))
     if confidence is not None:
-        weighted = Weighted(a, confidence)
-        return weighted.scaled(choose_solver(weighted, metric, None, x))
-    if (own := a.own_solver(metric)) is not None:
-        return own
+        root = _checked(confidence).sqrt()
+        return WithConfidence(_iterative(setting, Weighted(a, root)), root)
+    return _structured(setting) or _iterative(setting, a)
+
+
+def _structured(setting: Setting) -> Solver | None:
+    """One that uses a structure of A and M. It iterates only if it leaves the planes to one that does."""
+    a, metric, x = setting.a, setting.metric, setting.x
+    if metric is None and not setting.has_ratios and a.gram.exact:
+        # A user's Gram matrix may be singular. Reading that off the result is free only on the CPU.
+        doubtful = a.is_foreign and (x.is_cpu or a.is_tall(x.shape))
+        return Guarded(Formula(a), a, x) if doubtful else Formula(a)
+    if isinstance(a, Warp) and (metric is None or isinstance(metric, Diagonal)):
+        return Warped(a, metric)
+    if isinstance(metric, Diagonal) and metric.is_periodic and a.periodic_blur is not None:
+        return Spectral(*a.periodic_blur, metric)
+    separated = metric.separated if isinstance(metric, OperatorMetric) else None
+    if (fusion := _fusion(setting, separated)) is not None:
+        return fusion
+    if separated is not None and (rotated := _rotated(setting, separated)) is not None:
+        return rotated
+    if a.is_periodic and (metric is None or metric.is_periodic):
+        shape = blocks.BlockShape(a, metric, x, setting.has_ratios)
+        if shape.entries <= blocks.MOST_ENTRIES:
+            return blocks.Blocks(a, metric, shape, x)
+    return None
+
+
+def _iterative(setting: Setting, a: Matrix) -> Solver:
+    """`a` is the setting's matrix, perhaps with a confidence."""
+    metric, x, plain = setting.metric, setting.x, _unweighted(a)
     if metric is None:
-        return Primal(a, None, x) if a.tall and not a.gram.exact else partial(closed_form, a)
-    if metric.periodic and a.periodic is not None:
-        return Spectral(*a.periodic, metric)
-    if a.stacked or (
-        a.mixes_channels and not _acts_like_a_blur(a.unweighted if isinstance(a, Weighted) else a, x)
-    ):
-        return Primal(a, metric, x)
-    if a.wraps and not metric.periodic:
-        return Unwrapped(choose_solver(a, Differences(True, metric.shift).metric(x), None, x))
-    return Dual(a, metric, x)
+        if plain.is_tall(x.shape):
+            inverse = setting.normal_inverse
+            return LeastSquares(a) if inverse is None else Guarded(Primal(a, None, inverse, x), a, x)
+        if plain.is_blur:
+            return Dual(a, setting.gram_inverse)
+        if setting.gram_inverse is None and not isinstance(a, Weighted):
+            return LeastSquares(a)
+        return Guarded(Dual(a, setting.gram_inverse), a, x)
+
+    if isinstance(metric, Diagonal):
+        like_a_blur = not setting.has_ratios and acts_like_a_blur(plain, x)
+        if not metric.is_periodic and metric.is_plain and a.wraps and (like_a_blur or a.is_periodic):
+            circular = setting.circular
+            return Unwrapped(circular.solver if a is setting.a else _iterative(circular, a), a.mixes_channels)
+        if like_a_blur:
+            return TransformedDual(a, metric, setting.gram_inverse, x)
+    return Primal(a, metric, setting.normal_inverse, x)
 
 
-def _acts_like_a_blur(a: Matrix, x: Tensor) -> bool:
-    """Whether A maps each plane to one of its own that is no larger, and masks no sample."""
-    image = a.products.apply(x.new_ones(x.shape))
-    if image.ndim != x.ndim or image.shape[:2] != x.shape[:2] or not has_values(x):
-        return False
-    if any(m > n for m, n in zip(image.shape, x.shape, strict=True)) or not image.all():
-        return False
-    # Such a map commutes with scaling the channels, and powers of two scale without rounding.
-    v = torch.arange(x.numel(), device=x.device).to(x).square().sin().view(x.shape)
-    weights = 2.0 ** (torch.arange(x.shape[1], device=x.device).to(x) % 16).view(-1, *(1,) * (x.ndim - 2))
-    return torch.equal(a.products.apply(v * weights), a.products.apply(v) * weights)
+def _fusion(setting: Setting, separated: Separated | None) -> Solver | None:
+    a, metric, x = setting.a, setting.metric, setting.x
+    planes, channels = metric if isinstance(metric, Diagonal) else None, None
+    if separated is not None:
+        if (joined := separated.with_floor()) is None:
+            return None
+        planes, channels = joined
+    elif metric is not planes or (planes is not None and planes.values.shape[1] > 1):
+        return None
+    if (sensors := Sensors.of(a, x.shape[1])) is None:
+        return None
+
+    k, s = sensors.coarse_factors
+    coupled = setting.has_ratios or (s is not None and (k is not None or channels is not None))
+    if coupled and x.shape[1] <= _FEW_CHANNELS:
+        return None
+    if s is not None and planes is None and not coupled:
+        return Fusion(sensors, None, None, Setting(s, None, x, False).solver)
+    if s is None or (s.periodic_blur is not None and (planes is None or planes.is_periodic)):
+        return Fusion(sensors, planes, channels, None)
+    return None
+
+
+def _rotated(setting: Setting, separated: Separated) -> Solver | None:
+    """In the eigenvectors of the channels' matrix, the metric is diagonal."""
+    a, x = setting.a, setting.x
+    basis, metric = separated.diagonalised(x)
+    if not (a.same_for_channels or (a.is_periodic and metric.is_periodic)):
+        return None
+    matrix = a if a.same_for_channels else chain(a, Mix(basis, tuple(x.shape[2:])))
+    inner = Setting(matrix, metric, x, False)
+    solver = inner.solver if a.same_for_channels else _structured(inner)
+    return None if solver is None else Rotated(solver, basis, y_too=a.same_for_channels)
+
+
+def _twin(setting: Setting) -> Twin | None:
+    """None unless A and M have periodic twins that an exact solver serves."""
+    a, metric, x = setting.a, setting.metric, setting.x
+    period = common_period([a.period, *([] if metric is None else [metric.period])])
+    if period is None or _unweighted(a).is_foreign:
+        return None
+    size = twin_size(tuple(x.shape[2:]), period, margin=not a.wraps)
+    twin = a.twin(size, x)
+    twin_metric = None if metric is None else metric.twin(size, x)
+    larger = stand_in((*x.shape[:2], *size), x)
+    solver = _structured(Setting(twin, twin_metric, larger, setting.has_ratios and twin.mixes_channels))
+    if solver is None or not solver.exact:
+        return None
+    return Twin(
+        a, twin, ByChannel(solver) if setting.has_ratios and not twin.mixes_channels else solver, x, size
+    )
+
+
+def _unweighted(a: Matrix) -> Matrix:
+    return a.unweighted if isinstance(a, Weighted) else a
+
+
+def _checked(confidence: Tensor) -> Tensor:
+    if has_values(confidence) and not 0 <= (least := confidence.min()) <= confidence.max() < torch.inf:
+        bad = least.item() if least < 0 else confidence.max().item()
+        raise ValueError(f"confidence must be finite and at least 0, got a tensor that holds {bad}")
+    return confidence

@@ -1,43 +1,66 @@
-"""The solve at high resolution, for operators whose Gram matrix is singular or has no known structure."""
+"""Conjugate gradients on x, for operators whose Gram matrix is singular or has no known structure."""
 
 import torch
 from torch import Tensor
 
-from fsr_torch.core.matrices.blur import Inverse, Matrix
-from fsr_torch.core.matrices.metric import Metric
-from fsr_torch.core.solvers.cg import Limits, conjugate_gradients
-from fsr_torch.core.solvers.formula import Solution
+from fsr_torch.core.matrices.base import Matrix
+from fsr_torch.core.matrices.metrics import Diagonal, Metric
+from fsr_torch.core.matrices.operator_metric import OperatorMetric
+from fsr_torch.core.matrices.weighted import Weighted
+from fsr_torch.core.products.channels import mix
+from fsr_torch.core.solvers.base import Inverse, Request, Solution, Solver, times_ratios
+from fsr_torch.core.solvers.cg import conjugate_gradients
+
+_PASSES = 2
+"""The data term is 1/μ times the other, which only a second pass then resolves."""
+_SHARE_OF_DIGITS, _ROUGHEST = 0.6, 1e-3
+"""The tolerance of one pass: this power of the whole one's, and at most that."""
 
 
-class Primal:
-    """Conjugate gradients on (AᵀA/μ + M) x = Aᵀ y/μ + b. No metric is M = I."""
+class Primal(Solver):
+    """Iterates on (AᵀA/μ + ρ M) x = Aᵀ y/μ + ρ b. `inverse` is close to that matrix's, without confidence."""
 
-    def __init__(self, a: Matrix, metric: Metric | None, x: Tensor) -> None:
-        self._a, self._m = a, None if metric is None else metric.multiplier(metric.values)
-        self._inverse = a.normal_inverse(metric, x) or _flat_inverse(a, metric, x)
+    def __init__(self, a: Matrix, metric: Metric | None, inverse: Inverse | None, x: Tensor) -> None:
+        self._a = a
+        self._metric = metric
+        self._inverse = inverse or _flat_inverse(a, metric, x)
+        self._confidence = a.mean_confidence() if isinstance(a, Weighted) and inverse else 1
 
-    def __call__(self, y: Tensor | None, b: Tensor, mu: Tensor, limits: Limits, need_w: bool) -> Solution:
-        products, m, dims = self._a.products, self._m or torch.clone, self._a.coupled(b)
+    def solve(self, request: Request) -> Solution:
+        y, b, mu, ratios, limits, need_w = request
+        products, metric = self._a.products, self._metric
+        mixing = metric is not None and metric.mixes_channels
+        dims = tuple(range(1, b.ndim)) if mixing else self._a.coupled(b)
+        plain_mu = mu / self._confidence
+
+        def penalised(x: Tensor) -> Tensor:
+            return times_ratios(x if metric is None else metric.multiply(x), ratios)
 
         def matrix(x: Tensor) -> Tensor:
-            return products.adjoint(products.apply(x) / mu) + m(x)
+            return products.adjoint(products.apply(x) / mu) + penalised(x)
 
-        # The data term is 1/μ times the other, which only a second pass then resolves.
-        x = b.clone() if self._m is None else torch.zeros_like(b)
-        limits = limits._replace(tol=min(limits.tolerance(b) ** 0.6, 1e-3))
-        for _ in range(2):
-            right = products.adjoint(products.residual(y, x) / mu) + b - m(x)
-            x += conjugate_gradients(matrix, lambda r: self._inverse(r, mu), right, dims, limits)
-        return x, products.residual(y, x) / mu if need_w else None
+        x = b.clone() if metric is None else torch.zeros_like(b)
+        limits = limits._replace(tol=min(limits.tolerance(b) ** _SHARE_OF_DIGITS, _ROUGHEST))
+        for _ in range(_PASSES):
+            right = products.adjoint(products.residual(y, x) / mu) + times_ratios(b, ratios) - penalised(x)
+            x += conjugate_gradients(
+                matrix, lambda r: self._inverse(r, plain_mu, ratios), right, dims, limits
+            )
+        return Solution(x, products.residual(y, x) / mu if need_w else None)
 
 
 def _flat_inverse(a: Matrix, metric: Metric | None, x: Tensor) -> Inverse:
     """As if AᵀA were a multiple of the identity."""
-    assert metric is not None
+    if isinstance(metric, OperatorMetric) and metric.separated is not None:
+        basis, diagonal = metric.separated.diagonalised(x)
+        in_basis = _flat_inverse(a, diagonal, x)
+        return lambda r, mu, ratios: mix(basis, in_basis(mix(basis.mT, r), mu, None))
+    if not isinstance(metric, Diagonal):
+        return lambda r, mu, ratios: r.clone()
     gain = a.products.apply(torch.ones_like(x)).square().sum() / x.numel()
 
-    def inverse(r: Tensor, mu: Tensor) -> Tensor:
-        shift = gain / mu.flatten(1).mean(1).view(-1, *(1,) * (r.ndim - 1))
-        return metric.multiplier((metric.values + shift).reciprocal())(r)
+    def inverse(r: Tensor, mu: Tensor, ratios: Tensor | None) -> Tensor:
+        values = times_ratios(metric.values, ratios) + gain / mu.mean(1, keepdim=True)
+        return metric.multiplier(values.reciprocal())(r)
 
     return inverse

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fsr_torch._tensors import along, local_max, middle, spatial
 from fsr_torch.closed_form.noise import estimate_noise
-from fsr_torch.closed_form.tuning import spectra
+from fsr_torch.closed_form.spectra import spectra
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import wraps

@@ -1,0 +1,36 @@
+"""Small matrices are decomposed on the host, in float64, and their factors sent back to the device."""
+
+import torch
+from torch import Tensor
+
+from fsr_torch._compat import has_values
+
+
+def on_host(x: Tensor) -> Tensor:
+    """A tensor without values gives ones, so that the shapes still come out right."""
+    return x.cpu().double() if has_values(x) else torch.ones(x.shape, dtype=torch.float64, device="cpu")
+
+
+def host() -> Tensor:
+    """An empty tensor with the dtype and the device of the host's work."""
+    return torch.empty(0, dtype=torch.float64, device="cpu")
+
+
+def moved(x: Tensor, like: Tensor) -> Tensor:
+    """x on that tensor's device and in its precision, whether x is real or complex."""
+    if not has_values(x) and has_values(like):
+        x = on_host(x)
+    dtype = torch.promote_types(like.dtype, torch.complex64) if x.is_complex() else like.dtype
+    if x.is_cpu:  # an accelerator may have no float64, so the host converts
+        return x.to(dtype).resolve_conj().contiguous().to(like.device)
+    return x.to(like.device).to(dtype)
+
+
+def solve_definite(matrices: Tensor, v: Tensor) -> Tensor:
+    """Solve Hermitian, positive definite systems (…, n, n) for (…, n, k), without waiting for the host."""
+    dtype = v.dtype
+    if v.is_cpu:  # where float64 costs little
+        matrices, v = (t.to(torch.promote_types(dtype, torch.float64)) for t in (matrices, v))
+    factor, failed = torch.linalg.cholesky_ex(matrices)
+    solution = torch.cholesky_solve(v, factor).to(dtype)
+    return solution.masked_fill(failed[..., None, None] != 0, torch.nan)

@@ -1,0 +1,70 @@
+"""What the single built-in operators share: each gives the core a layout and its tensors."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from fsr_torch._checks import check_images
+from fsr_torch._tensors import Size, stand_in
+from fsr_torch.core.autograd import dispatch
+from fsr_torch.core.autograd.elementary import Elementary
+from fsr_torch.core.geometry import Layout
+from fsr_torch.operators.description import Builtin, interpolation
+
+
+class LaidOut(Builtin):
+    """By default it keeps the channels apart, and y is a picture."""
+
+    _mixes_channels = False
+    _same_for_channels = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_images("x", x)
+        return self._unpacked(dispatch.multiply(self._linear(x), x), None)
+
+    def adjoint(self, y: Tensor, size: Sequence[int] | None = None) -> Tensor:
+        self._check("y", y)
+        linear = self._linear_onto(y, stand_in(self._shape_for(y, size), y))
+        assert isinstance(linear, Elementary)
+        return dispatch.multiply(linear, self._packed(y), transposed=True)
+
+    def _linear(self, x: Tensor) -> Elementary:
+        return Elementary(self._layout(tuple(x.shape[2:])), self._tensors(x), self._cache)
+
+    def _sharp_shape(self, y: Tensor) -> Size:
+        return *y.shape[:2], *self._size(tuple(y.shape[2:]))
+
+    def _image_shape(self, x: Tensor) -> Size:
+        layout = self._layout(tuple(x.shape[2:]))
+        channels = layout.channels[1] if layout.channels else x.shape[1]
+        return x.shape[0], channels, *[grid.samples for grid in layout.grids]
+
+    def _may_fit(self, y: Tensor, x: Tensor) -> bool:
+        y = self._packed(y)
+        return x.ndim == y.ndim and (
+            x.shape[0] == y.shape[0] if self._mixes_channels else x.shape[:2] == y.shape[:2]
+        )
+
+    def _scale(self, y: Tensor, shape: Size) -> float:
+        grids = self._layout(shape[2:]).grids
+        return math.prod([grid.scale for grid in grids]) ** (1 / len(grids))
+
+    def _interpolate(self, y: Tensor) -> Tensor | None:
+        if self._mixes_channels:
+            return None
+        layout = self._layout(self._size(tuple(y.shape[2:])))
+        return interpolation(y, layout.grids, layout.padding == "circular")
+
+    def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
+        """What the layout leaves open, checked against x's batch, channels and device."""
+        return ()
+
+    @abstractmethod
+    def _layout(self, size: Size) -> Layout:
+        """For sharp pictures of `size`."""
+
+    @abstractmethod
+    def _size(self, low: Size) -> Size:
+        """The size of x that a picture of size `low` implies."""

@@ -1,0 +1,121 @@
+"""Several operators that all observe the same picture."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from torch import Tensor, nn
+
+from fsr_torch._checks import check_device
+from fsr_torch._tensors import Size, first_tensor
+from fsr_torch.core.autograd.combined import Stacked
+from fsr_torch.core.autograd.linear import Linear
+from fsr_torch.core.packing import pack, unpack
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.description import Builtin, Description, Observed, describe
+
+
+class Stack(Builtin):
+    """Several sensors that see one scene. y is a tuple with the observation of each.
+
+    The data term is the sum of theirs. To weigh one, multiply its y by a factor and put a `MixChannels` with
+    that factor after its operator.
+
+    Example:
+        >>> coarse = fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.7), 4)
+        >>> op = fsr.Stack(coarse, fsr.MixChannels(torch.full((1, 8), 1 / 8)))
+        >>> y = op(torch.rand(1, 8, 32, 32))
+        >>> y[0].shape, y[1].shape, fsr.solve(y, None, op, 1e-3).shape
+        (torch.Size([1, 8, 8, 8]), torch.Size([1, 1, 32, 32]), torch.Size([1, 8, 32, 32]))
+    """
+
+    operators: Sequence[Degradation]
+
+    def __init__(self, *operators: Degradation) -> None:
+        super().__init__()
+        if not operators or not all(isinstance(op, Degradation) for op in operators):
+            kinds = ", ".join([type(op).__name__ for op in operators])
+            raise TypeError(f"Stack takes one or more fsr.Degradation, got ({kinds}); write Stack(a, b)")
+        self.operators = nn.ModuleList(operators)  # type: ignore[assignment]
+
+    @property
+    def padding(self) -> str | None:
+        return common_padding(self.operators)
+
+    def forward(self, x: Tensor) -> tuple[Observed, ...]:
+        return tuple([op(x) for op in self.operators])
+
+    def adjoint(self, y: Sequence[Observed], size: Sequence[int] | None = None) -> Tensor:
+        self._check("y", y)
+        size = self._sharp_shape(y)[2:] if size is None else size
+        first, *rest = [op.adjoint(own, size=size) for op, own in zip(self.operators, y, strict=True)]
+        return sum(rest, first)
+
+    @property
+    def _parts(self) -> list[Description]:
+        return [describe(op) for op in self.operators]
+
+    @property
+    def _mixes_channels(self) -> bool:  # type: ignore[override]
+        return any(part._mixes_channels for part in self._parts)
+
+    @property
+    def _same_for_channels(self) -> bool:  # type: ignore[override]
+        return all(part._same_for_channels for part in self._parts)
+
+    @property
+    def _is_known(self) -> bool:  # type: ignore[override]
+        return all(part._is_known for part in self._parts)
+
+    def _linear(self, x: Tensor) -> Linear:
+        return Stacked([part._linear(x) for part in self._parts], tuple(x.shape), self._cache)
+
+    def _sharp_shape(self, y: Sequence[Observed]) -> Size:
+        """The part with the largest picture tells it best."""
+        areas = [math.prod(first_tensor(own).shape[-2:]) for own in y]
+        best = 0
+        for i, area in enumerate(areas):
+            best = i if area > areas[best] else best
+        return self._parts[best]._sharp_shape(y[best])
+
+    def _image_shape(self, x: Tensor) -> Size:
+        return self._linear(x).low_shape(x.shape)
+
+    def _check(self, name: str, y: Observed) -> None:
+        if not isinstance(y, (tuple, list)) or len(y) != len(self.operators):
+            got = f"{len(y)} of them" if isinstance(y, (tuple, list)) else type(y).__name__
+            raise TypeError(
+                f"{name} must be a tuple of {len(self.operators)} observations, one for each operator of the "
+                f"Stack and in their order, as op(x) gives them; got {got}"
+            )
+        for i, (part, own) in enumerate(zip(self._parts, y, strict=True)):
+            part._check(f"{name}[{i}]", own)
+            check_device(f"{name}[{i}]", first_tensor(own), f"{name}[0]", first_tensor(y))
+
+    def _fits(self, y: Sequence[Observed], x: Tensor, linear: Linear) -> bool:
+        assert isinstance(linear, Stacked)
+        parts = zip(self._parts, y, linear.parts, strict=True)
+        return all(part._fits(own, x, part_linear) for part, own, part_linear in parts)
+
+    def _packed(self, y: Sequence[Observed]) -> Tensor:
+        return pack(self._packed_parts(y), self._mixes_channels)
+
+    def _unpacked(self, packed: Tensor, like: Sequence[Observed]) -> tuple[Observed, ...]:
+        shares = unpack(packed, [tuple(share.shape) for share in self._packed_parts(like)])
+        return tuple([part._unpacked(*pair) for part, *pair in zip(self._parts, shares, like, strict=True)])
+
+    def _packed_parts(self, y: Sequence[Observed]) -> list[Tensor]:
+        return [part._packed(own) for part, own in zip(self._parts, y, strict=True)]
+
+    def _pictures(self, y: Sequence[Observed]) -> list[Tensor]:
+        return [picture for part, own in zip(self._parts, y, strict=True) for picture in part._pictures(own)]
+
+    def _scale(self, y: Sequence[Observed], shape: Size) -> float:
+        """That of the sharpest part."""
+        return min([part._scale(own, shape) for part, own in zip(self._parts, y, strict=True)])
+
+
+def common_padding(operators: Iterable[Degradation]) -> str | None:
+    """It is "circular" only if all are."""
+    paddings = [getattr(op, "padding", None) for op in operators]
+    others = [padding for padding in paddings if padding != "circular"]
+    return others[0] if others else "circular"

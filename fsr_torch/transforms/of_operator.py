@@ -1,0 +1,102 @@
+"""An operator in the place of a transform."""
+
+import torch
+from torch import Tensor
+
+from fsr_torch._cache import Cache
+from fsr_torch._tensors import Size, stand_in
+from fsr_torch.core.autograd.combined import Chained
+from fsr_torch.core.autograd.elementary import Elementary
+from fsr_torch.core.autograd.penalties import OfOperator
+from fsr_torch.core.geometry import Grid, Layout
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.description import Observed
+from fsr_torch.operators.interface import (
+    check_observation,
+    frames,
+    image_shape,
+    is_known,
+    linearize,
+    mixes_channels,
+    packed,
+    unpacked,
+)
+from fsr_torch.transforms.base import Transform
+
+
+class OperatorTransform(Transform):
+    """T x is `op(x)`, or `outer(op(x))` as for `Gradient() @ op`."""
+
+    _weights: Tensor | None = None
+    """One for each channel of T x. They enter `adjoint` and the penalty, and so weigh ‖T x − v‖²."""
+
+    def __init__(self, op: Degradation, outer: Transform | None = None) -> None:
+        super().__init__()
+        self.op = op
+        self.outer = outer
+
+    def forward(self, x: Tensor) -> Observed:
+        return self.op(x) if self.outer is None else self.outer(self.op(x))
+
+    def adjoint(self, v: Observed, size: Size | None = None) -> Tensor:
+        v = v if self.outer is None else self.outer.adjoint(v)
+        check_observation(self.op, v, "the coefficients")
+        if self._weights is not None:
+            flat = packed(self.op, v)
+            v = unpacked(self.op, flat * self._spread_weights(flat.shape[1]), v)
+        return self.op.adjoint(v, size=size)
+
+    def __matmul__(self, inner: Degradation) -> Transform:
+        if not isinstance(inner, Degradation):
+            return NotImplemented
+        return OperatorTransform(self.op @ inner, self.outer)
+
+    @property
+    def _mixes_channels(self) -> bool:  # type: ignore[override]
+        return mixes_channels(self.op)
+
+    @property
+    def _is_traceable(self) -> bool:  # type: ignore[override]
+        return is_known(self.op) and (self.outer is None or self.outer._is_traceable)
+
+    def _channels(self, x: Tensor) -> int:
+        return image_shape(self.op, x)[1]
+
+    def _weighted(self, weights: Tensor) -> Transform:
+        other = OperatorTransform(self.op, self.outer)
+        other._weights = weights
+        return other
+
+    def _penalty(self, x: Tensor, periodic: bool = False) -> OfOperator:
+        linear = linearize(self.op, None, x)
+        low = linear.low_shape(x.shape)
+        if self.outer is not None and (frames(self.op) > 1 or image_shape(self.op, x) != low):
+            raise ValueError(
+                f"{type(self.outer).__name__} needs one picture, and {type(self.op).__name__} gives frames or "
+                "further axes; apply the transform to x itself"
+            )
+        outer = None if self.outer is None else self.outer._penalty(stand_in(low, x), periodic)
+        if self._weights is not None:
+            size = (low[2] // frames(self.op), *low[3:])
+            layout = Layout(
+                "mix", "circular", tuple([Grid(n, n, 0, 1, 1) for n in size]), 1, (low[1], low[1])
+            )
+            matrix = torch.diag_embed(self._spread_weights(low[1]).flatten(1).sqrt())
+            linear = Chained([Elementary(layout, (matrix,), Cache()), linear], tuple(x.shape), Cache())
+        return OfOperator(linear, outer)
+
+    def _spread_weights(self, channels: int) -> Tensor:
+        """For packed coefficients, in which further axes follow each channel."""
+        assert self._weights is not None
+        return self._weights.repeat_interleave(channels // self._weights.shape[1], 1)
+
+
+def as_transform(transform: object) -> Transform | None:
+    if transform is None or isinstance(transform, Transform):
+        return transform
+    if isinstance(transform, Degradation):
+        return OperatorTransform(transform)
+    raise TypeError(
+        f"transform must be an fsr.Gradient, fsr.Wavelet or fsr.FilterBank, an operator, or None; "
+        f"got {transform!r}"
+    )
