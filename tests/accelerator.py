@@ -20,7 +20,7 @@ FREE = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"
 READS = {"_local_scalar_dense", "equal", "allclose", "nonzero", "masked_select", "_unique2", "bincount"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 TAKE_SCALARS = {"fill_", "fill", "masked_fill", "masked_fill_", "where"}
-PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm"}
+PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm", "baddbmm_"}
 CONVOLUTIONS = {"convolution", "convolution_backward"}
 
 

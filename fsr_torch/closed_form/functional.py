@@ -22,8 +22,9 @@ from fsr_torch.transforms.base import Transform
 from fsr_torch.transforms.gradient import gradient_for
 from fsr_torch.transforms.of_operator import as_transform
 
-_COLOUR_WEIGHT = 8.0
-"""In a smooth solution, the gradients of differences between channels count this many times their mean's."""
+_COLOUR_WEIGHT = 4.0
+"""In a smooth solution, the gradient of a colour difference counts this many times that of the brightness.
+It did best on mosaics of the Kodak pictures."""
 
 _constants = Cache()
 
@@ -104,17 +105,18 @@ def default_prior(observed: Observation, mu: float | Tensor, limits: Limits) -> 
 def smooth_solution(observed: Observation, mu: float | Tensor, limits: Limits) -> Tensor:
     """x under a gradient prior. Where y does not show each channel, they are taken to have the same edges."""
     op, y = observed.op, observed.y
-    transform: Transform = gradient_for(wraps(op))
-    if mixes_channels(op) and (channels := observed.shape[1]) > 1:
+    channels = observed.shape[1]
+    if channels == 1 or not mixes_channels(op):
+        return solve_for(observed, None, mu, gradient_for(wraps(op)), limits)
 
-        def colour_weights() -> Tensor:
-            identity = torch.eye(channels, dtype=y.dtype, device=y.device)
-            return _COLOUR_WEIGHT * identity + (1 - _COLOUR_WEIGHT) / channels
+    def colour_weights() -> Tensor:
+        identity = torch.eye(channels, dtype=y.dtype, device=y.device)
+        return _COLOUR_WEIGHT * identity + (1 - _COLOUR_WEIGHT) / channels
 
-        transform @= MixChannels(
-            colour_weights() if tracing() else _constants.get(y, channels, colour_weights)
-        )
-    return solve_for(observed, None, mu, transform, limits)
+    weights = colour_weights() if tracing() else _constants.get(y, channels, colour_weights)
+    return solve_for(
+        observed, None, mu, gradient_for(wraps(op), anchored=True) @ MixChannels(weights), limits
+    )
 
 
 def _check_prior(prior: Any, transform: Transform | None, y: Tensor) -> None:

@@ -22,7 +22,7 @@ def moved(x: Tensor, like: Tensor) -> Tensor:
         x = on_host(x)
     dtype = torch.promote_types(like.dtype, torch.complex64) if x.is_complex() else like.dtype
     if x.is_cpu:  # an accelerator may have no float64, so the host converts
-        return x.to(dtype).resolve_conj().contiguous().to(like.device)
+        return x.to(dtype).contiguous().to(like.device)
     return x.to(like.device).to(dtype)
 
 

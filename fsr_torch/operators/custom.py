@@ -43,8 +43,7 @@ class Methods(MatrixWithProducts):
         self.batch = shape[0]
         self.wraps = getattr(op, "padding", None) == "circular"
         if image == shape:
-            ones = (1,) * (len(shape) - 2)
-            self.period = Period(ones, ones, ones)
+            self.period = Period.of_one(len(shape) - 2)
 
     def apply(self, x: Tensor) -> Tensor:
         # Cloned, since callers write to it, and it may be a view of x.

@@ -137,7 +137,7 @@ class Frames(LaidOut):
 
         if tracing() or needs_graph(kernel, shifts):
             return build()
-        return self._cache.get(x, self.scale, build, (kernel, shifts))
+        return self._cache.get(x, self.scale, build, (kernel, shifts), costly=True)
 
     def _interpolate(self, y: Tensor) -> Tensor:
         """That of the middle frame, moved to where that frame lies."""
@@ -150,7 +150,11 @@ class Frames(LaidOut):
             return shifted_kernels(x.new_ones(1, 1, 1, 1, 1), 0.5 - middle)
 
         fresh = tracing() or needs_graph(self.shifts)
-        tensors = build() if fresh else self._cache.get(x, ("middle", self.scale), build, (self.shifts,))
+        tensors = (
+            build()
+            if fresh
+            else self._cache.get(x, ("middle", self.scale), build, (self.shifts,), costly=True)
+        )
         move = blur_layout(size, (1, 1), 1, "circular" if circular else "replicate", 0)
         return dispatch.multiply(Elementary(_of_frames(move, 1), tensors, self._cache), x)
 

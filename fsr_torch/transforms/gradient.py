@@ -56,9 +56,16 @@ class Gradient(Transform):
         ]
 
 
-def gradient_for(wraps: bool) -> Gradient:
+class _AnchoredGradient(Gradient):
+    """Its penalty also holds the mean of a channel that y does not show."""
+
+    def _penalty(self, x: Tensor, periodic: bool = False) -> Differences:
+        return Differences(periodic or self.padding == "circular", anchored=True)
+
+
+def gradient_for(wraps: bool, anchored: bool = False) -> Gradient:
     """Gradients that wrap around only if the operator does."""
-    return Gradient("circular" if wraps else "replicate")
+    return (_AnchoredGradient if anchored else Gradient)("circular" if wraps else "replicate")
 
 
 def _differences(x: Tensor, wraps: bool) -> Tensor:

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from fsr_torch._cache import Cache
-from fsr_torch._tensors import Size, stand_in
+from fsr_torch._modes import tracing
+from fsr_torch._tensors import Size, needs_graph, stand_in
 from fsr_torch.core.autograd.combined import Chained
-from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.autograd.penalties import OfOperator
-from fsr_torch.core.geometry import Grid, Layout
 from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.channels import MixChannels
 from fsr_torch.operators.description import Observed
 from fsr_torch.operators.interface import (
     check_observation,
@@ -22,6 +22,8 @@ from fsr_torch.operators.interface import (
     unpacked,
 )
 from fsr_torch.transforms.base import Transform
+
+_matrices = Cache()
 
 
 class OperatorTransform(Transform):
@@ -78,12 +80,23 @@ class OperatorTransform(Transform):
         outer = None if self.outer is None else self.outer._penalty(stand_in(low, x), periodic)
         if self._weights is not None:
             size = (low[2] // frames(self.op), *low[3:])
-            layout = Layout(
-                "mix", "circular", tuple([Grid(n, n, 0, 1, 1) for n in size]), 1, (low[1], low[1])
-            )
-            matrix = torch.diag_embed(self._spread_weights(low[1]).flatten(1).sqrt())
-            linear = Chained([Elementary(layout, (matrix,), Cache()), linear], tuple(x.shape), Cache())
+            scaling = linearize(MixChannels(self._roots(low[1])), None, stand_in((*low[:2], *size), x))
+            linear = Chained([scaling, linear], tuple(x.shape), Cache())
         return OfOperator(linear, outer)
+
+    def _roots(self, channels: int) -> Tensor:
+        """The diagonal matrix of the weights' roots. While they stay the same, so does this tensor."""
+        weights = self._weights
+        assert weights is not None
+
+        def build() -> Tensor:
+            return torch.diag_embed(self._spread_weights(channels).flatten(1).sqrt())
+
+        return (
+            build()
+            if tracing() or needs_graph(weights)
+            else _matrices.get(weights, channels, build, [weights])
+        )
 
     def _spread_weights(self, channels: int) -> Tensor:
         """For packed coefficients, in which further axes follow each channel."""

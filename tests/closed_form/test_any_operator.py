@@ -4,12 +4,18 @@ import copy
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import fsr_torch as fsr
 from tests import dense
-from tests.operators.random_operators import OTHER_TRANSFORMS, PERIODIC_TRANSFORMS, expected, operators
+from tests.operators.random_operators import (
+    OTHER_TRANSFORMS,
+    PERIODIC_TRANSFORMS,
+    expected,
+    is_determined,
+    operators,
+)
 
 TRANSFORMS = PERIODIC_TRANSFORMS | OTHER_TRANSFORMS
 EXAMPLES = settings().max_examples
@@ -26,6 +32,7 @@ def problem(data, periodic, name, level):
     channels = v.shape[1] if isinstance(v, torch.Tensor) else 1
     planes = data.draw(st.sampled_from([(), (2, 1), (1, channels), (2, channels)]))
     mu = level * 10 ** dense.rand(*planes, 1, 1) if planes else level
+    assume(name == "none" or is_determined(op, transform, shape))
     return y, v, op, mu, transform, shape
 
 
@@ -72,6 +79,7 @@ def test_all_else_iterates_to_the_same(name, data, level, periodic, weighted):
 @given(data=st.data(), periodic=st.booleans())
 def test_gradients_agree_with_those_of_the_dense_solve(name, data, periodic):
     y, v, op, mu, transform, shape = problem(data, periodic, name, 0.03)
+    assume(is_determined(op, transform, shape))
     mu, modules = torch.as_tensor(mu, dtype=torch.float64), torch.nn.ModuleList([op, transform])
     inputs = [v, mu, *modules.buffers(), *modules.parameters()]
     dense.each(inputs.append, y)

@@ -88,3 +88,15 @@ class Unknown(fsr.Degradation):
 
     def adjoint(self, y, size=None):
         return self.inner.adjoint(y, size)
+
+
+class Masking(fsr.Degradation):
+    def __init__(self, mask):
+        super().__init__()
+        self.register_buffer("mask", mask)
+
+    def forward(self, x):
+        return self.mask * x
+
+    def adjoint(self, y, size=None):
+        return self(y)

@@ -124,6 +124,13 @@ OTHER_TRANSFORMS = {
 }
 
 
+def is_determined(op, transform, shape):
+    """Whether A and T together see all of x. The rest is held by ε alone."""
+    with torch.no_grad():
+        both = torch.cat([dense.whole_matrix(f or torch.clone, shape) for f in (op, transform)], 1)
+    return bool((torch.linalg.matrix_rank(both, atol=2e-2) == both.shape[2]).all())
+
+
 def expected(y, v, op, mu, transform, shape, confidence=None):
     """The documented minimiser. μ weighs the channels of the prior."""
     y, v = dense.each(torch.Tensor.double, y), dense.each(torch.Tensor.double, v)
@@ -136,7 +143,7 @@ def expected(y, v, op, mu, transform, shape, confidence=None):
         )
     )
     ridge = mu if mu.shape[1] in (1, shape[1]) and not hasattr(transform, "op") else mu.amax(1, keepdim=True)
-    ridge = 1e-8 * (transform is not None and not isinstance(transform, fsr.Wavelet)) * ridge
+    ridge = 0 * ridge.detach() if transform is None or isinstance(transform, fsr.Wavelet) else 1e-8 * ridge
     ridge = ridge[..., None, None].expand(shape).flatten(1)
     confidence = torch.ones_like(dense.flat(y)) if confidence is None else dense.flat(confidence).double()
     return dense.minimiser(

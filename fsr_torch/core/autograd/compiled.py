@@ -17,7 +17,7 @@ from fsr_torch._tensors import no_autocast
 from fsr_torch.core.autograd.combined import CHAINED, Chained, Stacked
 from fsr_torch.core.autograd.elementary import ELEMENTARY, Elementary
 from fsr_torch.core.autograd.linear import Linear
-from fsr_torch.core.autograd.penalties import CIRCULAR, OPERATOR, Differences, OfOperator, Penalty
+from fsr_torch.core.autograd.penalties import OPERATOR, Differences, OfOperator, Penalty
 from fsr_torch.core.autograd.system import Inputs, System
 from fsr_torch.core.geometry import Layout, read_tuple
 from fsr_torch.core.solvers.base import Solution
@@ -64,7 +64,7 @@ class _Reader:
         tag = next(self._numbers, None)
         if tag == OPERATOR:
             return OfOperator(self.linear(), self.penalty())
-        return None if tag is None else Differences(periodic=tag == CIRCULAR)
+        return None if tag is None else Differences(bool(next(self._numbers)), bool(next(self._numbers)))
 
 
 class _OpaqueElementary(Elementary):

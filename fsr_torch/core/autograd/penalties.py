@@ -12,8 +12,10 @@ from fsr_torch.core.fourier import filter_spectra, power
 from fsr_torch.core.matrices.metrics import Diagonal, Metric, of_differences, of_filters
 from fsr_torch.core.matrices.operator_metric import OperatorMetric
 
-OPEN, CIRCULAR, OPERATOR = range(3)
+DIFFERENCES, OPERATOR = range(2)
 """How their integers begin."""
+_ANCHOR = 1e-5
+"""Far above ε, so that what only the penalty holds has derivatives, and yet it pulls no picture to 0."""
 
 
 class Penalty(ABC):
@@ -45,17 +47,18 @@ class Penalty(ABC):
 
 
 class Differences(Penalty):
-    """Of neighbours along each axis."""
+    """Of neighbours along each axis. If `anchored`, x itself counts a little too."""
 
-    def __init__(self, periodic: bool) -> None:
+    def __init__(self, periodic: bool, anchored: bool = False) -> None:
         self._periodic = periodic
-        self.key = CIRCULAR if periodic else OPEN
+        self._anchor = _ANCHOR if anchored else 0
+        self.key = periodic, anchored
 
     def metric(self, x: Tensor, tensors: Sequence[Tensor], floor: float) -> Diagonal:
-        return of_differences(self._periodic, floor, tuple(x.shape[2:]), x)
+        return of_differences(self._periodic, floor + self._anchor, tuple(x.shape[2:]), x)
 
     def multiply(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        result = torch.zeros_like(x)
+        result = self._anchor * x
         for dim in spatial(x):
             first, last = x.narrow(dim, 0, 1), x.narrow(dim, -1, 1)
             before, after = (last, first) if self._periodic else (first, last)
@@ -63,7 +66,7 @@ class Differences(Penalty):
         return result
 
     def integers(self) -> list[int]:
-        return [CIRCULAR if self._periodic else OPEN]
+        return [DIFFERENCES, int(self._periodic), int(self._anchor > 0)]
 
 
 class Filters(Penalty):

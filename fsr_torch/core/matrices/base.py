@@ -39,8 +39,12 @@ class Period(NamedTuple):
 
     shift: Size
     steps: Size
-    reach: Size
-    """How many pixels of x one sample of y spans."""
+    margin: Size
+    """How many more pixels a twin needs, lest it join borders that A keeps apart."""
+
+    @staticmethod
+    def of_one(axes: int) -> "Period":
+        return Period((1,) * axes, (1,) * axes, (0,) * axes)
 
 
 class Factors(NamedTuple):
@@ -66,6 +70,8 @@ class Matrix(ABC):
     """Whether it does the same to every channel."""
     is_blur = False
     """Whether y is a picture of x's planes that is no larger, and A Aᵀ has no null space to speak of."""
+    has_fast_products = True
+    """False if they cost as much as a product with its blocks."""
     is_foreign = False
     """Whether it is a user's, so that only a trial shows what it does."""
     wraps = False

@@ -77,7 +77,8 @@ class Blur(Matrix):
 
 
 def blur_period(axes: Axes) -> Period:
-    return Period(tuple([a.scale for a in axes]), (1,) * len(axes), tuple([a.taps for a in axes]))
+    margins = [0 if axis.padding == "circular" else axis.taps - 1 for axis in axes]
+    return Period(tuple([axis.scale for axis in axes]), (1,) * len(axes), tuple(margins))
 
 
 def _multiplications(stencil: Tensor, axes: Axes) -> float:

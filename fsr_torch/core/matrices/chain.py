@@ -29,6 +29,7 @@ class Chain(MatrixWithProducts):
         self.mixes_channels = outer.mixes_channels or inner.mixes_channels
         self.same_for_channels = outer.same_for_channels and inner.same_for_channels
         self.is_blur = outer.is_blur and inner.is_blur
+        self.has_fast_products = outer.has_fast_products and inner.has_fast_products
         self.wraps = outer.wraps and inner.wraps
         self.is_periodic = outer.is_periodic and inner.is_periodic
         if outer.period is not None and inner.period is not None:
@@ -78,11 +79,11 @@ def product_of(outer: Factors | None, inner: Factors | None) -> Factors | None:
 
 
 def _chained(outer: Period, inner: Period) -> Period:
-    shift, steps, reach = [], [], []
+    shift, steps, margin = [], [], []
     for axis in range(len(inner.shift)):
         # The least shift of the picture between them that is a whole period for both.
         between = math.lcm(inner.steps[axis], outer.shift[axis])
         shift.append(between // inner.steps[axis] * inner.shift[axis])
         steps.append(between // outer.shift[axis] * outer.steps[axis])
-        reach.append(inner.reach[axis] + (outer.reach[axis] - 1) * shift[-1] // between)
-    return Period(tuple(shift), tuple(steps), tuple(reach))
+        margin.append(inner.margin[axis] + outer.margin[axis] * shift[-1] // between)
+    return Period(tuple(shift), tuple(steps), tuple(margin))

@@ -18,8 +18,7 @@ class Mix(Matrix):
         self._matrix = matrix
         self.low = size
         self.batch, self.outputs = matrix.shape[:2]
-        ones = (1,) * len(size)
-        self.period = Period(ones, ones, ones)
+        self.period = Period.of_one(len(size))
 
     def twin(self, size: Size, like: Tensor) -> Matrix:
         return Mix(moved(self._matrix, like), size)
@@ -35,10 +34,10 @@ class ColourFilter(Matrix):
     outputs = 1
 
     def __init__(self, pattern: Size, period: Size, channels: int, size: Size, like: Tensor) -> None:
-        self.products = ChosenChannels(pattern, period, channels, size, like.device)
+        self.products = ChosenChannels(pattern, period, channels, size, like)
         self._tile = pattern, period, channels
         self.low = size
-        self.period = Period(period, period, (1, 1))
+        self.period = Period(period, period, (0, 0))
         self.is_periodic = all(n % p == 0 for n, p in zip(size, period, strict=True))
 
     def twin(self, size: Size, like: Tensor) -> Matrix:

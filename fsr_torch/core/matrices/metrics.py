@@ -48,8 +48,7 @@ class Diagonal(Metric):
         self.is_periodic = periodic
         self._twin = twin
         self.batch = len(values)
-        ones = (1,) * (values.ndim - 2)
-        self.period = Period(ones, ones, ones)
+        self.period = Period.of_one(values.ndim - 2)
 
     @property
     def is_plain(self) -> bool:

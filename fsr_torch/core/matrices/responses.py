@@ -17,8 +17,6 @@ _FACTOR = -4
 """Of the probe that tests linearity. It changes every sign and leaves the range, yet rounds nothing."""
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 3e-2
 """Of the largest answer: for float32 or better, and for half precision or TF32."""
-_REACH = 8
-"""In periods. It is a guess, and sets only the margin of a preconditioner."""
 
 
 def probes(shape: Size, period: Size, like: Tensor) -> Tensor:
@@ -66,6 +64,7 @@ class Responses(Matrix):
     """`responses` are the answers to `impulse_batch`, (B|1, impulse, C, …), for pictures of `size`."""
 
     mixes_channels = wraps = is_periodic = True
+    has_fast_products = False
     period: Period
 
     def __init__(self, responses: Tensor, size: Size, period: Size) -> None:
@@ -74,7 +73,7 @@ class Responses(Matrix):
         self.batch, _, self.outputs = responses.shape[:3]
         self.low = tuple(responses.shape[3:])
         steps = tuple(p * m // n for p, m, n in zip(period, self.low, size, strict=True))
-        self.period = Period(period, steps, tuple(_REACH * p for p in period))
+        self.period = Period(period, steps, (0,) * len(period))
 
     def twin(self, size: Size, like: Tensor) -> Matrix:
         shift, steps, _ = self.period

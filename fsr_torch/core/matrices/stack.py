@@ -22,6 +22,7 @@ class Stack(MatrixWithProducts):
         self.batch = max(part.batch for part in parts)
         self.mixes_channels = joint or any(part.mixes_channels for part in parts)
         self.same_for_channels = not joint and all(part.same_for_channels for part in parts)
+        self.has_fast_products = all(part.has_fast_products for part in parts)
         self.wraps = all(part.wraps for part in parts)
         self.is_periodic = all(part.is_periodic for part in parts)
         self.period = common_period([part.period for part in parts])
@@ -94,7 +95,7 @@ def common_period(periods: Sequence[Period | None]) -> Period | None:
     if len(known) < len(periods):
         return None
     shift = tuple(map(math.lcm, *(period.shift for period in known)))
-    reach = tuple(max(lengths) for lengths in zip(*(period.reach for period in known), strict=True))
+    margin = tuple(max(lengths) for lengths in zip(*(period.margin for period in known), strict=True))
     first = known[0]
     steps = tuple(n // p * q for n, p, q in zip(shift, first.shift, first.steps, strict=True))
-    return Period(shift, steps, reach)
+    return Period(shift, steps, margin)

@@ -53,10 +53,6 @@ class Weighted(MatrixWithProducts):
     def join(self, pictures: Iterator[Tensor]) -> Tensor:
         return self.unweighted.join(pictures)
 
-    def mean_confidence(self) -> Tensor:
-        """Of each linear system. It is never 0."""
-        return self.root.square().mean(self.coupled(self.root), keepdim=True).clamp_min(1e-12)
-
     def gram_diagonal(self) -> Tensor:
         """The middle entry on the diagonal of the unweighted A Aᵀ."""
         impulse = torch.zeros_like(self.root)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._precision import exactly
+from fsr_torch._precision import exactly, is_rounded
 from fsr_torch._tensors import Size
 from fsr_torch.core.products.base import Products
 
@@ -12,6 +12,14 @@ def mix(matrix: Tensor, x: Tensor) -> Tensor:
     """(B|1, outputs, inputs) times each pixel's channels."""
     mixed = exactly(torch.bmm, matrix.expand(x.shape[0], -1, -1), x.flatten(2))
     return mixed.unflatten(2, x.shape[2:])
+
+
+def add_mix(total: Tensor, matrix: Tensor, x: Tensor) -> None:
+    """Add `mix(matrix, x)` to a contiguous tensor, in place."""
+    if is_rounded(x):
+        total += mix(matrix, x)
+    else:
+        total.flatten(2).baddbmm_(matrix.expand(x.shape[0], -1, -1), x.flatten(2))
 
 
 class MixedChannels(Products):
@@ -31,11 +39,12 @@ class MixedChannels(Products):
 class ChosenChannels(Products):
     """Each pixel keeps the one channel that `pattern` names. That is a tile of `period`, row by row."""
 
-    def __init__(self, pattern: Size, period: Size, channels: int, size: Size, device: torch.device) -> None:
+    def __init__(self, pattern: Size, period: Size, channels: int, size: Size, like: Tensor) -> None:
+        device = like.device
         tile = torch.tensor(pattern, device="cpu").view(period).to(device)
         repeats = [-(-n // p) for n, p in zip(size, period, strict=True)]
         self._chosen = tile.repeat(repeats)[None, None, : size[0], : size[1]].contiguous()
-        self._mask = self._chosen == torch.arange(channels, device=device).view(-1, 1, 1)
+        self._mask = (self._chosen == torch.arange(channels, device=device).view(-1, 1, 1)).to(like.dtype)
 
     def apply(self, x: Tensor) -> Tensor:
         return x.gather(1, self._chosen.expand(x.shape[0], -1, -1, -1))

@@ -9,24 +9,29 @@ from torch import Tensor
 from fsr_torch._compat import has_values
 from fsr_torch._tensors import stand_in
 from fsr_torch.core.matrices.base import Gram, Matrix
+from fsr_torch.core.matrices.blocks import Blocks
 from fsr_torch.core.matrices.chain import Chain, chain
 from fsr_torch.core.matrices.channels import Mix
 from fsr_torch.core.matrices.metrics import Diagonal, Metric
 from fsr_torch.core.matrices.operator_metric import OperatorMetric, Separated
+from fsr_torch.core.matrices.sensors import Sensors
 from fsr_torch.core.matrices.stack import common_period
 from fsr_torch.core.matrices.trials import acts_like_a_blur, gain, keeps_channels
 from fsr_torch.core.matrices.warp import Warp
 from fsr_torch.core.matrices.weighted import Weighted
-from fsr_torch.core.solvers import blocks
 from fsr_torch.core.solvers.base import Inverse, Solver
+from fsr_torch.core.solvers.block_formula import BlockFormula
 from fsr_torch.core.solvers.dual import Dual
 from fsr_torch.core.solvers.formula import Formula
-from fsr_torch.core.solvers.fusion import Fusion, Sensors
+from fsr_torch.core.solvers.fusion import Fusion
 from fsr_torch.core.solvers.guarded import Guarded
 from fsr_torch.core.solvers.least_squares import LeastSquares
+from fsr_torch.core.solvers.normal_blocks import NormalBlocks
+from fsr_torch.core.solvers.plain_fusion import PlainFusion
 from fsr_torch.core.solvers.primal import Primal
 from fsr_torch.core.solvers.spectral import Spectral
 from fsr_torch.core.solvers.substitutions import ByChannel, Rotated, WithConfidence
+from fsr_torch.core.solvers.transformed_blocks import TransformedBlocks
 from fsr_torch.core.solvers.transformed_dual import TransformedDual
 from fsr_torch.core.solvers.twins import Twin, twin_size
 from fsr_torch.core.solvers.unwrapped import Unwrapped
@@ -113,11 +118,13 @@ def _structured(setting: Setting) -> Solver | None:
         return fusion
     if separated is not None and (rotated := _rotated(setting, separated)) is not None:
         return rotated
-    if a.is_periodic and (metric is None or metric.is_periodic):
-        shape = blocks.BlockShape(a, metric, x, setting.has_ratios)
-        if shape.entries <= blocks.MOST_ENTRIES:
-            return blocks.Blocks(a, metric, shape, x)
-    return None
+    if not a.is_periodic or (metric is not None and not metric.is_periodic):
+        return None
+    if not (blocks := Blocks(a, metric, x, setting.has_ratios)).fit_in_memory:
+        return None
+    if not blocks.suit_the_formula:
+        return NormalBlocks(blocks)
+    return BlockFormula(a, blocks) if metric is None else TransformedBlocks(blocks)
 
 
 def _iterative(setting: Setting, a: Matrix) -> Solver:
@@ -159,10 +166,11 @@ def _fusion(setting: Setting, separated: Separated | None) -> Solver | None:
     coupled = setting.has_ratios or (s is not None and (k is not None or channels is not None))
     if coupled and x.shape[1] <= _FEW_CHANNELS:
         return None
-    if s is not None and planes is None and not coupled:
-        return Fusion(sensors, None, None, Setting(s, None, x, False).solver)
+    if s is not None and planes is None and not coupled and sensors.sharp_bands:
+        few = stand_in((len(x), min(sensors.sharp_bands, x.shape[1]), *x.shape[2:]), x)
+        return PlainFusion(sensors, Setting(s, None, x, False).solver, Setting(s, None, few, False).solver, x)
     if s is None or (s.periodic_blur is not None and (planes is None or planes.is_periodic)):
-        return Fusion(sensors, planes, channels, None)
+        return Fusion(sensors, planes, channels)
     return None
 
 
@@ -184,7 +192,7 @@ def _twin(setting: Setting) -> Twin | None:
     period = common_period([a.period, *([] if metric is None else [metric.period])])
     if period is None or _unweighted(a).is_foreign:
         return None
-    size = twin_size(tuple(x.shape[2:]), period, margin=not a.wraps)
+    size = twin_size(tuple(x.shape[2:]), period)
     twin = a.twin(size, x)
     twin_metric = None if metric is None else metric.twin(size, x)
     larger = stand_in((*x.shape[:2], *size), x)

@@ -24,6 +24,13 @@ class LeastSquares(Solver):
         self._a = a
 
     def solve(self, request: Request) -> Solution:
+        solution, left = self.attempt(request)
+        if left is not None:
+            request.limits.report(left)
+        return solution
+
+    def attempt(self, request: Request) -> tuple[Solution, Tensor | None]:
+        """With the relative residuals that are left, if it did not converge."""
         y, prior, mu, ratios, limits, _ = request
         products, dims = self._a.products, self._a.coupled(prior)
 
@@ -38,7 +45,7 @@ class LeastSquares(Solver):
         first, tolerance = dot(r, r), limits.tolerance(r) ** 2
         floor = (_ROUNDINGS * torch.finfo(r.dtype).eps) ** 2
         largest, last = torch.zeros_like(first), torch.ones_like(first)
-        goal = None
+        goal = short = None
 
         for count in range(limits.max_iter + 1):
             slope = products.adjoint(r)
@@ -51,7 +58,7 @@ class LeastSquares(Solver):
             if not has_values(r) or not active.any():
                 break
             if count == limits.max_iter:
-                limits.report((energy / (largest * first))[active].sqrt())
+                short = (energy / (largest * first))[active].sqrt()
                 break
             memory = torch.where(active, energy / last, 0)
             direction = torch.addcmul(descent, memory, direction)
@@ -68,4 +75,4 @@ class LeastSquares(Solver):
 
         if y is not None:  # what no x explains belongs to w
             w += torch.where(unexplained, r / mu, 0)
-        return Solution(torch.addcmul(prior, step, unit), w * unit)
+        return Solution(torch.addcmul(prior, step, unit), w * unit), short

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from fsr_torch._tensors import Size, spatial
 from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.core.matrices.metrics import Diagonal, Metric
 from fsr_torch.core.matrices.operator_metric import OperatorMetric
@@ -24,13 +25,19 @@ class Primal(Solver):
         self._a = a
         self._metric = metric
         self._inverse = inverse or _flat_inverse(a, metric, x)
-        self._confidence = a.mean_confidence() if isinstance(a, Weighted) and inverse else 1
+        self._joint = a.mixes_channels or (metric is not None and metric.mixes_channels)
+        self._confidence: Tensor | float = 1
+        if isinstance(a, Weighted) and inverse is not None:
+            self._confidence = a.root.square().mean(self._dims(x), keepdim=True).clamp_min(1e-12)
+
+    def _dims(self, x: Tensor) -> Size:
+        """The axes that one linear system spans."""
+        return (1, *spatial(x)) if self._joint else spatial(x)
 
     def solve(self, request: Request) -> Solution:
         y, b, mu, ratios, limits, need_w = request
         products, metric = self._a.products, self._metric
-        mixing = metric is not None and metric.mixes_channels
-        dims = tuple(range(1, b.ndim)) if mixing else self._a.coupled(b)
+        dims = self._dims(b)
         plain_mu = mu / self._confidence
 
         def penalised(x: Tensor) -> Tensor:

@@ -9,12 +9,13 @@ from fsr_torch.core.solvers.base import Request, Solver, over_ratios
 from fsr_torch.core.solvers.cg import Limits
 
 
-def twin_size(size: Size, period: Period, margin: bool) -> Size:
-    """The least that the period divides. With a `margin`, opposite borders stay apart, and FFTs are fast."""
-    if not margin:
-        return tuple(n + -n % p for n, p in zip(size, period.shift, strict=True))
-    axes = zip(size, period.shift, period.reach, strict=True)
-    return tuple(p * smooth_length(-(-(n + reach - 1) // p), 5) for n, p, reach in axes)
+def twin_size(size: Size, period: Period) -> Size:
+    """One that the period divides. Where there is a margin, opposite borders stay apart, and FFTs are fast."""
+    lengths = []
+    for n, shift, margin in zip(size, period.shift, period.margin, strict=True):
+        periods = -(-(n + margin) // shift)
+        lengths.append(shift * (smooth_length(periods, 5) if margin else periods))
+    return tuple(lengths)
 
 
 class Twin:

@@ -1,0 +1,106 @@
+"""A as a coarse sensor and sharp ones, which is how many bands are usually seen."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fsr_torch._compat import has_values
+from fsr_torch.core.host import host, moved, on_host
+from fsr_torch.core.matrices.base import Factors, Matrix
+from fsr_torch.core.matrices.chain import Chain, product_of
+from fsr_torch.core.matrices.stack import FrameStack, Stack
+
+_WORST_CONDITION = 1e3
+"""Of K. Its pseudo-inverse would cost too many digits beyond that."""
+
+
+class Bands(NamedTuple):
+    """A basis V of the channels with Vᵀ Q V = 1 and R V = U σ. Each part has a batch axis."""
+
+    v: Tensor
+    singular: Tensor
+    """σ, (B|1, rank). It belongs to the first columns of V, and the sharp sensors miss the others."""
+    u: Tensor
+    to_coarse: Tensor
+    """K V."""
+    from_coarse: Tensor
+    """Its pseudo-inverse."""
+    coupling: Tensor
+    """That times its transpose."""
+
+
+class Sensors(NamedTuple):
+    """The coarse one mixes the bands by K and does the same map S to each. The sharp ones only mix them, by R."""
+
+    stack: Stack | None
+    parts: list[Factors]
+    coarse: int | None
+    """Its place among the parts."""
+
+    @staticmethod
+    def of(a: Matrix, channels: int) -> "Sensors | None":
+        """None unless A has that form."""
+        outer, before = (a.outer, a.inner.factors()) if isinstance(a, Chain) else (a, Factors(None, None))
+        stack = outer if isinstance(outer, Stack) and not isinstance(outer, FrameStack) else None
+        found = (
+            [a.factors()] if stack is None else [product_of(part.factors(), before) for part in stack.parts]
+        )
+        parts = [part for part in found if part is not None]
+        coarse = [i for i, part in enumerate(parts) if part.planes is not None]
+        if not a.mixes_channels or len(parts) < len(found) or len(coarse) > 1:
+            return None
+        if coarse and (k := parts[coarse[0]].mix) is not None:
+            if k.shape[1] < channels or not has_values(k):
+                return None
+            if not (torch.linalg.cond(on_host(k)) < _WORST_CONDITION).all():
+                return None
+        return Sensors(stack, parts, coarse[0] if coarse else None)
+
+    @property
+    def coarse_factors(self) -> Factors:
+        return Factors(None, None) if self.coarse is None else self.parts[self.coarse]
+
+    @property
+    def sharp_mixes(self) -> list[Tensor]:
+        return [part.mix for part in self.parts if part.planes is None and part.mix is not None]
+
+    def split(self, y: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """The coarse sensor's y, and that of all sharp ones."""
+        shares = [y] if self.stack is None else self.stack.unpack(y)
+        coarse = None if self.coarse is None else shares.pop(self.coarse)
+        return coarse, shares[0] if len(shares) == 1 else torch.cat(shares, 1) if shares else None
+
+    def join(self, coarse: Tensor | None, sharp: Tensor | None) -> Tensor:
+        shares = [] if sharp is None else list(sharp.split([m.shape[1] for m in self.sharp_mixes], 1))
+        if self.coarse is not None and coarse is not None:
+            shares.insert(self.coarse, coarse)
+        return shares[0] if self.stack is None else self.stack.pack(shares)
+
+    @property
+    def sharp_bands(self) -> int:
+        return sum(mix.shape[1] for mix in self.sharp_mixes)
+
+    def bands(self, x: Tensor, metric: Tensor | None) -> Bands:
+        """For pictures like x. `metric` is Q, (B|1, C, C) on the host, and None is the identity."""
+        identity = torch.eye(x.shape[1], dtype=host().dtype, device="cpu")[None]
+        whiten = identity
+        if metric is not None:
+            values, vectors = torch.linalg.eigh(metric)
+            whiten = vectors * values.rsqrt()[:, None]
+
+        mixes = [on_host(mix) @ whiten for mix in self.sharp_mixes] or [whiten[:, :0]]
+        batch = max(len(mix) for mix in mixes)
+        u, singular, turn = torch.linalg.svd(torch.cat([mix.expand(batch, -1, -1) for mix in mixes], 1))
+        rank = singular.shape[1]
+        v = whiten @ turn.mT
+
+        # The bands that the sharp sensors miss may be turned at will. Turn them so that none are coupled.
+        k = identity if self.coarse_factors.mix is None else on_host(self.coarse_factors.mix)
+        missed = torch.linalg.pinv(k @ v)[:, rank:]
+        turned = v[:, :, rank:] @ torch.linalg.eigh(missed @ missed.mT).eigenvectors
+        v = torch.cat([v[:, :, :rank].expand(len(turned), -1, -1), turned], 2)
+
+        inverse = torch.linalg.pinv(k @ v)
+        parts = v, singular, u[:, :, :rank], k @ v, inverse, inverse @ inverse.mT
+        return Bands(*(moved(part, x) for part in parts))
