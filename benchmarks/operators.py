@@ -65,7 +65,7 @@ def cases() -> dict[str, Case]:
 
 
 def reference(op: fsr.Degradation, y: Any, prior: Tensor) -> Tensor:
-    """In float64, by plain conjugate gradients on the normal equations, so that it shares no solver with ours."""
+    """In float64, by plain conjugate gradients on the normal equations, which share nothing with ours."""
     y = tuple(part.double() for part in y) if isinstance(y, tuple) else y.double()
     op = copy.deepcopy(op).double()
 

@@ -37,7 +37,8 @@ class Physics(LinearPhysics):  # type: ignore[misc]
     it. Unlike there, `A_dagger` is the true pseudo-inverse, which amplifies noise.
 
     Args:
-        op: Any `fsr.Degradation`; for a `Stack`, y is a `TensorList`. None builds a `BlurDownsample` from the next three arguments.
+        op: Any `fsr.Degradation`; for a `Stack`, y is a `TensorList`. None builds a `BlurDownsample` from the
+            next three arguments.
         size: The (H, W) of x, where y's size and the scale do not imply it.
         filter: A kernel; "gaussian", "bilinear", "bicubic" or "sinc", which are deepinv's; or None for no
             blur.

@@ -44,10 +44,11 @@ class ConvInverse2d(nn.Module):
     ) -> None:
         super().__init__()
         check_choice("padding", padding, ("replicate", "zeros", "circular"))
-        self.scale, self.padding = whole("scale", scale), padding
-        lead, size = (1, whole("channels", channels)), whole("kernel_size", kernel_size)
-        self.logits = nn.Parameter(torch.randn(*lead, size, size) / 2)
-        self.log_mu = nn.Parameter(torch.full((*lead, 1, 1), real("mu", mu, above=0)).log())
+        self.scale = whole("scale", scale)
+        self.padding = padding
+        channels, size = whole("channels", channels), whole("kernel_size", kernel_size)
+        self.logits = nn.Parameter(torch.randn(1, channels, size, size) / 2)
+        self.log_mu = nn.Parameter(torch.full((1, channels, 1, 1), real("mu", mu, above=0)).log())
 
     @property
     def kernel(self) -> Tensor:
@@ -62,18 +63,19 @@ class ConvInverse2d(nn.Module):
     def forward(self, y: Tensor) -> Tensor:
         check_images("y", y)
         check_device("the layer", self.logits, "y", y)
-        (_, channels, _, size), s = self.logits.shape, self.scale
+        _, channels, _, size = self.logits.shape
         if y.ndim != 4 or y.shape[1] != channels:
             raise ValueError(
                 f"y must have shape (B, {channels}, H, W), got {tuple(y.shape)}; check channels="
             )
-        margin, v = 0 if self.padding == "circular" else size - 1, working(y)
+        margin = 0 if self.padding == "circular" else size - 1
+        padded = working(y)
         with no_autocast(y):
             if margin:
-                v = (F.pad if self.padding == "zeros" else replicate)(v, [margin] * 4)
-            op, mu = BlurDownsample(self.kernel.to(v.dtype), s, offset=(s - 1) // 2), self.mu.to(v.dtype)
-            x = solve(v, F.interpolate(v, scale_factor=s), op, mu)
-        return F.pad(x, [-s * margin] * 4).to(y.dtype) if margin else x.to(y.dtype)
+                padded = (F.pad if self.padding == "zeros" else replicate)(padded, [margin] * 4)
+            op = BlurDownsample(self.kernel.to(padded.dtype), self.scale, offset=(self.scale - 1) // 2)
+            x = solve(padded, F.interpolate(padded, scale_factor=self.scale), op, self.mu.to(padded.dtype))
+        return (F.pad(x, [-self.scale * margin] * 4) if margin else x).to(y.dtype)
 
     def extra_repr(self) -> str:
         _, channels, _, size = self.logits.shape

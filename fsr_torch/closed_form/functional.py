@@ -85,7 +85,9 @@ def solve_for(
     observed: Observation, prior: Any, mu: float | Tensor, transform: Transform | None, limits: Limits
 ) -> Tensor:
     """`solve`, for checked arguments. Callers turn autocast off."""
-    if prior is not None:
+    if isinstance(prior, Tensor):
+        prior = cast(prior, observed.y.dtype)
+    elif prior is not None:
         prior = each_tensor(lambda part: cast(part, observed.y.dtype), prior)
     elif transform is None:
         prior = default_prior(observed, mu, limits)
@@ -142,7 +144,7 @@ def _solve(
 def _with_transform(
     observed: Observation, prior: Any, mu: float | Tensor, transform: Transform
 ) -> tuple[Transform | None, Tensor, Tensor]:
-    """The transform with any weights, the right-hand side Tᵀ prior, which is shaped as x, and the rest of μ."""
+    """The transform with any weights, Tᵀ prior, which is shaped as x, and the rest of μ."""
     b = observed.y.new_zeros(observed.shape) if prior is None else transform.adjoint(prior)
     mu = per_plane("mu", mu, stand_in((b.shape[0], transform._channels(b), *b.shape[2:]), b))
     with_weights, mu = weighted(transform, mu)

@@ -7,6 +7,9 @@ from torch import Tensor
 from fsr_torch._checks import check_device
 from fsr_torch._tensors import fit
 
+_COARSER = 0.1
+"""What each level of the pyramid counts beside the finer one, so that the nearest samples decide."""
+
 
 def checked(confidence: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """y without the NaN of missing samples, and the confidence in y's shape and dtype."""
@@ -33,9 +36,8 @@ def filled(y: Tensor, confidence: Tensor | None) -> Tensor:
     if confidence is None:
         return y
     known = confidence > 0
-    total, weight = spread(torch.cat([y.masked_fill(~known, 0), known.expand_as(y).to(y.dtype)], 1)).chunk(
-        2, 1
-    )
+    both = torch.cat([y.masked_fill(~known, 0), known.expand_as(y).to(y.dtype)], 1)
+    total, weight = spread(both).chunk(2, 1)
     return torch.where(known, y, total / weight.clamp_min(1e-30))
 
 
@@ -47,7 +49,6 @@ def spread(x: Tensor) -> Tensor:
     half = x
     for dim, n in enumerate(size, 2):
         half = F.pad(half, [0, 0] * (x.ndim - 1 - dim) + [0, n % 2]).unflatten(dim, (-1, 2)).mean(dim + 1)
-    wide = F.interpolate(
-        spread(half), [n + n % 2 for n in size], mode="bilinear" if len(size) == 2 else "trilinear"
-    )
-    return x.add(fit(wide, size), alpha=0.1)
+    even_size = [n + n % 2 for n in size]
+    wide = F.interpolate(spread(half), even_size, mode="bilinear" if len(size) == 2 else "trilinear")
+    return x.add(fit(wide, size), alpha=_COARSER)

@@ -56,7 +56,7 @@ def least_noise(pictures: Sequence[Tensor]) -> Tensor:
 
 
 def _variance_of_flattest(blocks: Tensor, blank: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """White noise is independent between frequencies, so choosing by the low ones leaves the high ones fair."""
+    """White noise is independent between frequencies, so a choice by the low ones is fair to the high."""
     detail = _energy(blocks, low).masked_fill(blank, math.inf)
     count = min(max(detail.shape[1] // _FLAT_ONE_IN, _FEWEST_FLAT), detail.shape[1])
     flattest = detail.topk(count, largest=False).indices

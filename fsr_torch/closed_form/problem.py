@@ -39,7 +39,10 @@ class Problem:
         if self.y.ndim != x.ndim:
             self.y = with_axes(self.y, x.ndim)
             self.confidence = None if self.confidence is None else with_axes(self.confidence, x.ndim)
-        self.mu, self.ratios = split_mu(mu) if mu.shape[1] > 1 and self.linear.mixes_channels else (mu, None)
+        self.mu = mu
+        self.ratios: Tensor | None = None
+        if mu.shape[1] > 1 and self.linear.mixes_channels:
+            self.mu, self.ratios = split_mu(mu)
 
     def solve(self, y: Tensor, b: Tensor, v: Tensor | None, confidence: Tensor | None = None) -> Tensor:
         """The x that minimises Σ confidence·(y − A x)² + μ‖T x − v‖², given b = Tᵀ v.
@@ -83,7 +86,10 @@ def weighted(transform: Transform | None, mu: Tensor) -> tuple[Transform | None,
 
 
 def working_dtype(dtype: torch.dtype, y: Tensor, op: Degradation, transform: Transform | None) -> torch.dtype:
-    """The one that the solve runs in. Half precision is too coarse, and only a CPU has float64 at little cost."""
+    """The one that the solve runs in.
+
+    Half precision is too coarse, and only a CPU has float64 at little cost.
+    """
     if transform is not None and transform._ill_conditioned and y.is_cpu and is_simple(op):
         return torch.float64
     return dtype if dtype in (torch.float32, torch.float64) else torch.float32

@@ -124,7 +124,10 @@ def _from_spectra(y: Tensor, op: Degradation, transform: Transform | None) -> _F
 
 
 def _from_trials(observed: Observation, transform: Transform | None, variance: float | Tensor) -> _Fits:
-    """Solve for y, and for white noise to estimate the trace. Small μ are slow, so it goes down only so far."""
+    """Solve for y, and for white noise to estimate the trace.
+
+    Small μ are slow, so it goes down only so far.
+    """
     white = observed.with_samples(probe(observed.y.shape, observed.y))
 
     def misfit(trial: Observation, mu: float) -> Tensor:

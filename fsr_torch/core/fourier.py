@@ -68,7 +68,8 @@ class Fourier:
     """`rfftn` and `irfftn` at one size, for tensors with x's dtype and device."""
 
     def __init__(self, size: Sequence[int], x: Tensor) -> None:
-        self.size, self.dims = list(size), list(range(-len(size), 0))
+        self.size = list(size)
+        self.dims = list(range(-len(size), 0))
         counts = [*size[:-1], size[-1] // 2 + 1]
         pairs = zip(size, counts, strict=True) if is_exporting() else ()
         self._waves = [constants(x, "waves", n, count) for n, count in pairs]

@@ -10,7 +10,7 @@ from fsr_torch._tensors import Size
 
 
 def packed_shape(shapes: Sequence[Size], joint: bool) -> Size:
-    """(B, 1, 1, N) if the channels are `joint`, and otherwise (B, C, 1, N), with as many axes as the parts."""
+    """(B, 1, 1, N) if the channels are `joint`, else (B, C, 1, N), with as many axes as the parts."""
     batch, channels, *size = shapes[0]
     planes = 1 if joint else channels
     length = sum([math.prod(shape[1:]) for shape in shapes]) // planes

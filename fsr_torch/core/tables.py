@@ -89,9 +89,11 @@ def _interpolation(grid: Grid, padding: str) -> Table:
 def _transposed(table: Table, columns: int) -> Table:
     index, weights = table
     rows = len(index)
+    # Number the entries column by column, and add up those that are repeated.
     entries, place = np.unique((index * rows + np.arange(rows)[:, None]).ravel(), return_inverse=True)
+    sums = np.bincount(place, weights.ravel())
     counts = np.bincount(entries // rows, minlength=columns)
     ends = counts.cumsum()[:, None]
     slots = ends - counts[:, None] + np.arange(counts.max())
     source = np.minimum(slots, ends - 1).clip(0)  # short rows repeat their last column, with no weight
-    return entries[source] % rows, np.bincount(place, weights.ravel())[source] * (slots < ends)
+    return entries[source] % rows, sums[source] * (slots < ends)

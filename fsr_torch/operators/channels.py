@@ -60,8 +60,8 @@ class MixChannels(_Pixelwise):
         check_float("matrix", matrix)
         if matrix.ndim not in (2, 3) or matrix.numel() == 0:
             raise ValueError(
-                f"matrix must have shape (outputs, inputs) or (B, outputs, inputs), got {tuple(matrix.shape)}; "
-                "for one output use matrix[None], and for a gain on each channel matrix.diag()"
+                f"matrix must have shape (outputs, inputs) or (B, outputs, inputs), "
+                f"got {tuple(matrix.shape)}; for one output use matrix[None], and for gains matrix.diag()"
             )
         keep(self, "matrix", matrix)
 

@@ -141,7 +141,10 @@ def interpolate(op: Degradation, y: Tensor) -> Tensor:
 
 
 def after_mixing(op: Degradation, matrix: Tensor) -> Degradation:
-    """`op @ MixChannels(matrix)`. It uses op's cache, so it is warm even when it is made anew for each call."""
+    """`op @ MixChannels(matrix)`.
+
+    It uses op's cache, so it is warm even when it is made anew for each call.
+    """
     mix = MixChannels(matrix)
     composed = Composed(op, mix)
     assert isinstance(op, Builtin)

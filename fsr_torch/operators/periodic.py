@@ -88,8 +88,8 @@ class Periodic(Builtin):
         grid = [n // p for n, p in zip(shape[2:], period, strict=True)]
         if any(m % n for m, n in zip(low[1:], grid, strict=True)):
             raise ValueError(
-                f"the function is not periodic: it turns the size {shape[2:]} into {tuple(low[1:])}, which is "
-                f"no whole number of samples for each period of {self.period}; pad circularly"
+                f"the function is not periodic: it turns the size {shape[2:]} into {tuple(low[1:])}, "
+                f"which is no whole number of samples for each period of {self.period}; pad circularly"
             )
         if self.channels * math.prod(period) * math.prod(low) > MOST_SAMPLES:
             return self._iterated(x, period)

@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 
 
 class Reads(TorchFunctionMode):
-    """While it is entered, it notes the tensors that come from outside, and all other arguments of torch's calls."""
+    """While entered, it notes the tensors that come from outside, and all other arguments of torch."""
 
     def __init__(self, watching: bool) -> None:
         super().__init__()

@@ -61,7 +61,7 @@ class Guide:
 
 
 def contrast(y: Tensor, op: Degradation) -> Tensor:
-    """Each sample's mean difference between neighbours, per pixel of x, for a y that is a picture or frames."""
+    """Each sample's mean difference between neighbours, per pixel of x. y is a picture or frames."""
     shape, picture = sharp_shape(op, y), packed(op, y)
     if len(shape) != picture.ndim:
         return _mean_slope(picture, [1] * (picture.ndim - 2))

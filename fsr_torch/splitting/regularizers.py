@@ -96,6 +96,7 @@ class TotalVariation(Regularizer):
         padding: As in `Gradient`. By default, gradients wrap around only if the operator does.
     """
 
+    transform: Gradient | None
     _relaxation = 1.8
     _threshold = 4.0
 

@@ -58,7 +58,8 @@ class FilterBank(Transform):
 
     def _invert(self, v: Tensor) -> tuple[Tensor, Tensor]:
         spectra = self._spectra(v)
-        energy, scale = power(spectra).sum(0), self.filters.detach().abs().sum()
+        energy = power(spectra).sum(0)
+        scale = self.filters.detach().abs().sum()
         # What rounding leaves of a zero would be multiplied by 1e8.
         kept = energy > (torch.finfo(v.dtype).eps * scale).square()
         faint = energy.flatten()[0] < (0.01 * scale).square()

@@ -74,8 +74,8 @@ class OperatorTransform(Transform):
         low = linear.low_shape(x.shape)
         if self.outer is not None and (frames(self.op) > 1 or image_shape(self.op, x) != low):
             raise ValueError(
-                f"{type(self.outer).__name__} needs one picture, and {type(self.op).__name__} gives frames or "
-                "further axes; apply the transform to x itself"
+                f"{type(self.outer).__name__} needs one picture, and {type(self.op).__name__} gives frames "
+                "or further axes; apply the transform to x itself"
             )
         outer = None if self.outer is None else self.outer._penalty(stand_in(low, x), periodic)
         if self._weights is not None:

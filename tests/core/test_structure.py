@@ -59,6 +59,13 @@ def test_no_files_import_each_other():
     assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)  # a circle raises
 
 
+def test_the_architecture_names_every_file_of_the_core():
+    page = (PACKAGE.parent / "docs" / "architecture.md").read_text("utf-8")
+    named = set(re.findall(r"(\w+)\.py`", page))
+    files = [path for folder in ("core", "operators") for path in (PACKAGE / folder).rglob("[a-z]*.py")]
+    assert [path for path in files if path.stem not in named] == []
+
+
 @pytest.mark.parametrize(
     ("home", "pattern"),
     [

@@ -66,10 +66,8 @@ class Chained(Combined):
         of_outer, of_inner = self.shares(tensors)
         outer, inner = self._outer.matrix(x, of_outer), self._inner.matrix(x, of_inner)
         # A mask is the root of a confidence, which has better preconditioners than an unknown factor.
-        if outer.is_foreign and not self.frames:
-            if (mask := mask_of(outer, stand_in(self._between(self.shape), x))) is not None:
-                return Weighted(inner, mask)
-        return chain(outer, inner)
+        mask = None if self.frames else mask_of(outer, stand_in(self._between(self.shape), x))
+        return chain(outer, inner) if mask is None else Weighted(inner, mask)
 
     def apply(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
         of_outer, of_inner = self.shares(tensors)

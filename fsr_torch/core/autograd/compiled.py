@@ -135,7 +135,7 @@ def _detached(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _cache_for(numbers: Sequence[int], tensors: Sequence[Tensor]) -> Cache:
-    """Layers that differ only in their kernels should not evict each other, so a few values tell them apart."""
+    """A few values tell layers apart that differ only in their kernels, lest they evict each other."""
     values = [
         tensor.flatten()[:: tensor.numel() // 64 + 1].sum().item() for tensor in tensors if tensor.is_cpu
     ]

@@ -23,7 +23,10 @@ class Linear(ABC):
     tensors: tuple[Tensor, ...]
     """What A depends on."""
     key: Hashable | None = None
-    """All that it depends on besides. None if a part is a user's, so that nothing can be cached or compiled."""
+    """All that it depends on besides.
+
+    None if a part is a user's, so that nothing can be cached or compiled.
+    """
     cache: Cache
     mixes_channels = True
     """False if it is known to keep them apart."""

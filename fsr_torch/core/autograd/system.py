@@ -1,7 +1,8 @@
 """The optimality equations of the solve, and their derivative rule."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +17,8 @@ from fsr_torch.core.matrices.metrics import EPSILON
 from fsr_torch.core.solvers.base import Request, Solution, Solver, over_ratios, times_ratios
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.core.solvers.choice import Setting, choose_solver
+
+T = TypeVar("T")
 
 
 class Inputs(NamedTuple):
@@ -61,15 +64,22 @@ class System:
 
     def solver(self, x: Tensor, has_ratios: bool, c: Tensor | None, tensors: Sequence[Tensor]) -> Solver:
         """For pictures like x. Backward reuses it, even where the cache cannot vouch for a learned kernel."""
-        key = None if is_exporting() else (native.kernel_for(x), x.shape, has_ratios)
-        sources, last = (c, *tensors), self._last
-        if last is None or last[0] != key or any(a is not b for a, b in zip(last[1], sources, strict=True)):
-            setting = self._setting(x, has_ratios, c is not None, tensors)
-            if c is not None or not setting.is_solved:
-                with torch.inference_mode(False), torch.no_grad():  # the setting keeps what this builds
-                    solver = setting.solver if c is None else choose_solver(setting, c)
-            last = self._last = key, sources, setting.solver if c is None else solver
-        return last[2]
+        if is_exporting():
+            return self._setting(x, has_ratios, False, tensors).solver
+        last = self._last
+        if last is not None and last[0] == x.shape and all(map(operator.is_, last[1], (c, *tensors))):
+            return last[2]
+        key = native.kernel_for(x), x.shape[c is None :], has_ratios
+        if c is None:
+            solver = self._remember(
+                x, key, lambda: self._setting(x, has_ratios, False, tensors).solver, tensors
+            )
+        else:
+            setting = self._remember(x, key, lambda: self._setting(x, has_ratios, True, tensors), tensors)
+            with torch.inference_mode(False), torch.no_grad():  # the setting keeps what this builds
+                solver = choose_solver(setting, c)
+        self._last = x.shape, (c, *tensors), solver
+        return solver
 
     def split(self, values: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
         """Of values that go with the tensors, those of A and those of M."""
@@ -79,25 +89,21 @@ class System:
     def integers(self) -> list[int]:
         return [*self.linear.integers(), *([] if self.penalty is None else self.penalty.integers())]
 
-    def _setting(
-        self, x: Tensor, has_ratios: bool, has_confidence: bool, tensors: Sequence[Tensor]
-    ) -> Setting:
+    def _remember(self, x: Tensor, key: Hashable, build: Callable[[], T], tensors: Sequence[Tensor]) -> T:
         linear, penalty = self.linear, self.penalty
-
-        def build() -> Setting:
-            of_a, of_m = self.split(tensors)
-            a = linear.matrix(x, of_a)
-            metric = None if penalty is None else penalty.metric(x, of_m, EPSILON + self.shift)
-            batch = x.shape[0] if has_confidence else max(a.batch, 1 if metric is None else metric.batch)
-            return Setting(a, metric, stand_in((batch, *x.shape[1:]), x), has_ratios)
-
-        if is_exporting() or (penalty is not None and penalty.key is None):
-            return build()
-        key = native.kernel_for(x), x.shape[not has_confidence :], has_ratios
         if penalty is None:
             return linear.remember(x, key, build, tensors, linear.is_costly)
+        if penalty.key is None:
+            return build()
         costly = linear.is_costly or penalty.is_costly
         return linear.remember(x, (key, penalty.key, self.shift), build, tensors, costly)
+
+    def _setting(self, x: Tensor, has_ratios: bool, whole_batch: bool, tensors: Sequence[Tensor]) -> Setting:
+        of_a, of_m = self.split(tensors)
+        a = self.linear.matrix(x, of_a)
+        metric = None if self.penalty is None else self.penalty.metric(x, of_m, EPSILON + self.shift)
+        batch = x.shape[0] if whole_batch else max(a.batch, 1 if metric is None else metric.batch)
+        return Setting(a, metric, stand_in((batch, *x.shape[1:]), x), has_ratios)
 
 
 class _Solve(torch.autograd.Function):

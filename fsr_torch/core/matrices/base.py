@@ -95,7 +95,7 @@ class Matrix(ABC):
         return Gram(self.products)
 
     def twin(self, size: Size, like: Tensor) -> "Matrix":
-        """The closest periodic matrix, for x of a size that the period divides, and in that tensor's dtype."""
+        """The closest periodic matrix, for a size that the period divides, and for tensors like that one."""
         raise NotImplementedError(f"{type(self).__name__} has no period")
 
     def factors(self) -> Factors | None:

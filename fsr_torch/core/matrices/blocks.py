@@ -19,7 +19,10 @@ from fsr_torch.core.matrices.stack import common_period
 from fsr_torch.core.phases import Aliases, Phases, impulses
 
 MOST_ENTRIES = 1 << 27
-"""Of all blocks and their factors. That is 1 GB in float32, and about 4 GB on the host while they are made."""
+"""Of all blocks and their factors.
+
+That is 1 GB in float32, and about 4 GB on the host while they are made.
+"""
 _CHUNK = 1 << 20
 """The host decomposes so many entries at a time."""
 
@@ -40,6 +43,8 @@ class Blocks:
         """How many there are, if each needs its own share of the factors."""
 
         pictures = a.split(stand_in(a.low_shape(x.shape), x))
+        self.pictures = len(pictures)
+        """How many y holds."""
         self._of_y = Phases([tuple(picture.shape[1:]) for picture in pictures], self._grid, self._joint)
         self._phases = Phases([tuple(x.shape[1:])], self._grid, self._joint)
         self._of_x = self._basis(x.device)
@@ -95,7 +100,10 @@ class Blocks:
         return values.mT
 
     def decompose(self, factor: Callable[..., Any], a: Tensor, metric: Tensor | None) -> Any:
-        """`factor(a, metric, channels)`, a named tuple, for the device. A few frequencies at a time bound the memory."""
+        """`factor(a, metric, channels)`, a named tuple, for the device.
+
+        A few frequencies at a time bound the memory.
+        """
         count = max(_CHUNK // a[:, :, 0].numel(), 1)
         chunks = []
         for start in range(0, a.shape[2], count):

@@ -1,8 +1,10 @@
 """The Gram matrix of a blur that wraps around, and its use as a preconditioner for other borders."""
 
+import math
 from collections.abc import Callable
 from ctypes import CDLL
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +23,8 @@ Filter = Callable[[Tensor, Tensor, bool], Tensor]
 
 A smaller picture is extended with zeros, and cropped again.
 """
+_MOST_IN_STRIPS = 0.8
+"""Past this share of the picture, the strips along the borders cost more than the blur's own products."""
 
 
 class Circulant(Gram):
@@ -41,6 +45,20 @@ class Circulant(Gram):
         return self._filter(r, mu, True)
 
 
+class _Strip(NamedTuple):
+    """Both ends of an axis, with the middle cut out."""
+
+    dim: int
+    reach: int
+    gram: Gram
+
+
+def _strip(axes: Axes, i: int, reach: int, products_for: Callable[[Axes], Products]) -> _Strip:
+    cut = axes[i].outputs - 4 * reach
+    ends = axes[i]._replace(size=axes[i].size - cut * axes[i].scale, outputs=4 * reach)
+    return _Strip(2 + i, reach, Gram(products_for((*axes[:i], ends, *axes[i + 1 :]))))
+
+
 class NearlyCirculant(Gram):
     """With borders, it differs from a corner of the canvas's circulant matrix only near them.
 
@@ -51,26 +69,22 @@ class NearlyCirculant(Gram):
         self, products: Products, filter: Filter, axes: Axes, products_for: Callable[[Axes], Products] | None
     ) -> None:
         super().__init__(products)
-        self._filter, self._strips = filter, []
-        self._whole = axes[0].padding != "valid"
+        self._filter = filter
+        self._strips: list[_Strip] | None = None
+        """What corrects the circulant product. None if that would not pay."""
         # The border alters the outputs within `reach` of it, which depend on those within twice that.
-        reaches = [-(-axis.taps // axis.scale) for axis in axes]
-        if (
-            self._whole
-            and products_for
-            and sum(4 * r / a.outputs for r, a in zip(reaches, axes, strict=True)) < 0.8
-        ):
-            self._whole = False
-            for i, (axis, reach) in enumerate(zip(axes, reaches, strict=True)):
-                cut = axis.outputs - 4 * reach
-                ends = axis._replace(size=axis.size - cut * axis.scale, outputs=4 * reach)
-                self._strips.append((2 + i, reach, Gram(products_for((*axes[:i], ends, *axes[i + 1 :])))))
+        reaches = [math.ceil(axis.taps / axis.scale) for axis in axes]
+        share = sum(4 * reach / axis.outputs for reach, axis in zip(reaches, axes, strict=True))
+        if axes[0].padding == "valid":  # which is that corner exactly
+            self._strips = []
+        elif products_for is not None and share < _MOST_IN_STRIPS:
+            self._strips = [_strip(axes, i, reach, products_for) for i, reach in enumerate(reaches)]
 
     def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
-        if self._whole:
+        if self._strips is None:
             return super().multiply(w, mu)
         image = self._filter(w, mu, False)
-        for dim, n, gram in self._strips:  # both ends of an axis, with the middle cut out
+        for dim, n, gram in self._strips:
             ends = gram.multiply(torch.cat([w.narrow(dim, 0, 2 * n), w.narrow(dim, -2 * n, 2 * n)], dim), mu)
             for start in (0, -n):
                 image.narrow(dim, start, n).copy_(ends.narrow(dim, start, n))
@@ -84,7 +98,8 @@ class PortableFilter:
     """A spectrum stays one, and samples come back as samples."""
 
     def __init__(self, values: Tensor, fourier: Fourier) -> None:
-        self._values, self._fourier = values, fourier
+        self._values = values
+        self._fourier = fourier
 
     def __call__(self, x: Spectrum, mu: Tensor, divide: bool) -> Spectrum:
         if x.is_complex():

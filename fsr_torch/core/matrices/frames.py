@@ -25,7 +25,7 @@ class ShiftedBlurs(FrameStack):
 
         blurs, self._corners = [], []
         for stencil, moves in zip(stencils.unbind(2), _read(offsets, layout).unbind(1), strict=True):
-            # All samples of a batch share their axes, so each one's stencil lies at its own place in an array.
+            # The samples of a batch share their axes, so each one's stencil gets its own place in an array.
             least = moves.amin(0)
             stencil, corners = _placed(stencil, moves - least)
             shifted = zip(axes, stencil.shape[2:], least.tolist(), strict=True)

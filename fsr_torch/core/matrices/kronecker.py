@@ -19,7 +19,8 @@ class Kronecker(Gram):
 
     def __init__(self, products: Products, bases: Sequence[Sequence[Tensor]]) -> None:
         super().__init__(products)
-        self._vectors, self._values = [vectors for _, vectors in bases], bases[0][0].flatten(2)
+        self._vectors = [vectors for _, vectors in bases]
+        self._values = bases[0][0].flatten(2)
         for values, _ in bases[1:]:
             spread = values.reshape(*values.shape[:2], *[1] * (self._values.ndim - 2), -1)
             self._values = self._values.unsqueeze(-1) * spread
@@ -36,7 +37,8 @@ class Kronecker(Gram):
 
 def _analyse(vectors: Tensor, x: Tensor) -> Tensor:
     """The coefficients of x's last axis, which the product itself moves to the front."""
-    (count, length), n = vectors.shape[2:4], x.shape[-1]
+    count, length = vectors.shape[2:4]
+    n = x.shape[-1]
     core, margin = _core_and_margin(vectors, n)
     windows = F.pad(x, (margin, count * core + margin - n)).unfold(-1, length, core).movedim(-2, 2)
     lines = _copy(windows).view(-1, math.prod(x.shape[2:-1]), length)

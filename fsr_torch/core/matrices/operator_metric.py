@@ -35,7 +35,7 @@ class Separated(NamedTuple):
         return basis, Diagonal(planes.values * along(values, 1 - x.ndim) + self.floor, planes.is_periodic)
 
     def with_floor(self) -> tuple[Diagonal | None, Tensor] | None:
-        """Two factors whose product is M, or is so but for a term of the order of ε. None if there are none."""
+        """Two factors whose product is M, but for a term of the order of ε. None if there are none."""
         if self.planes is None:
             return None, self.channels + self.floor * torch.eye(self.channels.shape[1], device="cpu")
         if self.floor > EPSILON:
@@ -44,7 +44,10 @@ class Separated(NamedTuple):
 
 
 class OperatorMetric(Metric):
-    """M = Tᵀ N T + floor, for pictures like x. N is the metric of a transform after T; None is the identity."""
+    """M = Tᵀ N T + floor, for pictures like x.
+
+    N is the metric of a transform after T; None is the identity.
+    """
 
     def __init__(self, t: Matrix, outer: Diagonal | None, floor: float, x: Tensor) -> None:
         self._t, self._outer, self._floor = t, outer, floor

@@ -20,7 +20,7 @@ _TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 3e-2
 
 
 def probes(shape: Size, period: Size, like: Tensor) -> Tensor:
-    """Pictures of shape (C, …): a random one, that one shifted along each axis, and a sum of the first two."""
+    """Pictures of shape (C, …): a random one, its shift along each axis, and a sum of the first two."""
     first = probe(shape, like)
     shifted = [first.roll(p, dim) for dim, p in enumerate(period, 1)]
     return torch.stack([first, *shifted, _FACTOR * first + shifted[0]])

@@ -31,7 +31,10 @@ class Bands(NamedTuple):
 
 
 class Sensors(NamedTuple):
-    """The coarse one mixes the bands by K and does the same map S to each. The sharp ones only mix them, by R."""
+    """The coarse one mixes the bands by K and does the same map S to each.
+
+    The sharp ones only mix them, by R.
+    """
 
     stack: Stack | None
     parts: list[Factors]

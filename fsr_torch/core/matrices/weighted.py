@@ -19,7 +19,8 @@ class Weighted(MatrixWithProducts):
 
     def __init__(self, a: Matrix, root: Tensor) -> None:
         if isinstance(a, Weighted):
-            a, root = a.unweighted, root * a.root
+            root = root * a.root
+            a = a.unweighted
         self.unweighted, self.root = a, root
         self.batch = len(root)
         self.wraps = a.wraps

@@ -1,5 +1,7 @@
 """A blur's products in plain PyTorch: what accelerators, exports, volumes and float64 run."""
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -64,12 +66,25 @@ class Polyphase(Products):
         return x.reshape(*x.shape[:2], *self._size)
 
 
+class _Run(NamedTuple):
+    """Positions on the canvas that read neighbouring samples of x."""
+
+    position: int
+    length: int
+    lowest: int
+    """The least of those samples."""
+    step: int
+    """1 forwards, −1 in a mirror, and 0 where the border is repeated."""
+
+
 class Padded(Products):
     """A blur with any border: pad onto a periodic canvas, blur there, and crop."""
 
     def __init__(self, stencil: Tensor, axes: Axes) -> None:
-        self._axes, self._canvas = axes, canvas(axes)
-        self.inner, self._pieces = Polyphase(stencil, self._canvas), [_pieces(axis) for axis in axes]
+        self._axes = axes
+        self._canvas = canvas(axes)
+        self._runs = [_runs(axis) for axis in axes]
+        self.inner = Polyphase(stencil, self._canvas)
 
     def apply(self, x: Tensor) -> Tensor:
         return fit(self.inner.apply(self._pad(x)), [axis.outputs for axis in self._axes])
@@ -77,14 +92,7 @@ class Padded(Products):
     def adjoint(self, w: Tensor) -> Tensor:
         x = self.inner.adjoint(fit(w, self.inner.fourier.size))
         for dim, axis in enumerate(self._axes, -len(self._axes)):
-            padded, pieces = x, sorted(self._pieces[dim], key=lambda piece: -piece[1] * piece[3])
-            for i, (at, length, first, step) in enumerate(pieces):  # the longest first
-                part = padded.narrow(dim, at, length)
-                part = part.sum(dim, keepdim=True) if step == 0 else part.flip(dim) if step < 0 else part
-                if i == 0:
-                    x = F.pad(part, [0, 0] * (-dim - 1) + [first, axis.size - first - part.shape[dim]])
-                else:
-                    x.narrow(dim, first, part.shape[dim]).add_(part)
+            x = _fold_runs(x, dim, self._runs[dim], axis.size)
         return x
 
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:
@@ -92,21 +100,45 @@ class Padded(Products):
 
     def _pad(self, x: Tensor) -> Tensor:
         sides: list[int] = []
-        for dim, axis in enumerate(self._canvas, 2):
-            parts, pieces = [], self._pieces[dim - 2]
-            for _, length, first, step in pieces:
-                part = x.narrow(dim, first, length if step else 1)
-                shape = [length if d == dim else -1 for d in range(x.ndim)]
-                parts.append(part.flip(dim) if step < 0 else part.expand(shape))
+        for dim, (axis, runs) in enumerate(zip(self._canvas, self._runs, strict=True), 2):
+            parts = [_read_run(x, dim, run) for run in runs]
             x = torch.cat(parts, dim) if len(parts) > 1 else parts[0]
-            sides = [pieces[0][0], axis.size - pieces[0][0] - x.shape[dim], *sides]
+            before = runs[0].position
+            sides = [before, axis.size - before - x.shape[dim], *sides]
         return F.pad(x, sides)
 
 
-def _pieces(axis: Axis) -> list[tuple[int, int, int, int]]:
-    """The runs of positions that read x: where each starts, its length, its lowest sample and its step."""
-    n, stop, pieces = axis.size, axis.start + axis.span, []
-    position, stop = (max(axis.start, 0), min(stop, n)) if axis.padding == "zeros" else (axis.start, stop)
+def _read_run(x: Tensor, dim: int, run: _Run) -> Tensor:
+    if run.step == 0:
+        return x.narrow(dim, run.lowest, 1).expand([run.length if d == dim else -1 for d in range(x.ndim)])
+    part = x.narrow(dim, run.lowest, run.length)
+    return part.flip(dim) if run.step < 0 else part
+
+
+def _fold_runs(padded: Tensor, dim: int, runs: list[_Run], size: int) -> Tensor:
+    """The adjoint of reading them, along the negative axis `dim`."""
+
+    def folded(run: _Run) -> Tensor:
+        part = padded.narrow(dim, run.position, run.length)
+        if run.step == 0:
+            return part.sum(dim, keepdim=True)
+        return part.flip(dim) if run.step < 0 else part
+
+    longest, *rest = sorted(runs, key=lambda run: -run.length * run.step)
+    x = folded(longest)
+    x = F.pad(x, [0, 0] * (-dim - 1) + [longest.lowest, size - longest.lowest - x.shape[dim]])
+    for run in rest:
+        part = folded(run)
+        x.narrow(dim, run.lowest, part.shape[dim]).add_(part)
+    return x
+
+
+def _runs(axis: Axis) -> list[_Run]:
+    n = axis.size
+    position, stop = axis.start, axis.start + axis.span
+    if axis.padding == "zeros":
+        position, stop = max(position, 0), min(stop, n)
+    runs = []
     while position < stop:
         sample = extend(position, n, axis.padding)
         if 0 <= position < n or axis.padding == "circular":
@@ -117,6 +149,6 @@ def _pieces(axis: Axis) -> list[tuple[int, int, int, int]]:
         else:
             step, room = 0, -position if position < 0 else stop
         length = min(room, stop - position)
-        pieces.append((position - axis.start, length, sample - (step < 0) * (length - 1), step))
+        runs.append(_Run(position - axis.start, length, sample - (length - 1) if step < 0 else sample, step))
         position += length
-    return pieces
+    return runs

@@ -59,13 +59,15 @@ class BlockFormula(Solver):
         factors: GramFactors = blocks.decompose(GramFactors.of, blocks.measure_a(), None)
         values = factors.values
         safe = has_values(values) and bool(values.min() > _WELL_CONDITIONED * values.max())
-        self._is_direct = safe and a.has_fast_products
+        self._is_fast = a.has_fast_products
+        # Several pictures would each take a pass over x, and `right` takes one for them all.
+        self._is_direct = safe and self._is_fast and blocks.pictures == 1
         self._factors = factors._replace(right=values.new_empty(0)) if self._is_direct else factors
 
     def solve(self, request: Request) -> Solution:
         y, prior, _, ratios, _, need_w = request
         products, blocks, factors = self._products, self._blocks, self._factors
-        if self._is_direct:
+        if self._is_direct or (self._is_fast and y is not None):
             residual = self._coefficients(products.samples(products.residual(y, prior)))
         else:
             image = times(factors.right, blocks.of_x(prior), adjoint=True)

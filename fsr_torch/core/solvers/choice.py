@@ -43,7 +43,10 @@ _FEW_CHANNELS = 4
 
 @dataclass(frozen=True)
 class Setting:
-    """All that decides the solver but a confidence. It keeps what is costly to find, and an operator keeps it."""
+    """All that decides the solver but a confidence.
+
+    It keeps what is costly to find, and an operator keeps it.
+    """
 
     a: Matrix
     metric: Metric | None
@@ -54,11 +57,6 @@ class Setting:
     @cached_property
     def solver(self) -> Solver:
         return choose_solver(self)
-
-    @property
-    def is_solved(self) -> bool:
-        """Whether `solver` has been built."""
-        return "solver" in vars(self)
 
     @cached_property
     def by_channel(self) -> "Setting":

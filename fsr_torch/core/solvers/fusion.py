@@ -1,6 +1,6 @@
 """Many bands, seen by a coarse sensor and by sharp ones: the blocks would be huge, and none are needed.
 
-The names are those of sensors.py, and the metric is P ⊗ Q, for planes and channels. In the channels z = V⁻¹ x,
+The names are those of sensors.py, and the metric is P ⊗ Q, for planes and channels. In z = V⁻¹ x,
 the sharp sensors become part of a diagonal metric, and what remains is a solve for S (Wei et al. 2015):
 
     (P + σ²/μ) z − Sᵀ u = Vᵀ b + σ Uᵀ y_sharp/μ      S z + μ N u = (K V)⁺ y_coarse
@@ -99,7 +99,7 @@ def sharp_residual(
 ) -> Tensor:
     """The sharp sensors' w. z and u are those of the bands that they see, and `pull` is P z − Vᵀ b there.
 
-    (y − R x)/μ cancels for a small μ, and the same from the first equation for a small σ. This blend does not.
+    (y − R x)/μ cancels for a small μ, and the first equation's form for a small σ. This blend does not.
     """
     singular, s = along(bands.singular, 1 - z.ndim), sensors.coarse_factors.planes
     if s is not None and u is not None:

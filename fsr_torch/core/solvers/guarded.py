@@ -15,7 +15,10 @@ _HARMLESS = 0.29
 _MOST_INHERENT = 1e4
 """A wide blur magnifies it by about ‖A‖/√μ whatever the solver. Up to this factor, that passes too."""
 _W_ERROR = 1e-3
-"""In backward, w may hold rounding over μ. Past this share, a few steps of `LeastSquares` try to do better."""
+"""In backward, w may hold rounding over μ.
+
+Past this share, a few steps of `LeastSquares` try to do better.
+"""
 _FEW_STEPS = 50
 
 
@@ -50,8 +53,8 @@ class Guarded(Solver):
 def magnification(a: Matrix | None, gain: Tensor, request: Request, solution: Solution) -> Tensor:
     """For each sample, about how many roundings x is off by.
 
-    That is how much larger than x the terms of Aᵀ w are. Given A, it also checks μ w = y − A x, which a user's
-    inverse may miss by cancelling.
+    That is how much larger than x the terms of Aᵀ w are. Given A, it also checks μ w = y − A x, which a
+    user's inverse may miss by cancelling.
     """
     x, w = solution
     assert w is not None

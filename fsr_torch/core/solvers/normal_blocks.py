@@ -60,10 +60,10 @@ class NormalFactors(NamedTuple):
         """The vectors of x and perhaps w, from those of y and b."""
         rank = self.left.shape[3]
         prior = times(self.basis, scale_channels(b, ratios), adjoint=True)
-        data = torch.zeros_like(prior)
-        if y is not None:
-            data[:, :, :rank] = times(self.left, y, adjoint=True)
-        right = self.singular * data + mu * prior
+        seen = None if y is None else times(self.left, y, adjoint=True)
+        right = mu * prior
+        if seen is not None:
+            right[:, :, :rank] += self.singular[:, :, :rank] * seen
         gains = (self.singular.square() + mu * self.penalties).reciprocal()
 
         if ratios is None:
@@ -78,9 +78,12 @@ class NormalFactors(NamedTuple):
             return times(self.basis, x), None
 
         # This is (y − A x)/μ, in a form that does not cancel.
-        w = times(self.left, ((self.penalties * data - self.singular * prior) * gains)[:, :, :rank])
-        if y is not None and y.shape[2] > rank:  # the part of y that no x explains
-            w += (y - times(self.left, data[:, :, :rank])) / mu
+        terms = -(self.singular * prior)[:, :, :rank]
+        if seen is not None:
+            terms += self.penalties[:, :, :rank] * seen
+        w = times(self.left, terms * gains[:, :, :rank])
+        if y is not None and seen is not None and y.shape[2] > rank:  # the part of y that no x explains
+            w += (y - times(self.left, seen)) / mu
         return times(self.basis, x), w
 
 
@@ -101,7 +104,10 @@ class NormalBlocks(Solver):
 
 
 def _whitening(normal: Tensor) -> Tensor:
-    """W with Wᴴ normal W = 1, but for the directions that only ε holds. They would magnify rounding by 1/ε."""
+    """W with Wᴴ normal W = 1, but for the directions that only ε holds.
+
+    They would magnify rounding by 1/ε.
+    """
     values, vectors = torch.linalg.eigh(normal)
     largest = values[..., -1:].clamp_min(1)
     values = torch.where(values - EPSILON < _UNSEEN * largest, largest, values)

@@ -12,7 +12,7 @@ from fsr_torch.core.solvers.base import Request
 
 
 def adjoint(matrices: Tensor) -> Tensor:
-    """Not `mH`, which only marks the conjugation: inside a compiled graph's operator, that mark is ignored."""
+    """Not `mH`, which only marks the conjugation: a compiled graph's operator may ignore that mark."""
     return matrices.mT.conj_physical()
 
 
@@ -29,7 +29,10 @@ def weighted_sum(shares: Tensor, weights: Tensor) -> Tensor:
 
 
 def solve_sum(diagonal: Tensor, matrices: Tensor, v: Tensor) -> Tensor:
-    """(diagonal + matrices)⁻¹ v. Cholesky's method does not mind an uneven diagonal, so only ratios cost digits."""
+    """(diagonal + matrices)⁻¹ v.
+
+    Cholesky's method does not mind an uneven diagonal, so only ratios cost digits.
+    """
     matrices = matrices.movedim(-1, 2) + torch.diag_embed(diagonal.mT)
     return solve_definite(matrices, v.mT.unsqueeze(-1)).squeeze(-1).mT
 

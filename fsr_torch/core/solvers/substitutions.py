@@ -35,7 +35,7 @@ class ByChannel(Substitution):
 
 
 class Rotated(Substitution):
-    """The inner solver works on the channels in an orthonormal `basis`, (B|1, C, C), and perhaps on y's too."""
+    """The inner solver sees x's channels, and perhaps y's, in an orthonormal `basis`, (B|1, C, C)."""
 
     def __init__(self, inner: Solver, basis: Tensor, y_too: bool) -> None:
         super().__init__(inner)

@@ -15,7 +15,10 @@ _LEAST = 100 * EPSILON
 
 
 class TransformedBlocks(Solver):
-    """x = Ψ b + Ψ Aᵀ w. That cancels at the few frequencies where M is stiff, so they take `NormalFactors`."""
+    """x = Ψ b + Ψ Aᵀ w.
+
+    That cancels at the few frequencies where M is stiff, so they take `NormalFactors`.
+    """
 
     exact = True
 

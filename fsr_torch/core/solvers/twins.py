@@ -10,7 +10,10 @@ from fsr_torch.core.solvers.cg import Limits
 
 
 def twin_size(size: Size, period: Period) -> Size:
-    """One that the period divides. Where there is a margin, opposite borders stay apart, and FFTs are fast."""
+    """One that the period divides.
+
+    Where there is a margin, opposite borders stay apart, and FFTs are fast.
+    """
     lengths = []
     for n, shift, margin in zip(size, period.shift, period.margin, strict=True):
         periods = -(-(n + margin) // shift)

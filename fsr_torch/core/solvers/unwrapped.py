@@ -9,9 +9,9 @@ from fsr_torch.core.solvers.cg import conjugate_gradients
 
 
 class Unwrapped(Solver):
-    """Open gradients are circular ones whose targets across the border are free, and so equal x's jumps there.
+    """Open gradients are circular ones whose targets across the border are free.
 
-    This iterates on those targets. `circular` is the solver for circular gradients.
+    Those then equal x's jumps, and this iterates on them. `circular` is the solver for circular gradients.
     """
 
     def __init__(self, circular: Solver, mixes_channels: bool) -> None:
