@@ -1,7 +1,7 @@
 """A small store for what an operator derives from its tensors and a size."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -55,6 +55,22 @@ class Cache:
         others = [item for item in self._devices.get(x.device, {}).items() if item[0] != key]
         # Replaced, never edited, so that other threads need no lock.
         self._devices[x.device] = dict([*others[1 - _ENTRIES :], (key, (watches, value))])
+        return value
+
+
+class lazy(Generic[T]):
+    """`functools.cached_property` without its lock, which an export cannot trace."""
+
+    def __init__(self, build: Callable[[Any], T]) -> None:
+        self._build = build
+        self._name = build.__name__
+        self.__doc__ = build.__doc__
+
+    def __get__(self, owner: Any, kind: Any = None) -> T:
+        if owner is None:
+            return self  # type: ignore[return-value]
+        value = self._build(owner)
+        setattr(owner, self._name, value)
         return value
 
 

@@ -34,7 +34,7 @@ def solve_by_plain_calls(a: Matrix, y: Tensor, prior: Tensor, mu: Tensor) -> Ten
     if mu.shape[1] > 1:
         x = _unless(~commutes_with_gains(a.products, x.detach()), _MIXES, x)
     if a.is_tall(prior.shape):
-        error = magnification(a, gain(a, x.detach()), request, solution) * torch.finfo(x.dtype).eps
+        error = magnification(a, gain(a, x.detach()), request, solution, True) * torch.finfo(x.dtype).eps
         x = _unless((error > _MOST_ERROR).any(), _SINGULAR, x)
     return x
 

@@ -142,7 +142,8 @@ def expected(y, v, op, mu, transform, shape, confidence=None):
             lambda part: (mu * part.movedim((0, 1), (-2, -1)).abs().fill_(1)).movedim((-2, -1), (0, 1)), v
         )
     )
-    ridge = mu if mu.shape[1] in (1, shape[1]) and not hasattr(transform, "op") else mu.amax(1, keepdim=True)
+    mixes = hasattr(transform, "op") or isinstance(transform, (fsr.MixChannels, fsr.Periodic, Unknown))
+    ridge = mu.detach().amax(1, keepdim=True) if mixes and mu.shape[1] > 1 else mu
     ridge = 0 * ridge.detach() if transform is None or isinstance(transform, fsr.Wavelet) else 1e-8 * ridge
     ridge = ridge[..., None, None].expand(shape).flatten(1)
     confidence = torch.ones_like(dense.flat(y)) if confidence is None else dense.flat(confidence).double()

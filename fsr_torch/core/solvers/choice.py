@@ -1,11 +1,11 @@
 """Which solver serves a matrix, a metric and a confidence."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from fsr_torch._cache import lazy
 from fsr_torch._compat import has_values
 from fsr_torch._tensors import stand_in
 from fsr_torch.core.matrices.base import Gram, Matrix
@@ -41,7 +41,7 @@ _FEW_CHANNELS = 4
 """Up to so many, blocks are small, and faster than a fusion that has to couple the channels."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Setting:
     """All that decides the solver but a confidence.
 
@@ -54,21 +54,21 @@ class Setting:
     """A stand-in for x. Its batch is 1, unless A or M differs from sample to sample."""
     has_ratios: bool
 
-    @cached_property
+    @lazy
     def solver(self) -> Solver:
         return choose_solver(self)
 
-    @cached_property
+    @lazy
     def by_channel(self) -> "Setting":
         return replace(self, has_ratios=False)
 
-    @cached_property
+    @lazy
     def circular(self) -> "Setting":
         """With a metric that wraps around."""
         assert self.metric is not None
         return replace(self, metric=self.metric.twin(tuple(self.x.shape[2:]), self.x))
 
-    @cached_property
+    @lazy
     def gram_inverse(self) -> Inverse | None:
         """The best that A's parts offer for (A Aᵀ + μ)⁻¹, leaving out any confidence."""
         a = _unweighted(self.a)
@@ -81,7 +81,7 @@ class Setting:
             return lambda r, mu, ratios: gram.invert(r, mu / power) / power
         return None
 
-    @cached_property
+    @lazy
     def normal_inverse(self) -> Inverse | None:
         """The same for (AᵀA/μ + M)⁻¹."""
         twin = _twin(self)

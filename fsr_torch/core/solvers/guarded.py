@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._compat import has_values
+from fsr_torch._tensors import probe
 from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.core.matrices.trials import gain
 from fsr_torch.core.solvers.base import Request, Solution, Solver, over_ratios
@@ -45,28 +46,27 @@ class Guarded(Solver):
 
         solution = self._fast.solve(request._replace(need_w=True))
         inherent = (3 * self._gain / least_mu.sqrt()).clamp_max(_MOST_INHERENT)
-        found = magnification(self._a if self.exact else None, self._gain, request, solution)
+        found = magnification(self._a, self._gain, request, solution, self.exact)
         spoilt = (found > inherent.clamp_min(eps**-_HARMLESS)).any()
         return self._safe.solve(request) if spoilt else solution
 
 
-def magnification(a: Matrix | None, gain: Tensor, request: Request, solution: Solution) -> Tensor:
+def magnification(a: Matrix, gain: Tensor, request: Request, solution: Solution, direct: bool) -> Tensor:
     """For each sample, about how many roundings x is off by.
 
-    That is how much larger than x the terms of Aᵀ w are. Given A, it also checks μ w = y − A x, which a
-    user's inverse may miss by cancelling.
+    That is how much larger than x the terms of Aᵀ w are. For a `direct` solution it also checks
+    μ w = y − A x, which a user's inverse may miss by cancelling.
     """
     x, w = solution
     assert w is not None
     size = _length(x).maximum(_length(request.b))
-    terms = over_ratios(
-        gain * _length(w), None if request.ratios is None else request.ratios.flatten(1).mean(1)
-    )
-    if a is None:
-        return terms / size
+    uncancelled = a.products.adjoint(torch.where(probe(w.shape, w) > 0, w, -w))
+    found = _length(over_ratios(uncancelled, request.ratios)) / size
+    if not direct:
+        return found
     miss = _length(a.products.residual(request.y, x) - request.mu * w) / torch.finfo(x.dtype).eps
     scale = gain * size if request.y is None else gain * size + _length(request.y)
-    return (terms / size).maximum(miss / scale)
+    return found.maximum(miss / scale)
 
 
 def _length(v: Tensor) -> Tensor:
