@@ -3,6 +3,7 @@ from .closed_form.features import ConvInverse2d
 from .closed_form.functional import solve
 from .closed_form.layer import DataConsistency
 from .closed_form.noise import estimate_noise
+from .closed_form.posterior import Posterior
 from .closed_form.tuning import estimate_mu
 from .core.solvers.cg import ConvergenceWarning
 from .models.networks import PriorNet, UnrolledADMM
@@ -42,6 +43,7 @@ __all__ = [
     "Periodic",
     "PlugAndPlay",
     "Poisson",
+    "Posterior",
     "PriorNet",
     "Regularizer",
     "Resize",

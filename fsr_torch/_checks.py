@@ -9,32 +9,52 @@ import torch
 from torch import Tensor, nn
 
 T = TypeVar("T")
+COMPLEX_ADVICE = (
+    "complex pictures and kernels are for BlurDownsample, Periodic, solve, DataConsistency and admm, "
+    "and any cast would drop their phase"
+)
 
 
-def check_float(name: str, value: object) -> None:
+def check_float(name: str, value: object, complex_too: bool = False) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}; use torch.as_tensor({name})")
-    if not value.is_floating_point():
-        raise TypeError(
-            f"{name} must be a real floating-point tensor, got {value.dtype}; "
-            "convert it with .float() (and divide 8-bit pictures by 255)"
-        )
+    if value.is_floating_point() or (complex_too and value.is_complex()):
+        return
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got {value.dtype}; {COMPLEX_ADVICE}")
+    raise TypeError(
+        f"{name} must be a floating-point tensor, got {value.dtype}; "
+        "convert it with .float(), and divide a picture by its white, such as 255 for 8 bits"
+    )
 
 
-def check_images(name: str, value: Tensor) -> None:
-    check_float(name, value)
+def check_images(name: str, value: Tensor, complex_too: bool = False) -> None:
+    check_float(name, value, complex_too)
     if value.ndim not in (4, 5) or value.numel() == 0:
         raise ValueError(
             f"{name} must have shape (B, C, H, W) or (B, C, D, H, W) with no empty axis, "
-            f"got {tuple(value.shape)}; add missing axes with {name}[None]"
+            f"got {tuple(value.shape)}{_axes_advice(name, value.ndim)}"
         )
+
+
+def _axes_advice(name: str, ndim: int) -> str:
+    """The shape does not tell which axes are missing, so each reading gets its own remedy."""
+    picture = {2: f"{name}[None, None] for one picture (H, W)", 3: f"{name}[None] for one picture (C, H, W)"}
+    signals = "for a signal (N,)", "for signals (B, N)", "for signals (B, C, N)"
+    if ndim not in (1, 2, 3):
+        return ""
+    added = f"{name}[None, None, None]", f"{name}[:, None, None]", f"{name}[:, :, None]"
+    advice = f"{added[ndim - 1]} {signals[ndim - 1]}, with a kernel of shape (1, k) and a scale of (1, s)"
+    if ndim == 3:
+        return f"; use {picture[3]}, {name}[:, None] for grey pictures (B, H, W), or {advice}"
+    return f"; use {picture[2]}, or {advice}" if ndim == 2 else f"; use {advice}"
 
 
 def check_device(name: str, value: Tensor, other_name: str, other: Tensor) -> None:
     if value.device != other.device:
         raise ValueError(
             f"{name} is on {value.device} but {other_name} is on {other.device}; "
-            f"expected one device, so move one of them with .to('{other.device}')"
+            f"expected one device, so move {name} with .to('{other.device}')"
         )
 
 
@@ -95,8 +115,12 @@ def per_axis(name: str, value: Any, axes: int) -> tuple[Any, ...]:
     return tuple(value)
 
 
-def per_plane(name: str, value: float | Tensor, y: Tensor) -> Tensor:
-    """Turn a positive number, or a tensor that broadcasts to (B, C, 1, 1), into a tensor with y's axes."""
+def per_plane(name: str, value: float | Tensor, y: Tensor, maps: bool = False) -> Tensor:
+    """Turn a positive number, or a tensor that broadcasts to (B, C, 1, 1), into a tensor with y's axes.
+
+    With `maps`, the tensor may also have a value for each pixel.
+    """
+    y = y.real if y.is_complex() else y
     if not isinstance(value, Tensor):
         number = real(name, value, above=0)
         limits = torch.finfo(y.dtype)
@@ -108,21 +132,33 @@ def per_plane(name: str, value: float | Tensor, y: Tensor) -> Tensor:
     check_float(name, value)
     if value.ndim > 0 or not value.is_cpu:  # as in torch, a CPU scalar goes with any device
         check_device(name, value, "y", y)
-    target = (*y.shape[:2], *(1,) * (y.ndim - 2))
+    planes = (*y.shape[:2], *(1,) * (y.ndim - 2))
     shape = (*(1,) * (y.ndim - value.ndim), *value.shape)
-    if len(shape) != y.ndim or any(n not in (1, m) for n, m in zip(shape, target, strict=True)):
+    # A vector or a column may be meant for the samples, so it is not taken for a row or a column of pixels.
+    target = y.shape if maps and (value.ndim > 2 or value.shape == y.shape[-2:]) else planes
+    if len(shape) != y.ndim or any(n != 1 and n != m for n, m in zip(shape, target, strict=True)):
         raise ValueError(
-            f"{name} must broadcast to {target}, got shape {tuple(value.shape)}; "
-            f"for one value per sample use {name}.view{(-1, *(1,) * (y.ndim - 1))}"
+            f"{name} must broadcast to {planes}, got shape {tuple(value.shape)}"
+            f"{_plane_advice(name, value, y, maps)}"
         )
     return value.to(y).reshape(shape)
 
 
-def per_sample(name: str, value: float | Tensor, y: Tensor) -> Tensor:
+def _plane_advice(name: str, value: Tensor, y: Tensor, maps: bool) -> str:
+    ones = (1,) * (y.ndim - 2)
+    advice = [f"a map has shape {tuple(y.shape)}"] if maps else []
+    if value.numel() == y.shape[1] > 1:
+        advice.insert(0, f"for one value per channel use {name}.view{(1, -1, *ones)}")
+    if value.numel() == y.shape[0] > 1:
+        advice.insert(0, f"for one value per sample use {name}.view{(-1, 1, *ones)}")
+    return "".join([f"; {one}" for one in advice])
+
+
+def per_sample(name: str, value: float | Tensor, y: Tensor, maps: bool = False) -> Tensor:
     """`per_plane`, which also reads a vector as one value for each sample."""
     if isinstance(value, Tensor) and value.ndim == 1:
         value = value.view(-1, *(1,) * (y.ndim - 1))
-    return per_plane(name, value, y)
+    return per_plane(name, value, y, maps)
 
 
 def keep(module: nn.Module, name: str, value: float | Tensor) -> None:

@@ -51,6 +51,23 @@ def shapes_of(y: Any) -> Any:
     return each_tensor(lambda tensor: tuple(tensor.shape), y)
 
 
+def is_map(values: Tensor | None) -> bool:
+    """Whether values of shape (B|1, C|1, …) differ from pixel to pixel."""
+    return values is not None and any(n != 1 for n in values.shape[2:])
+
+
+def across_bands(values: Tensor, v: Tensor, channel_axis: int = 1) -> Tensor:
+    """Values for x's planes or pixels, shaped to broadcast against coefficients v, which may have more axes."""
+    size = values.shape[2:] if is_map(values) else ()
+    lead = values.shape[0], *[1] * (channel_axis - 1), values.shape[1]
+    if v.ndim < len(lead) + len(size):
+        raise ValueError(
+            f"a map of shape {tuple(values.shape)} cannot weigh terms of shape {tuple(v.shape)}; "
+            "expected a term for each pixel"
+        )
+    return values.reshape(*lead, *[1] * (v.ndim - len(lead) - len(size)), *size)
+
+
 def stand_in(shape: Sequence[int], like: Tensor) -> Tensor:
     """Zeros that take no memory, where only a shape, a dtype and a device are asked for."""
     return like.new_zeros(()).expand(shape)

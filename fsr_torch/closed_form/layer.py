@@ -20,7 +20,7 @@ class DataConsistency(nn.Module):
 
     Args:
         op: The operator, unless each call brings its own.
-        mu: A positive number, or a tensor that broadcasts to (B, C, 1, 1), as in `solve`.
+        mu: A positive number, or a tensor that broadcasts to x, as in `solve`.
         learn_mu: Learn μ, starting from `mu`. The parameter is `log_mu`, so μ stays positive.
         transform: As in `solve`. The prior is then an estimate of T x.
 

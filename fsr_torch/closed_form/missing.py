@@ -13,7 +13,9 @@ _COARSER = 0.1
 
 def checked(confidence: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """y without the NaN of missing samples, and the confidence in y's shape and dtype."""
-    if not isinstance(confidence, Tensor) or confidence.is_complex():
+    if isinstance(confidence, Tensor) and confidence.is_complex():
+        raise TypeError(f"confidence must be real, got {confidence.dtype}; it weighs the squared modulus")
+    if not isinstance(confidence, Tensor):
         raise TypeError(
             f"confidence must be a real tensor or a mask, got {confidence!r:.40}; use torch.as_tensor"
         )

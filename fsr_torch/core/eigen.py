@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from fsr_torch.core.geometry import Axis
-from fsr_torch.core.tables import Array, Table, convolution, resampling
+from fsr_torch.core.tables import Array, Table, convolution, dense, resampling
 
 Basis = tuple[Array, Array]
 """For n windows of L samples: the eigenvalues (B|1, C|1, n, L), and the eigenvectors as rows (…, n, L, L).
@@ -102,8 +102,6 @@ def _leaks(values: Array, core: Array, cuts: Array, rounding: float) -> bool:
 def _eigen(index: Array, weights: Array) -> tuple[Array, Array]:
     """Of the Gram matrix of those rows of a table."""
     columns, place = np.unique(index.ravel(), return_inverse=True)
-    matrix = np.zeros((*weights.shape[:3], len(columns)))
-    for tap, column in enumerate(place.reshape(index.shape).T):
-        matrix[:, :, np.arange(len(index)), column] += weights[..., tap]
+    matrix = dense((place.reshape(index.shape), weights), len(columns))
     values, vectors = np.linalg.eigh(matrix @ matrix.swapaxes(2, 3))
     return values.clip(0), vectors

@@ -105,6 +105,11 @@ class Aliases:
         return half.index_select(2, self._forth[0]).unflatten(2, (self._count, -1))
 
 
+def adjoint(matrices: Tensor) -> Tensor:
+    """Not `mH`, which only marks the conjugation: a compiled graph's operator may ignore that mark."""
+    return matrices.mT.conj_physical()
+
+
 def times(matrices: Tensor, v: Tensor, adjoint: bool = False) -> Tensor:
     """One small product at each frequency. It is no matrix product of torch's, which TF32 would round."""
     if adjoint:

@@ -54,6 +54,14 @@ def convolution(axis: Axis, taps: Array) -> Table:
     return index, taps[:, :, None] * ((index == position) | (axis.padding != "zeros"))
 
 
+def dense(table: Table, columns: int) -> Array:
+    index, weights = table
+    matrix = np.zeros((*weights.shape[:-1], columns))
+    for tap, column in enumerate(index.T):
+        matrix[..., np.arange(len(index)), column] += weights[..., tap]
+    return matrix
+
+
 @lru_cache(maxsize=8)
 def waves(n: int, frequencies: int) -> tuple[Array, Array, Array]:
     """A Fourier transform's cosines and sines, and how many frequencies each row stands for."""

@@ -1,20 +1,26 @@
 """Networks that alternate between a prior and the closed form."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from fsr_torch._checks import whole
+from fsr_torch._checks import per_axis, real, whole
 from fsr_torch._compat import weight_dtype
+from fsr_torch._tensors import working
 from fsr_torch.closed_form.observation import dtype_of
 from fsr_torch.models.data_steps import DataSteps, Penalties
 from fsr_torch.models.flat import FLAT_SLOPE, detail
 from fsr_torch.models.unet import Memory, UNet
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
+from fsr_torch.splitting.denoisers import accepts_sigma, denoise, requires_sigma
+
+_SIGMAS = (0.08, 0.03)
+"""The first and the last stage's noise level, before training."""
 
 
 class PriorNet(nn.Module):
@@ -95,6 +101,9 @@ class UnrolledADMM(nn.Module):
         blocks: Their residual blocks on each level.
         memory: Show each U-Net the features of the one before, and what the last solve changed.
         keep_flat: Let no prior change the areas in which the first solve is flat.
+        sigma: The first and the last stage's noise level, from which `log_sigmas` is learned. A prior that
+            requires a second argument is called as `prior(x, sigma)` in any case, and with this, so is one
+            that has an optional `sigma`.
 
     `load_state_dict` gives the stored network's results, with or without `memory` and `keep_flat`. Where that
     takes further parameters, it adds them and warns.
@@ -107,6 +116,7 @@ class UnrolledADMM(nn.Module):
     """
 
     flat_slope: Tensor
+    log_sigmas: Tensor
 
     def __init__(
         self,
@@ -119,6 +129,7 @@ class UnrolledADMM(nn.Module):
         blocks: Sequence[int] = (1, 1),
         memory: bool = False,
         keep_flat: bool = False,
+        sigma: tuple[float, float] | None = None,
     ) -> None:
         super().__init__()
         listed = list(prior) if isinstance(prior, (list, tuple, nn.ModuleList)) else None
@@ -134,6 +145,8 @@ class UnrolledADMM(nn.Module):
         self.priors = nn.ModuleList(map(_module, [prior] if listed is None else listed))
         self.penalties = Penalties(self.stages + 1)
         self.dual, self.checkpointing = dual, checkpointing
+        if sigma is not None or any(map(_requires_sigma, self.priors)):
+            self.log_sigmas = nn.Parameter(_first_log_sigmas(sigma, self.stages, self.priors))
         if keep_flat:
             self.register_buffer("flat_slope", torch.tensor(FLAT_SLOPE))
 
@@ -191,10 +204,11 @@ class UnrolledADMM(nn.Module):
             if iterates:
                 history.append(x.to(dtype_of(y)))
             prior, v = self.priors[k % len(self.priors)], x if u is None else x + u
+            sigma = working(self.log_sigmas[k]).exp() if hasattr(self, "log_sigmas") else None
             if self.checkpointing and torch.is_grad_enabled():
-                z, features = checkpoint(_apply, prior, v, steps, memory, use_reentrant=False)
+                z, features = checkpoint(_apply, prior, v, steps, memory, sigma, use_reentrant=False)
             else:
-                z, features = _apply(prior, v, steps, memory)
+                z, features = _apply(prior, v, steps, memory, sigma)
             z = z if share is None else torch.lerp(v, z, share)
             target = z if u is None else z - u
             x = steps(k + 1, target)
@@ -227,6 +241,19 @@ class UnrolledADMM(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
+def _requires_sigma(prior: nn.Module) -> bool:
+    return not isinstance(prior, UNet) and requires_sigma(prior)
+
+
+def _first_log_sigmas(sigma: object, stages: int, priors: Iterable[nn.Module]) -> Tensor:
+    """They fall evenly on a logarithmic scale."""
+    if not any(accepts_sigma(prior) for prior in priors if not isinstance(prior, UNet)):
+        raise ValueError(f"got sigma={sigma}, but no prior is called as prior(x, sigma); leave it out")
+    ends = _SIGMAS if sigma is None else per_axis("sigma", sigma, 2)
+    first, last = (math.log(real("sigma", end, above=0)) for end in ends)
+    return torch.linspace(first, last, stages)
+
+
 def _module(prior: object) -> nn.Module:
     if not isinstance(prior, nn.Module):
         raise TypeError(
@@ -236,7 +263,7 @@ def _module(prior: object) -> nn.Module:
 
 
 def _apply(
-    prior: nn.Module, x: Tensor, steps: DataSteps, memory: Memory | None = None
+    prior: nn.Module, x: Tensor, steps: DataSteps, memory: Memory | None = None, sigma: Tensor | None = None
 ) -> tuple[Tensor, list[Tensor]]:
     """The prior's result, and a U-Net's features."""
     if isinstance(prior, UNet):
@@ -248,7 +275,8 @@ def _apply(
         features: list[Tensor] = []
         return prior(x, steps.conditions, memory, features), features
     dtype = weight_dtype(prior, x)
-    z = prior(x.to(dtype) if dtype in (torch.float16, torch.bfloat16) else x)  # x itself stays in float32
+    seen = x.to(dtype) if dtype in (torch.float16, torch.bfloat16) else x  # x itself stays in float32
+    z = prior(seen) if sigma is None else denoise(prior, seen, sigma.to(seen.dtype))
     if not isinstance(z, Tensor) or z.shape != x.shape:
         got = tuple(z.shape) if isinstance(z, Tensor) else type(z).__name__
         raise ValueError(f"the prior must return a tensor of its input's shape {tuple(x.shape)}, got {got}")

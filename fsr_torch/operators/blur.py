@@ -20,6 +20,7 @@ class BlurDownsample(LaidOut):
     Args:
         kernel: (kh, kw) or (B|1, C|1, kh, kw), with one more axis for volumes. It is convolved about index
             `k // 2` and used as given. An `nn.Parameter` is learned, and a predicted one gets gradients.
+            It may be complex.
         scale: A whole number, or one for each axis. 1 is deblurring.
         padding: "circular", "reflect", "replicate" or "zeros", as in `nn.Conv2d`; or "valid", which assumes
             nothing beyond the border, so that x is larger by the kernel's size less one.
@@ -47,7 +48,7 @@ class BlurDownsample(LaidOut):
         self.scale = each(scale, lambda value: whole("scale", value, hint=hint))
         self.offset = each(offset, lambda value: whole("offset", value, least=0))
         self.padding = padding
-        check_kernel(kernel)
+        check_kernel(kernel, complex_too=True)
         blur_steps(self.scale, self.offset, kernel.ndim if kernel.ndim < 4 else kernel.ndim - 2)
         keep(self, "kernel", kernel)
 
@@ -55,7 +56,22 @@ class BlurDownsample(LaidOut):
         shape = tuple(self.kernel.shape)
         return f"kernel={shape}, scale={self.scale}, padding={self.padding!r}, offset={self.offset}"
 
+    @property
+    def _is_complex(self) -> bool:  # type: ignore[override]
+        return self.kernel.is_complex()
+
+    def _real_parts(self) -> list[LaidOut]:
+        kernels = self.kernel.real, self.kernel.imag
+        return [BlurDownsample(kernel, self.scale, self.padding, self.offset) for kernel in kernels]
+
     def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
+        kernel = self._check_kernel(x)
+        check_float("the kernel", kernel)
+        # `vmap` needs a batch axis. Eager calls are faster without that view.
+        return (kernel[None, None] if kernel.ndim < 4 and tracing() else kernel,)
+
+    def _check_kernel(self, x: Tensor) -> Tensor:
+        """The kernel, if it fits pictures like x."""
         kernel, planes = self.kernel, x.shape[:2]
         check_device("the kernel", kernel, "the picture", x)
         if kernel.ndim > 3 and not (kernel.shape[0] in (1, planes[0]) and kernel.shape[1] in (1, planes[1])):
@@ -63,8 +79,7 @@ class BlurDownsample(LaidOut):
                 f"a kernel of shape {tuple(kernel.shape)} does not fit pictures with batch and channels "
                 f"{tuple(planes)}; expected each of its first two axes to be 1 or the same as theirs"
             )
-        # `vmap` needs a batch axis. Eager calls are faster without that view.
-        return (kernel[None, None] if kernel.ndim < 4 and tracing() else kernel,)
+        return kernel
 
     @property
     def _same_for_channels(self) -> bool:  # type: ignore[override]
@@ -111,12 +126,17 @@ def blur_steps(scales: int | Size, offsets: int | Size, axes: int) -> list[tuple
     return steps
 
 
-def check_kernel(kernel: Tensor) -> None:
-    check_float("kernel", kernel)
+def check_kernel(kernel: Tensor, complex_too: bool = False) -> None:
+    check_float("kernel", kernel, complex_too)
     if not 2 <= kernel.ndim <= 5 or kernel.numel() == 0:
         raise ValueError(
             "kernel must have shape (kh, kw) or (B|1, C|1, kh, kw), with one more axis for volumes, "
             f"got {tuple(kernel.shape)}"
+            + (
+                "; for signals (B, C, 1, N) use kernel[None], and a scale of (1, s)"
+                if kernel.ndim == 1
+                else ""
+            )
         )
 
 

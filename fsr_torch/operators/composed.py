@@ -71,6 +71,10 @@ class Composed(Builtin):
     def _is_known(self) -> bool:  # type: ignore[override]
         return describe(self.outer)._is_known and describe(self.inner)._is_known
 
+    @property
+    def _is_complex(self) -> bool:  # type: ignore[override]
+        return describe(self.outer)._is_complex or describe(self.inner)._is_complex
+
     def _linear(self, x: Tensor) -> Linear:
         inner = describe(self.inner)
         linear, between = inner._linear(x), inner._image_shape(x)

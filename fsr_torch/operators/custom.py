@@ -143,6 +143,7 @@ class Custom(Linear):
         }
         self._names, self.tensors = tuple(named), tuple(named.values())
         self._like = x.new_empty(0)
+        self.cache = Cache()
         self._image = self._shape  # until the call below shows it
 
         fixed = [tensor.detach() if tensor.requires_grad else tensor for tensor in self.tensors]

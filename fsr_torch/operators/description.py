@@ -13,7 +13,7 @@ from torch import Tensor
 
 from fsr_torch._cache import Cache
 from fsr_torch._checks import check_images, check_size, per_plane
-from fsr_torch._tensors import Size, shapes_of, stand_in, working
+from fsr_torch._tensors import Size, first_tensor, shapes_of, stand_in, working
 from fsr_torch.core.autograd import dispatch
 from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.autograd.linear import Linear
@@ -36,6 +36,8 @@ class Description(ABC):
     """The length of y's axis of frames, if it has one."""
     _is_known = True
     """Whether all its parts are built in."""
+    _is_complex = False
+    """Whether it is known to make a real picture complex."""
 
     @abstractmethod
     def _linear(self, x: Tensor) -> Linear:
@@ -51,7 +53,7 @@ class Description(ABC):
 
     def _check(self, name: str, y: Observed) -> None:
         """Refuse a y that no x gives."""
-        check_images(name, y)
+        check_images(name, y, complex_too=True)
 
     def _may_fit(self, y: Observed, x: Tensor) -> bool:
         """False if x is so unlike y that A for it might be refused, with a less telling error."""
@@ -152,6 +154,10 @@ class Builtin(Degradation, Description):
         if not self._keeps_forward:
             return super().gram_inverse(r, mu, size)
         self._check("r", r)
+        if first_tensor(r).is_complex() or self._is_complex:
+            from fsr_torch.operators import pairs  # which builds on this class
+
+            return pairs.gram_inverse(self, r, mu, size)
         packed = self._packed(r)
         x = stand_in(self._shape_for(r, size), working(packed))
         linear = self._linear_onto(r, x)

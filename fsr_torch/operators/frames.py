@@ -92,7 +92,7 @@ class Frames(LaidOut):
         return self.kernel.ndim < 4 or self.kernel.shape[-3] == 1
 
     def _check(self, name: str, y: Tensor) -> None:
-        check_images(name, y)
+        check_images(name, y, complex_too=True)
         if y.ndim != 5 or y.shape[1] != self._frames:
             raise ValueError(
                 f"for {self._frames} shifts, {name} must have shape (B, {self._frames}, C, h, w); "

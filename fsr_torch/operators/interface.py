@@ -73,6 +73,16 @@ def is_simple(op: Degradation) -> bool:
     return not op._is_builtin or (isinstance(op, LaidOut) and not op._mixes_channels)
 
 
+def is_complex(op: Degradation) -> bool:
+    """Whether it is known to make a real picture complex."""
+    return getattr(op, "_is_complex", False)
+
+
+def holds_pairs(op: Degradation) -> bool:
+    """Whether its channels are the parts of complex ones, and so no colours."""
+    return getattr(op, "_holds_pairs", False)
+
+
 def mixes_channels(op: Degradation) -> bool:
     """False if it is known to keep them apart."""
     return describe(op)._mixes_channels

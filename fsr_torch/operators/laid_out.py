@@ -3,10 +3,12 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 
 from torch import Tensor
 
 from fsr_torch._checks import check_images
+from fsr_torch._complex import by_parts
 from fsr_torch._tensors import Size, stand_in
 from fsr_torch.core.autograd import dispatch
 from fsr_torch.core.autograd.elementary import Elementary
@@ -21,11 +23,21 @@ class LaidOut(Builtin):
     _same_for_channels = True
 
     def forward(self, x: Tensor) -> Tensor:
-        check_images("x", x)
+        check_images("x", x, complex_too=True)
+        if self._is_complex:
+            first, second = (part(x) for part in self._real_parts())
+            return first + 1j * second
+        if x.is_complex():
+            return by_parts(partial(LaidOut.forward, self), x)
         return self._unpacked(dispatch.multiply(self._linear(x), x), None)
 
     def adjoint(self, y: Tensor, size: Sequence[int] | None = None) -> Tensor:
         self._check("y", y)
+        if self._is_complex:
+            first, second = (part.adjoint(y, size) for part in self._real_parts())
+            return first - 1j * second
+        if y.is_complex():
+            return by_parts(partial(LaidOut.adjoint, self, size=size), y)
         linear = self._linear_onto(y, stand_in(self._shape_for(y, size), y))
         assert isinstance(linear, Elementary)
         return dispatch.multiply(linear, self._packed(y), transposed=True)
@@ -56,6 +68,10 @@ class LaidOut(Builtin):
             return None
         layout = self._layout(self._size(tuple(y.shape[2:])))
         return interpolation(y, layout.grids, layout.padding == "circular")
+
+    def _real_parts(self) -> list["LaidOut"]:
+        """For a complex operator: its real and its imaginary part."""
+        raise NotImplementedError
 
     def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
         """What the layout leaves open, checked against x's batch, channels and device."""

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from fsr_torch._cache import Cache, sealed
 from fsr_torch._checks import check_float, check_images, check_size, each, per_axis, whole
 from fsr_torch._compat import weight_dtype
+from fsr_torch._complex import by_parts, from_pairs, to_pairs
 from fsr_torch._modes import tracing
 from fsr_torch._tensors import Size, no_autocast, stand_in, working
 from fsr_torch.core.autograd import dispatch
@@ -65,12 +66,16 @@ class Periodic(Builtin):
         self._answered = Cache()
 
     def forward(self, x: Tensor) -> Tensor:
-        check_images("x", x)
+        check_images("x", x, complex_too=True)
         self._check_shape(tuple(x.shape))
-        return self.function(x)
+        return self._on_complex(x) if x.is_complex() else self.function(x)
 
     def adjoint(self, y: Tensor, size: Sequence[int] | None = None) -> Tensor:
         self._check("y", y)
+        if y.is_complex():
+            from fsr_torch.operators.pairs import on_pairs  # which builds on this class
+
+            return from_pairs(on_pairs(self).adjoint(to_pairs(y), size))
         packed = working(self._packed(y))
         x = stand_in(self._shape_for(y, size), packed)
         linear = self._linear_onto(y, x)
@@ -124,12 +129,22 @@ class Periodic(Builtin):
         self._call(probe.clone())  # a function with a cache of its own reads other tensors the first time
         return probe
 
+    def _on_complex(self, x: Tensor) -> Tensor:
+        """A module with only real weights takes each part by itself. Any other function takes x as it is."""
+        weights = list(self.function.parameters()) if isinstance(self.function, nn.Module) else []
+        real = weights and not any(weight.is_complex() for weight in weights)
+        return by_parts(self.function, x) if real else self.function(x)
+
     def _call(self, x: Tensor) -> Tensor:
         """Probes and impulses are exact in every dtype, so a module is asked in its own."""
         if isinstance(self.function, nn.Module):
             x = x.to(weight_dtype(self.function, x))
         with no_autocast(x):
             y = self.function(x)
+        if isinstance(y, Tensor) and y.is_complex():
+            raise TypeError(
+                f"the function gives {y.dtype} for real pictures; make y complex with .to({y.dtype})"
+            )
         check_float("the function's result", y)
         if y.ndim < x.ndim or y.shape[0] != x.shape[0]:
             raise ValueError(
@@ -204,8 +219,8 @@ class Periodic(Builtin):
         return list(product(*[[q for q in range(1, p + 1) if p % q == 0] for p in period]))
 
     def _check(self, name: str, y: Observed) -> None:
-        check_float(name, y)
-        check_images(name, y.flatten(1, 2) if y.ndim == 6 else y)  # as the gradients of a volume have
+        check_float(name, y, complex_too=True)
+        check_images(name, y.flatten(1, 2) if y.ndim == 6 else y, True)  # as the gradients of a volume have
 
     def _packed(self, y: Tensor) -> Tensor:
         """All axes between the batch and the picture's become the channels."""

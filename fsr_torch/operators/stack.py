@@ -66,6 +66,10 @@ class Stack(Builtin):
     def _is_known(self) -> bool:  # type: ignore[override]
         return all(part._is_known for part in self._parts)
 
+    @property
+    def _is_complex(self) -> bool:  # type: ignore[override]
+        return any(part._is_complex for part in self._parts)
+
     def _linear(self, x: Tensor) -> Linear:
         return Stacked([part._linear(x) for part in self._parts], tuple(x.shape), self._cache)
 

@@ -69,7 +69,7 @@ def _tuned(
     g = contrast(y, op)
     term = TotalVariation(4 * mu * g) if method == "tv" else WaveletL1(6 * mu * g, levels=1, undecimated=True)
     term._reduction = 0.01  # rougher steps would differ from tile to tile
-    splitting_mu = term._default_mu(torch.as_tensor(term.weight), g, [y])
+    splitting_mu = term._default_mu(torch.as_tensor(term.weight), g, [y], y)
     return lambda y, op, c: (
         admm(y, op, term, splitting_mu, _ITERATIONS, 0, confidence=c, start=quadratic(y, op, c)).x
     )

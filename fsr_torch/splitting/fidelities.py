@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch._checks import keep, per_sample, positive
+from fsr_torch._complex import clip, from_pairs, to_pairs, unpaired
 
 
 class Fidelity(nn.Module, ABC):
@@ -59,7 +60,7 @@ class Huber(Fidelity):
 
     def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
         delta = per_sample("delta", self.delta, y)
-        return v - step * ((v - y) / (1 + step)).clamp(-delta, delta)
+        return v - step * clip((v - y) / (1 + step), delta)
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         size = (z - y).abs()
@@ -92,10 +93,32 @@ class Poisson(Fidelity):
         return (z - y + y * ratio.log()) / per_sample("gain", self.gain, y)
 
     def _check(self, y: Tensor) -> None:
+        if y.is_complex():
+            raise TypeError(f"Poisson needs counts, and y is {y.dtype}; use the squared error or fsr.Huber")
         if (least := y.min().item()) < 0:
             raise ValueError(
-                f"Poisson needs counts, and y holds {least:g}; subtract no offset, or use y.clamp_min(0)"
+                f"Poisson needs counts, and y holds {least:g}; give it y before any offset was subtracted"
             )
+
+
+class OnPairs(Fidelity):
+    """A term for complex y, on a y whose channels are its parts."""
+
+    def __init__(self, fidelity: Fidelity, y: object) -> None:
+        super().__init__()
+        if not isinstance(y, Tensor):
+            raise TypeError("the complex y of a Stack takes only the squared error; leave out the fidelity")
+        self.fidelity = fidelity
+
+    def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
+        return to_pairs(self.fidelity.prox(from_pairs(v), from_pairs(y), unpaired(step)))
+
+    def value(self, z: Tensor, y: Tensor) -> Tensor | None:
+        terms = self.fidelity.value(from_pairs(z), from_pairs(y))
+        return None if terms is None else terms.repeat_interleave(2, 1) / 2
+
+    def _check(self, y: Tensor) -> None:
+        self.fidelity._check(from_pairs(y))
 
 
 @torch.no_grad()

@@ -1,36 +1,44 @@
 """The ADMM loop: the paper's Algorithm 3."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_device, check_images, per_plane, per_sample, real, whole
+from fsr_torch._checks import check_device, check_images, real, whole
+from fsr_torch._complex import from_pairs, paired, to_pairs
 from fsr_torch._modes import eager
 from fsr_torch._tensors import first_tensor, no_autocast, stand_in
 from fsr_torch.closed_form.observation import dtype_of, observe
 from fsr_torch.closed_form.problem import working_dtype
+from fsr_torch.core.solvers.cg import ConvergenceWarning
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import check_observation, wraps
-from fsr_torch.splitting.fidelities import Fidelity
-from fsr_torch.splitting.guide import Guide
-from fsr_torch.splitting.regularizers import Regularizer, Term
-from fsr_torch.splitting.steps import XStep
-from fsr_torch.splitting.terms import DataTerm, Splitting, box_of, rounded_within
+from fsr_torch.operators.interface import check_observation, is_complex, wraps
+from fsr_torch.operators.pairs import observation_as_pairs, on_pairs
+from fsr_torch.splitting.fidelities import Fidelity, OnPairs
+from fsr_torch.splitting.implicit import with_implicit_gradients
+from fsr_torch.splitting.iteration import Iteration, State, norm
+from fsr_torch.splitting.regularizers import Regularizer
+from fsr_torch.splitting.terms import rounded_within
+
+_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
 class ADMMResult:
-    """The state after an iteration."""
+    """The state after an iteration. Pass it as `start` to go on from there."""
 
     x: Tensor
     iterations: int
+    """Of this run."""
     converged: bool
     """Whether every sample has met the tolerance."""
     objective: Tensor
     """Each sample's data term plus weight·φ(T x), of shape (B,)."""
+    _state: tuple[Any, ...] | None = field(default=None, repr=False, compare=False)
 
 
 @eager("admm")
@@ -40,15 +48,16 @@ def admm(
     regularizer: Regularizer,
     mu: float | Tensor | None = None,
     max_iter: int = 200,
-    tol: float = 1e-4,
+    tol: float = _TOLERANCE,
     *,
     confidence: Tensor | Sequence[Tensor | None] | None = None,
     fidelity: Fidelity | None = None,
     bounds: tuple[float | Tensor | None, float | Tensor | None] | None = None,
-    start: Tensor | None = None,
+    start: Tensor | ADMMResult | None = None,
     callback: Callable[[ADMMResult], object] | None = None,
+    implicit: bool = False,
 ) -> ADMMResult:
-    """Minimise ½‖y − A x‖² + weight·φ(T x). Gradients flow through the iterations.
+    """Minimise ½‖y − A x‖² + weight·φ(T x). Gradients flow through the iterations, or from the fixed point.
 
     With the splitting u = T x and the scaled dual d, an iteration is
 
@@ -60,7 +69,7 @@ def admm(
     same two updates with its own prox, and the x-step stays the closed form.
 
     Args:
-        y: The observation, as in `solve`.
+        y: The observation, as in `solve`. If it is complex, the built-in terms act on the modulus.
         op: The operator A.
         regularizer: `TotalVariation`, `WaveletL1`, `PlugAndPlay` or your own `Regularizer`.
         mu: The weight of the splitting, as in `solve`. None chooses it for each sample.
@@ -70,8 +79,11 @@ def admm(
         confidence: A weight for each sample's data term, as in `solve`.
         fidelity: `Huber`, `Poisson` or your own `Fidelity`, in place of the squared error.
         bounds: The least and the largest value of x, which the result meets exactly. Either may be None.
-        start: The first estimate, whose shape is the result's. None is the solution under a gradient prior.
+        start: The first estimate, whose shape is the result's; or an earlier result, to go on exactly where
+            that stopped. None is the solution under a gradient prior.
         callback: Gets the state after each iteration. It stops the loop by returning True.
+        implicit: Take first derivatives from the fixed point, in memory that does not grow with the
+            iterations. A run that has not converged then gives a `ConvergenceWarning`.
 
     Example:
         >>> x = torch.zeros(1, 1, 32, 32)
@@ -82,79 +94,95 @@ def admm(
         (True, True)
     """
     check_observation(op, y)
-    like, dtype = first_tensor(y), dtype_of(y)
+    _check_terms(regularizer, fidelity, implicit)
+    max_iter, tol = whole("max_iter", max_iter), real("tol", tol, least=0)
+    like = first_tensor(y)
+    x, last = _given_start(start, like)
+    term = regularizer._term(wraps(op))
+
+    as_pairs = dtype_of(y).is_complex or is_complex(op) or (x is not None and x.is_complex())
+    if as_pairs:
+        if bounds is not None:
+            raise ValueError(f"complex values have no order, so they take no bounds; got {bounds}")
+        y, confidence = observation_as_pairs(op, y, confidence)
+        op, x = on_pairs(op), None if x is None else to_pairs(x)
+        fidelity = None if fidelity is None else OnPairs(fidelity, y)
+
+    dtype, records = dtype_of(y), torch.is_grad_enabled()
+    with no_autocast(like):
+        observed = observe(y, op, confidence, working_dtype(dtype, like, op, term.transform))
+        shape = observed.shape if x is None else x.shape
+        if as_pairs:
+            term, mu = term.on_pairs(len(shape)), paired(mu, 1 - len(shape))
+        iteration = Iteration(observed, regularizer, term, mu, fidelity, bounds, stand_in(shape, observed.y))
+        with torch.set_grad_enabled(records and not implicit):
+            if last is not None:
+                state = iteration.resumed(last)
+            else:
+                state = iteration.first(iteration.smooth_start() if x is None else x.to(observed.y.dtype))
+
+    def result_of(state: State, count: int, converged: bool) -> ADMMResult:
+        with no_autocast(like):
+            x, objective = iteration.outcome(state)
+        x = from_pairs(x.to(dtype)) if as_pairs else rounded_within(x, dtype, iteration.box)
+        return ADMMResult(x, count, converged, objective, tuple(state))
+
+    with torch.set_grad_enabled(records and not implicit):
+        for count in range(1, regularizer._limit(max_iter, state.iterations) + 1):
+            before = state
+            state, gap = iteration(before)
+            converged = tol > 0 and bool((gap <= tol * norm(state.x)).all())
+            if (callback is not None and callback(result_of(state, count, converged)) is True) or converged:
+                break
+    if implicit and records:
+        _check_convergence(gap / norm(state.x), tol or _TOLERANCE, count)
+        state = _last_step_again(iteration, before, max_iter)
+    return result_of(state, count, converged)
+
+
+def _last_step_again(iteration: Iteration, state: State, max_iter: int) -> State:
+    """From the same state, now with the gradients of a fixed point."""
+    state = state._replace(x=state.x.detach(), tx=state.tx.detach(), w=state.w.detach())
+
+    def with_z(z: Sequence[Tensor]) -> State:
+        return state._replace(z=dict(zip(state.z, z, strict=True)))
+
+    def step(z: Sequence[Tensor]) -> list[Tensor]:
+        return list(iteration(with_z(z))[0].z.values())
+
+    z = with_implicit_gradients(step, [part.detach() for part in state.z.values()], max_iter)
+    return iteration(with_z(z))[0]
+
+
+def _check_convergence(gap: Tensor, tol: float, count: int) -> None:
+    if (gap > tol).any():
+        warnings.warn(
+            f"admm has not converged in {count} iterations, so implicit gradients are not those of its result: "
+            f"the gap is {gap.nan_to_num().max().item():.1e}, not {tol:.1e}; raise max_iter",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
+
+def _given_start(start: Tensor | ADMMResult | None, y: Tensor) -> tuple[Tensor | None, State | None]:
+    """The first estimate, and the rest of an earlier run."""
+    if start is None:
+        return None, None
+    x, state = (start.x, start._state) if isinstance(start, ADMMResult) else (start, None)
+    check_images("start", x, complex_too=True)
+    check_device("start", x, "y", y)
+    return x, None if state is None else State(*state)
+
+
+def _check_terms(regularizer: object, fidelity: object, implicit: bool) -> None:
     if not isinstance(regularizer, Regularizer):
         raise TypeError(
             f"regularizer must be an fsr.Regularizer, got {type(regularizer).__name__}; "
             "use fsr.TotalVariation(weight), or wrap a denoiser in fsr.PlugAndPlay"
         )
-    max_iter, tol = whole("max_iter", max_iter), real("tol", tol, least=0)
-    if start is not None:
-        check_images("start", start)
-        check_device("start", start, "y", like)
     if fidelity is not None and not isinstance(fidelity, Fidelity):
         raise TypeError(
             f"fidelity must be an fsr.Fidelity, got {type(fidelity).__name__}; use fsr.Huber(delta)"
         )
-    term = regularizer._term(wraps(op))
-    with no_autocast(like):
-        observed = observe(y, op, confidence, working_dtype(dtype, like, op, term.transform))
-        guide = Guide(observed)
-        x = stand_in(observed.shape if start is None else start.shape, observed.y)
-        channels = x.shape[1] if term.transform is None else term.transform._channels(x)
-        coefficients = stand_in((len(x), channels, *x.shape[2:]), x)
-        weight, box = per_sample("weight", regularizer.weight, coefficients), box_of(bounds, x)
-        if mu is None:
-            mu = regularizer._default_mu(weight, guide.contrast, guide.pictures())
-        mu = per_plane("mu", mu, coefficients)
-        data = DataTerm(observed, guide, fidelity, x.ndim)
-        x = guide.start(mu / data.weight) if start is None else start.to(x.dtype)
-        x_step = XStep(observed, term.transform, mu / data.weight, x, regularizer._reduction, box is not None)
-
-    y = x_step.problem.y
-    step = _lead(weight / mu, x_step.tx)
-    prior = Splitting(lambda: x_step.tx, partial(_prox, regularizer, term, step))
-    fit = Splitting(x_step.image, data.prox) if data.is_split else None
-    inside = None if box is None else Splitting(lambda: x_step.x, lambda z: z.clamp(*box))
-    for iteration in range(1, max_iter + 1):
-        target = prior.target()  # a denoiser may run under autocast
-        with no_autocast(y):
-            x_step(y if fit is None else fit.target(), target, None if inside is None else inside.target())
-            gaps = [part.update(regularizer._relaxation) for part in (prior, fit, inside) if part is not None]
-            converged = tol > 0 and bool((torch.stack([*map(_norm, gaps)]) <= tol * _norm(x_step.x)).all())
-            last = converged or iteration == max_iter
-            if not last and callback is None:
-                continue
-            x = x_step.x if box is None else x_step.x.clamp(*box)
-            tx = x_step.tx if box is None else x_step.transformed(x)
-            objective = data.value(x_step.image(x)) + _weighted(term.value(tx), weight)
-            result = ADMMResult(rounded_within(x, dtype, box), iteration, converged, objective)
-        if (callback is not None and callback(result) is True) or last:
-            break
-    return result
-
-
-def _prox(regularizer: Regularizer, term: Term, step: Tensor, z: Tensor) -> Tensor:
-    u = term.prox(z, step)
-    if u.shape != z.shape:
-        raise ValueError(
-            f"{type(regularizer).__name__} turned shape {tuple(z.shape)} into {tuple(u.shape)}; "
-            "expected its prox or denoiser to keep the shape"
-        )
-    return u.to(z.dtype)
-
-
-def _weighted(terms: Tensor | None, weight: Tensor) -> Tensor | float:
-    if terms is None:
-        return 0.0
-    terms = terms.view(-1, 1) if terms.ndim < 2 else terms
-    return (_lead(weight, terms) * terms).flatten(1).sum(1)
-
-
-def _lead(values: Tensor, like: Tensor) -> Tensor:
-    """Reshape one value for each plane to broadcast against `like`."""
-    return values.view(*values.shape[:2], *(1,) * (like.ndim - 2))
-
-
-def _norm(x: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(x.detach().flatten(1), dim=1)
+    if implicit and regularizer._schedule(0) is not None:
+        raise ValueError("a schedule has no fixed point; give one sigma, or leave out implicit=True")

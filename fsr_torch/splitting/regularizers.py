@@ -1,18 +1,19 @@
 """The terms weight·φ(T x) that ADMM can minimise."""
 
-import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._checks import keep, per_sample, positive
+from fsr_torch._checks import keep, per_sample, positive, real
+from fsr_torch._complex import clip, from_pairs, paired, to_pairs, unpaired
 from fsr_torch.closed_form.noise import least_noise
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.composed import is_stack
+from fsr_torch.operators.pairs import channel_axis
+from fsr_torch.splitting.denoisers import denoise
 from fsr_torch.transforms.base import Transform
 from fsr_torch.transforms.gradient import Gradient, gradient_for
 from fsr_torch.transforms.of_operator import as_transform
@@ -29,16 +30,32 @@ class Term:
     """A regulariser, fitted to one operator's borders."""
 
     transform: Transform | None
-    prox: Callable[[Tensor, Tensor], Tensor]
+    weight: float | Tensor
+    prox: Callable[[Tensor, Tensor, int], Tensor]
+    """It also takes the iteration's number, from 0."""
     value: Callable[[Tensor], Tensor | None]
+
+    def on_pairs(self, axes: int) -> "Term":
+        """For x of so many axes, whose channels are the parts of complex ones. `prox` still sees them whole."""
+
+        def prox(v: Tensor, step: Tensor, iteration: int) -> Tensor:
+            return to_pairs(self.prox(from_pairs(v), unpaired(step), iteration))
+
+        def value(v: Tensor) -> Tensor | None:
+            terms = self.value(from_pairs(v))
+            shared = terms is not None and terms.ndim > 1 and 2 * terms.shape[1] == v.shape[1]
+            return terms.repeat_interleave(2, 1) / 2 if terms is not None and shared else terms
+
+        transform = None if self.transform is None else self.transform._on_pairs()
+        return Term(transform, paired(self.weight, 1 - axes), prox, value)
 
 
 class Regularizer(nn.Module, ABC):
     """The term weight·φ(T x). A subclass defines `prox`, and `value` if the objective should count φ.
 
     Args:
-        weight: A positive number, one for each sample, or a tensor that broadcasts to (B, C, 1, 1).
-        transform: T, as in `solve`, but no `Stack`. None is the identity.
+        weight: A positive number, one for each sample, or a tensor that broadcasts to x, such as a map.
+        transform: T, as in `solve`, but no `Stack` or `Frames`. None is the identity.
 
     Example:
         >>> class Anisotropic(fsr.Regularizer):
@@ -64,10 +81,10 @@ class Regularizer(nn.Module, ABC):
     ) -> None:
         super().__init__()
         as_transform(transform)  # which checks it
-        if isinstance(transform, Degradation) and is_stack(transform):
+        if isinstance(transform, Degradation) and (is_stack(transform) or channel_axis(transform) == 2):
             raise TypeError(
-                "a prox takes one tensor, and a Stack gives a tuple; join its parts along the channels in an "
-                "fsr.Periodic"
+                "a prox takes one picture, and a Stack or Frames gives several; join them along the "
+                "channels in an fsr.Periodic"
             )
         keep(self, "weight", positive("weight", weight))
         self.transform = transform
@@ -81,9 +98,26 @@ class Regularizer(nn.Module, ABC):
         return None
 
     def _term(self, wraps: bool) -> Term:
-        return Term(as_transform(self.transform), self.prox, self.value)
+        return self._fixed(as_transform(self.transform), self.prox, self.value)
 
-    def _default_mu(self, weight: Tensor, contrast: Tensor, pictures: Sequence[Tensor]) -> Tensor:
+    def _fixed(
+        self,
+        transform: Transform | None,
+        prox: Callable[[Tensor, Tensor], Tensor],
+        value: Callable[[Tensor], Tensor | None],
+    ) -> Term:
+        """A term that is the same in every iteration."""
+        return Term(transform, self.weight, lambda v, step, _: prox(v, step), value)
+
+    def _schedule(self, iteration: int) -> float | None:
+        """That iteration's μ over the first one's, if it follows a schedule."""
+        return None
+
+    def _limit(self, max_iter: int, done: int) -> int:
+        """How many more iterations may run."""
+        return max_iter
+
+    def _default_mu(self, weight: Tensor, contrast: Tensor, pictures: Sequence[Tensor], x: Tensor) -> Tensor:
         """`contrast` is the scale of T x, and `pictures` are those of y."""
         return weight / (self._threshold * contrast)
 
@@ -105,7 +139,8 @@ class TotalVariation(Regularizer):
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         # Clamping before the root keeps the derivative finite where v is 0.
-        return v * (1 - step * _square_length(v).clamp_min(step.square()).rsqrt())
+        least = step.square().clamp_min(torch.finfo(step.dtype).tiny ** 0.5)
+        return v * (1 - step * _square_length(v).clamp_min(least).rsqrt())
 
     def value(self, v: Tensor) -> Tensor:
         return _square_length(v).clamp_min(torch.finfo(v.dtype).tiny).sqrt()
@@ -113,14 +148,14 @@ class TotalVariation(Regularizer):
     def _term(self, wraps: bool) -> Term:
         gradient = self.transform or gradient_for(wraps)
         if gradient.padding == "circular" or not wraps:
-            return Term(gradient, self.prox, self.value)
+            return self._fixed(gradient, self.prox, self.value)
 
         # Differences that wrap like the operator keep the closed form. Those across the border go free.
         def prox(v: Tensor, step: Tensor) -> Tensor:
             inner = _inner(v)
             return self.prox(inner, step) + (v - inner)
 
-        return Term(Gradient(), prox, lambda v: self.value(_inner(v)))
+        return self._fixed(Gradient(), prox, lambda v: self.value(_inner(v)))
 
 
 class WaveletL1(Regularizer):
@@ -136,17 +171,17 @@ class WaveletL1(Regularizer):
         self._threshold = 1.0 if undecimated else 8.0
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        return self._term(wraps=True).prox(v, step)
+        return self._term(wraps=True).prox(v, step, 0)
 
     def value(self, v: Tensor) -> Tensor | None:
         return self._term(wraps=True).value(v)
 
     def _term(self, wraps: bool) -> Term:
-        details = partial(self.transform._details, wraps=wraps)
-        return Term(
-            self.transform,
-            lambda v, step: v - v.clamp(-step, step) * details(v),
-            lambda v: v.abs() * details(v),
+        def details(v: Tensor) -> Tensor:
+            return self.transform._details(v.real, wraps)
+
+        return self._fixed(
+            self.transform, lambda v, step: v - clip(v, step) * details(v), lambda v: v.abs() * details(v)
         )
 
 
@@ -156,34 +191,58 @@ class PlugAndPlay(Regularizer):
     Args:
         denoiser: Called as `denoiser(x, sigma)` if it requires a second argument or has one named `sigma`,
             and as `denoiser(x)` otherwise.
-        sigma: The noise that it removes, as a standard deviation. The default μ is set from it and
-            from the noise in y.
+        sigma: The noise that it removes, as a standard deviation. The default μ is set from it and from the
+            noise in y.
+        schedule: In place of `sigma`, one for each iteration, after which the run ends. As in DPIR, μ then
+            follows 1/sigma² from its first value, and no dual is kept.
     """
 
     sigma: float | Tensor
+    schedule: tuple[float, ...] | None = None
 
-    def __init__(self, denoiser: Callable[..., Tensor], sigma: float | Tensor = 0.03) -> None:
+    def __init__(
+        self,
+        denoiser: Callable[..., Tensor],
+        sigma: float | Tensor = 0.03,
+        *,
+        schedule: Iterable[float] | Tensor | None = None,
+    ) -> None:
         super().__init__()
         if not callable(denoiser):
             raise TypeError(f"denoiser must be a function or a module, got {type(denoiser).__name__}")
         self.denoiser = denoiser
+        if schedule is not None:
+            values = schedule.tolist() if isinstance(schedule, Tensor) else schedule
+            if not isinstance(values, Iterable) or not (values := list(values)):
+                raise ValueError(f"schedule must list a sigma for each iteration, got {schedule!r}")
+            self.schedule = tuple(real("schedule", value, above=0) for value in values)
+            sigma = self.schedule[0]
         keep(self, "sigma", positive("sigma", sigma))
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        try:
-            parameters = inspect.signature(getattr(self.denoiser, "forward", self.denoiser)).parameters
-        except ValueError:  # torch's own functions have no signature
-            return self.denoiser(v)
-        positional = [
-            p for p in parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-        ]
-        if len(positional) > 1 and positional[1].default is inspect.Parameter.empty:
-            return self.denoiser(v, self.sigma)
-        return self.denoiser(v, sigma=self.sigma) if "sigma" in parameters else self.denoiser(v)
+        return denoise(self.denoiser, v, self.sigma)
 
-    def _default_mu(self, weight: Tensor, contrast: Tensor, pictures: Sequence[Tensor]) -> Tensor:
+    def _term(self, wraps: bool) -> Term:
+        if (schedule := self.schedule) is None:
+            return super()._term(wraps)
+        return Term(None, self.weight, lambda v, _, i: denoise(self.denoiser, v, schedule[i]), self.value)
+
+    def _schedule(self, iteration: int) -> float | None:
+        return None if self.schedule is None else (self.schedule[0] / self.schedule[iteration]) ** 2
+
+    def _limit(self, max_iter: int, done: int) -> int:
+        if self.schedule is None:
+            return max_iter
+        if done >= len(self.schedule):
+            raise ValueError(
+                f"start has run {done} iterations, and the schedule has {len(self.schedule)}; "
+                "lengthen it, or pass start=result.x to run it again"
+            )
+        return min(max_iter, len(self.schedule) - done)
+
+    def _default_mu(self, weight: Tensor, contrast: Tensor, pictures: Sequence[Tensor], x: Tensor) -> Tensor:
         noise = least_noise(pictures).view(contrast.shape).clamp_min(_LEAST_NOISE)
-        return _DPIR * (noise / per_sample("sigma", self.sigma, contrast)).square()
+        return _DPIR * (noise / per_sample("sigma", self.sigma, x)).square()
 
 
 def _inner(v: Tensor) -> Tensor:
@@ -194,7 +253,7 @@ def _inner(v: Tensor) -> Tensor:
 
 
 def _square_length(v: Tensor) -> Tensor:
-    first, *rest = v.split(1, 2)
+    first, *rest = (torch.cat([v.real, v.imag], 2) if v.is_complex() else v).split(1, 2)
     total = first * first
     for band in rest:
         total = total.addcmul_(band, band)

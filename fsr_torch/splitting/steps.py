@@ -16,7 +16,7 @@ BOX = 0.3
 
 
 class XStep:
-    """Solves min ‖y − A x‖² + μ‖T x − v‖² + μ·BOX‖x − t‖² again and again, and keeps the latest x and T x.
+    """Solves min ‖y − A x‖² + μ‖T x − v‖² + μ·BOX‖x − t‖² again and again, for pictures like x.
 
     Where a solve takes iterations, each goes on from the last, and shrinks its residual by `reduction`.
     """
@@ -33,38 +33,35 @@ class XStep:
         self._transform, mu = weighted(transform, mu)
         shift = BOX if bounded else 0
         # Where TᵀT is the identity, the bounds only scale μ.
-        self._unit = 1 + shift if transform is None or transform._is_orthogonal else 1
+        self._unit = 1 + shift if self._transform is None or self._transform._is_orthogonal else 1
         self.problem = problem = Problem(observed, self._transform, mu * self._unit, x, Limits(), shift)
-        self._w = torch.zeros_like(problem.y)
+        self._mu = problem.mu
         self._rough = None
         if not problem.is_exact(x):
             self._rough = System(problem.linear, problem.system.penalty, Limits(tol=reduction), shift)
-        self._keep(x)
 
-    def __call__(self, y: Tensor, v: Tensor, t: Tensor | None) -> None:
+    def scale_mu(self, factor: float) -> None:
+        """From now on, μ is that many times the one it was made with."""
+        self.problem.mu = self._mu * factor
+
+    def __call__(
+        self, y: Tensor, v: Tensor, t: Tensor | None, last: tuple[Tensor, Tensor, Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """x and w. `last` holds x, T x and w of the step before, and w stays as it is if the solve is whole."""
         problem, rough = self.problem, self._rough
+        x, tx, w = last
         # Derivatives assume exact solves.
         if rough is None or needs_graph(y, v, t, problem.mu, problem.ratios, *rough.tensors):
-            self._keep(problem.solve(y, self._right_side(v, t), v if t is None else None))
-            return
-        pull = over_ratios(problem.linear.adjoint(self._w, problem.linear.tensors), problem.ratios)
-        b = self._right_side(v - self.tx, None if t is None else t - self.x) + pull
-        residual = y - self.image() - problem.mu * self._w
+            return problem.solve(y, self._right_side(v, t), v if t is None else None), w
+        pull = over_ratios(problem.linear.adjoint(w, problem.linear.tensors), problem.ratios)
+        b = self._right_side(v - tx, None if t is None else t - x) + pull
+        residual = y - problem.image(x) - problem.mu * w
         dx, dw = rough.solve(True, residual, b, problem.mu, problem.ratios, None, *rough.tensors)
         assert dw is not None
-        self._w = self._w + dw
-        self._keep(self.x + dx)
-
-    def image(self, x: Tensor | None = None) -> Tensor:
-        """A x."""
-        return self.problem.image(self.x if x is None else x)
+        return x + dx, w + dw
 
     def transformed(self, x: Tensor) -> Tensor:
         return x if self._transform is None else self._transform(x)
-
-    def _keep(self, x: Tensor) -> None:
-        self.x = x
-        self.tx = self.transformed(x)
 
     def _right_side(self, v: Tensor, t: Tensor | None) -> Tensor:
         """The b of `System`: Tᵀ v, and the pull towards t."""

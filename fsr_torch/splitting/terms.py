@@ -1,7 +1,6 @@
-"""The parts of the objective that ADMM splits off."""
+"""The data term and the bounds, which ADMM may split off."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,26 +15,6 @@ from fsr_torch.splitting.guide import Guide
 Box = tuple[Tensor, Tensor]
 _SPLIT_WEIGHT = 0.25
 """The weight of the data term's splitting, over that term's curvature."""
-
-
-class Splitting:
-    """One constraint u = L x, where `current` gives L x. It keeps z, which is u plus the scaled dual."""
-
-    def __init__(self, current: Callable[[], Tensor], prox: Callable[[Tensor], Tensor]) -> None:
-        self._current = current
-        self._prox = prox
-        self._z = current()
-
-    def target(self) -> Tensor:
-        """What the x-step should bring L x close to."""
-        self._u = self._prox(self._z)
-        return torch.lerp(self._z, self._u, 2)
-
-    def update(self, relaxation: float) -> Tensor:
-        """After the x-step. Returns L x − u."""
-        gap = self._current() - self._u
-        self._z = torch.add(self._z, gap, alpha=relaxation)
-        return gap
 
 
 class DataTerm:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch._checks import check_float
+from fsr_torch._complex import to_pairs
 from fsr_torch.core.autograd.penalties import Penalty
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.channels import MixChannels
@@ -18,6 +19,7 @@ class Transform(nn.Module, ABC):
     """A linear map T. `transform @ op` is the transform of op's picture."""
 
     _mixes_channels = False
+    _has_frames = False
     _is_orthogonal = False
     """Whether TᵀT is the identity."""
     _is_traceable = True
@@ -48,9 +50,20 @@ class Transform(nn.Module, ABC):
         """Mixing the channels may as well come first, unless a factor before this one mixes them too."""
         return self @ outer if type(outer) is MixChannels and not hasattr(self, "op") else NotImplemented
 
-    def _channels(self, x: Tensor) -> int:
-        """Those of T x."""
-        return x.shape[1]
+    def _picture_shape(self, x: Tensor) -> tuple[int, ...]:
+        """That of T x, without any axis of bands or frames."""
+        return tuple(x.shape)
+
+    def _check_map(self, name: str) -> None:
+        """Refuse a weight for each pixel, unless each coefficient belongs to one."""
+
+    def _on_pairs(self) -> "Transform":
+        """For complex pictures whose channels are pairs. Most transforms treat those like any others."""
+        return self
+
+    def _as_pairs(self, v: Any) -> Any:
+        """The coefficients for that transform."""
+        return to_pairs(v)
 
     def _weighted(self, weights: Tensor) -> "Transform":
         """For one that mixes channels: the same with a weight (B|1, C, 1, 1) for each channel of T x."""
@@ -61,12 +74,12 @@ class Transform(nn.Module, ABC):
         raise NotImplementedError
 
     def _check_bands(self, v: Tensor, bands: int, axes: int) -> None:
-        check_float("v", v)
+        check_float("v", v, complex_too=True)
         if v.ndim != axes + 3 or v.shape[2] != bands or v.numel() == 0:
             size = "H, W" if axes == 2 else "D, H, W"
             raise ValueError(
                 f"coefficients of {type(self).__name__} must have shape (B, C, {bands}, {size}), "
-                f"got {tuple(v.shape)}; for a picture x, pass transform(x)"
+                f"got {tuple(v.shape)}; for an estimate x of the result, pass transform(x)"
             )
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_device, check_float, check_images, keep
+from fsr_torch._complex import by_parts
 from fsr_torch._tensors import Size, spatial, working
 from fsr_torch.core.autograd.penalties import Filters
 from fsr_torch.core.fourier import filter_spectra, power
@@ -40,6 +41,8 @@ class FilterBank(Transform):
         keep(self, "filters", filters)
 
     def forward(self, x: Tensor) -> Tensor:
+        if isinstance(x, Tensor) and x.is_complex():
+            return by_parts(self.forward, x)
         check_images("x", x)
         self._check(x.shape[2:], x)
         spectrum = torch.fft.rfftn(working(x), dim=spatial(x))[:, :, None]
@@ -47,6 +50,8 @@ class FilterBank(Transform):
         return torch.fft.irfftn(bands, x.shape[2:], tuple(range(3, x.ndim + 1))).to(x.dtype)
 
     def adjoint(self, v: Tensor) -> Tensor:
+        if isinstance(v, Tensor) and v.is_complex():
+            return by_parts(self.adjoint, v)
         return _combine(v, self._spectra(v))
 
     def extra_repr(self) -> str:

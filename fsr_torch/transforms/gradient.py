@@ -30,13 +30,13 @@ class Gradient(Transform):
         self.padding = padding
 
     def forward(self, x: Tensor) -> Tensor:
-        check_images("x", x)
+        check_images("x", x, complex_too=True)
         if torch.compiler.is_compiling():
             return _plain_differences(x, self.padding == "circular")
         return WithAdjoint.apply(x, *self._maps())
 
     def adjoint(self, v: Tensor) -> Tensor:
-        check_float("v", v)
+        check_float("v", v, complex_too=True)
         axes = 3 if v.ndim == 6 else 2
         self._check_bands(v, axes, axes)
         if torch.compiler.is_compiling():

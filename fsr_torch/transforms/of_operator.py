@@ -10,6 +10,7 @@ from fsr_torch.core.autograd.combined import Chained
 from fsr_torch.core.autograd.penalties import OfOperator
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.channels import MixChannels
+from fsr_torch.operators.composed import is_stack
 from fsr_torch.operators.description import Observed
 from fsr_torch.operators.interface import (
     check_observation,
@@ -21,6 +22,7 @@ from fsr_torch.operators.interface import (
     packed,
     unpacked,
 )
+from fsr_torch.operators.pairs import channel_axis, observation_as_pairs, on_pairs
 from fsr_torch.transforms.base import Transform
 
 _matrices = Cache()
@@ -61,8 +63,27 @@ class OperatorTransform(Transform):
     def _is_traceable(self) -> bool:  # type: ignore[override]
         return is_known(self.op) and (self.outer is None or self.outer._is_traceable)
 
-    def _channels(self, x: Tensor) -> int:
-        return image_shape(self.op, x)[1]
+    @property
+    def _has_frames(self) -> bool:  # type: ignore[override]
+        return channel_axis(self.op) == 2
+
+    def _picture_shape(self, x: Tensor) -> Size:
+        shape = image_shape(self.op, x)
+        return *shape[:2], *shape[2 - x.ndim :]
+
+    def _check_map(self, name: str) -> None:
+        if self._has_frames or is_stack(self.op):
+            raise ValueError(
+                f"{name} is a map, and this transform gives several pictures; give one value each"
+            )
+        if self.outer is not None:
+            self.outer._check_map(name)
+
+    def _on_pairs(self) -> Transform:
+        return OperatorTransform(on_pairs(self.op), self.outer)
+
+    def _as_pairs(self, v: Observed) -> Observed:
+        return observation_as_pairs(self.op, v)[0]
 
     def _weighted(self, weights: Tensor) -> Transform:
         other = OperatorTransform(self.op, self.outer)
@@ -75,7 +96,7 @@ class OperatorTransform(Transform):
         if self.outer is not None and (frames(self.op) > 1 or image_shape(self.op, x) != low):
             raise ValueError(
                 f"{type(self.outer).__name__} needs one picture, and {type(self.op).__name__} gives frames "
-                "or further axes; apply the transform to x itself"
+                "or further axes; let the operator give one picture"
             )
         outer = None if self.outer is None else self.outer._penalty(stand_in(low, x), periodic)
         if self._weights is not None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fsr_torch._cache import Cache
 from fsr_torch._checks import check_images, whole
+from fsr_torch._complex import by_parts
 from fsr_torch._modes import tracing
 from fsr_torch._precision import exactly, is_rounded
 from fsr_torch._tensors import no_autocast, working, wrap
@@ -44,11 +45,15 @@ class Wavelet(Transform):
         self._cache = Cache()
 
     def forward(self, x: Tensor) -> Tensor:
+        if isinstance(x, Tensor) and x.is_complex():
+            return by_parts(self.forward, x)
         _check_plane("x", x)
         v = self._map(working(x).reshape(-1, 1, *x.shape[2:]), transposed=False)
         return (v if self.undecimated else v[:, 0]).unflatten(0, x.shape[:2]).to(x.dtype)
 
     def adjoint(self, v: Tensor) -> Tensor:
+        if isinstance(v, Tensor) and v.is_complex():
+            return by_parts(self.adjoint, v)
         if self.undecimated:
             self._check_bands(v, 3 * self.levels + 1, 2)
         else:
@@ -73,6 +78,13 @@ class Wavelet(Transform):
             raise ValueError(
                 f"Wavelet serves images, got a volume of size {tuple(x.shape[2:])}; "
                 "use Gradient or FilterBank"
+            )
+
+    def _check_map(self, name: str) -> None:
+        if not self.undecimated:
+            raise ValueError(
+                f"{name} is a map, but an orthogonal wavelet's coefficients do not lie at x's pixels; "
+                "use undecimated=True"
             )
 
     def _details(self, v: Tensor, wraps: bool) -> Tensor:

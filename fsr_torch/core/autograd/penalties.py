@@ -10,7 +10,7 @@ from fsr_torch._tensors import spatial, stand_in
 from fsr_torch.core.autograd.linear import Gradients, Linear, gradients_of, total
 from fsr_torch.core.fourier import filter_spectra, power
 from fsr_torch.core.matrices.metrics import Diagonal, Metric, of_differences, of_filters
-from fsr_torch.core.matrices.operator_metric import OperatorMetric
+from fsr_torch.core.matrices.operator_metric import MappedMetric, OperatorMetric
 
 DIFFERENCES, OPERATOR = range(2)
 """How their integers begin."""
@@ -133,3 +133,18 @@ class OfOperator(Penalty):
 
     def _weigh(self, v: Tensor, tensors: Sequence[Tensor]) -> Tensor:
         return v if self._outer is None else self._outer.multiply(v, tensors[self._count :])
+
+
+class Mapped(OfOperator):
+    """`scaled` is √weights T, and `plain` the penalty of T alone, where None is the identity."""
+
+    def __init__(self, scaled: Linear, plain: Penalty | None, weights: Tensor) -> None:
+        super().__init__(scaled, None)
+        self._plain = plain
+        self._level = weights.flatten(1).mean(1).view(-1, *[1] * (weights.ndim - 1))
+
+    def metric(self, x: Tensor, tensors: Sequence[Tensor], floor: float) -> Metric:
+        plain: Metric = Diagonal(x.new_ones(1, 1, *x.shape[2:]), periodic=True)
+        if self._plain is not None:
+            plain = self._plain.metric(x, self._plain.tensors, floor)
+        return MappedMetric(super().metric(x, tensors, floor), plain, self._level)

@@ -8,17 +8,22 @@ import torch
 from torch import Tensor
 
 from fsr_torch import native
+from fsr_torch._cache import Cache
 from fsr_torch._compat import is_exporting, may_transform
-from fsr_torch._tensors import dot, needs_graph, no_autocast, stand_in
+from fsr_torch._tensors import dot, is_map, needs_graph, no_autocast, stand_in
 from fsr_torch.core.autograd.batching import into_batch
+from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.autograd.linear import Gradients, Linear, total
 from fsr_torch.core.autograd.penalties import Penalty
+from fsr_torch.core.geometry import Grid, Layout
 from fsr_torch.core.matrices.metrics import EPSILON
+from fsr_torch.core.matrices.modes import Modes
 from fsr_torch.core.solvers.base import Request, Solution, Solver, over_ratios, times_ratios
 from fsr_torch.core.solvers.cg import Limits
-from fsr_torch.core.solvers.choice import Setting, choose_solver
+from fsr_torch.core.solvers.choice import Setting, choose_solver, find_modes
 
 T = TypeVar("T")
+_constants = Cache()
 
 
 class Inputs(NamedTuple):
@@ -59,27 +64,51 @@ class System:
     def run(self, need_w: bool, *inputs: Any) -> Solution:
         """The same, hidden from autograd."""
         y, b, mu, ratios, confidence, *tensors = inputs
-        solver = self.solver(b, ratios is not None, confidence, tensors)
+        solver = self.solver(b, ratios, confidence, tensors)
         return solver.solve(Request(y, b, mu, ratios, self.limits, need_w))
 
-    def solver(self, x: Tensor, has_ratios: bool, c: Tensor | None, tensors: Sequence[Tensor]) -> Solver:
+    def solver(self, x: Tensor, ratios: Tensor | None, c: Tensor | None, tensors: Sequence[Tensor]) -> Solver:
         """For pictures like x. Backward reuses it, even where the cache cannot vouch for a learned kernel."""
         if is_exporting():
-            return self._setting(x, has_ratios, False, tensors).solver
+            return self._setting(x, ratios, False, tensors).solver
         last = self._last
         if last is not None and last[0] == x.shape and all(map(operator.is_, last[1], (c, *tensors))):
             return last[2]
-        key = native.kernel_for(x), x.shape[c is None :], has_ratios
+        key = native.kernel_for(x), x.shape[c is None :], None if ratios is None else is_map(ratios)
         if c is None:
-            solver = self._remember(
-                x, key, lambda: self._setting(x, has_ratios, False, tensors).solver, tensors
-            )
+            solver = self._remember(x, key, lambda: self._setting(x, ratios, False, tensors).solver, tensors)
         else:
-            setting = self._remember(x, key, lambda: self._setting(x, has_ratios, True, tensors), tensors)
+            setting = self._remember(x, key, lambda: self._setting(x, ratios, True, tensors), tensors)
             with torch.inference_mode(False), torch.no_grad():  # the setting keeps what this builds
                 solver = choose_solver(setting, c)
         self._last = x.shape, (c, *tensors), solver
         return solver
+
+    def modes(self, x: Tensor, ratios: Tensor | None) -> Modes | None:
+        """For pictures like x, where the solver is exact. They hold the ratios, so they change with those."""
+        tensors = self.tensors if ratios is None else (*self.tensors, ratios)
+
+        def find() -> Modes | None:
+            return find_modes(self._setting(x, ratios, False, self.tensors), ratios)
+
+        if self.penalty is not None and self.penalty.key is None:
+            return find()
+        key = "modes", x.shape[1:], None if self.penalty is None else self.penalty.key
+        return self.linear.remember(x, key, find, tensors, costly=True)
+
+    def invert_metric(self, b: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+        """M⁻¹ b, with derivatives, for those tensors of M. It is the solve for an A that sees nothing."""
+        if self.penalty is None:
+            return b
+        grids = tuple(Grid(n, n, 0, 1, 1) for n in b.shape[2:])
+        zeros = _constants.get(b, b.shape[1], lambda: b.new_zeros(1, 1, b.shape[1]))
+        blind = Elementary(Layout("mix", "circular", grids, 1, (b.shape[1], 1)), (zeros,), self.linear.cache)
+        inputs = Inputs(None, b, b.new_ones((1,) * b.ndim))
+        return System(blind, self.penalty, self.limits, self.shift).solve(False, *inputs, zeros, *tensors).x
+
+    @property
+    def mixes_channels(self) -> bool:
+        return self.linear.mixes_channels or (self.penalty is not None and self.penalty.mixes_channels)
 
     def split(self, values: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
         """Of values that go with the tensors, those of A and those of M."""
@@ -98,12 +127,17 @@ class System:
         costly = linear.is_costly or penalty.is_costly
         return linear.remember(x, (key, penalty.key, self.shift), build, tensors, costly)
 
-    def _setting(self, x: Tensor, has_ratios: bool, whole_batch: bool, tensors: Sequence[Tensor]) -> Setting:
+    def _setting(
+        self, x: Tensor, ratios: Tensor | None, whole_batch: bool, tensors: Sequence[Tensor]
+    ) -> Setting:
         of_a, of_m = self.split(tensors)
         a = self.linear.matrix(x, of_a)
         metric = None if self.penalty is None else self.penalty.metric(x, of_m, EPSILON + self.shift)
         batch = x.shape[0] if whole_batch else max(a.batch, 1 if metric is None else metric.batch)
-        return Setting(a, metric, stand_in((batch, *x.shape[1:]), x), has_ratios)
+        mapped = is_map(ratios)
+        return Setting(
+            a, metric, stand_in((batch, *x.shape[1:]), x), ratios is not None and not mapped, mapped
+        )
 
 
 class _Solve(torch.autograd.Function):

@@ -36,6 +36,7 @@ class Blocks:
         self._a = a
         self._metric = metric
         self._like = x.new_empty(0)
+        self.period = period.shift
         self._size = tuple(x.shape[2:])
         self._grid = tuple(n // p for n, p in zip(self._size, period.shift, strict=True))
         self._joint = a.mixes_channels or (metric is not None and metric.mixes_channels)
@@ -98,6 +99,27 @@ class Blocks:
         if self._joint:
             values = values.expand(-1, self._probe_shape[1], -1, -1).flatten(1, 2).unsqueeze(1)
         return values.mT
+
+    def frequency_counts(self) -> Tensor:
+        """(F,): how many frequencies each stands for, itself and perhaps its negative."""
+        width = self._grid[-1]
+        counts = 1 + (2 * torch.arange(width // 2 + 1, device="cpu") % width != 0).double()
+        return counts.repeat(math.prod(self._grid[:-1]))
+
+    def by_phase(self, columns: Tensor) -> Tensor:
+        """Measured vectors of x, (B, G, F, n, k), with an entry for each phase. Their angles are arbitrary."""
+        if self._of_x is self._phases:
+            return columns
+        dims = tuple(range(4, 4 + len(self.period)))
+        aliases = columns.unflatten(3, (-1, *self.period))
+        return torch.fft.ifftn(aliases, dim=dims, norm="ortho").reshape(columns.shape)
+
+    def diagonal_by_phase(self, values: Tensor) -> Tensor:
+        """The same for the diagonal of a diagonal matrix, (B, G, F, n)."""
+        if self._of_x is self._phases:
+            return values
+        aliases = values.unflatten(3, (-1, math.prod(self.period)))
+        return aliases.mean(4, keepdim=True).expand_as(aliases).flatten(3)
 
     def decompose(self, factor: Callable[..., Any], a: Tensor, metric: Tensor | None) -> Any:
         """`factor(a, metric, channels)`, a named tuple, for the device.

@@ -19,6 +19,7 @@ from fsr_torch.core.matrices.circulant import Circulant, Filter, NearlyCirculant
 from fsr_torch.core.matrices.kronecker import Kronecker
 from fsr_torch.core.products.native import NativeBlur
 from fsr_torch.core.products.portable import Padded, Polyphase
+from fsr_torch.core.tables import Array, convolution, dense
 
 _MOST_DIRECT = 300
 """Past this many multiplications for each sample of x, the portable FFTs beat the native convolution."""
@@ -56,14 +57,25 @@ class Blur(Matrix):
         smaller = None if self._library is None else partial(NativeBlur, self._library, self._stencil)
         return NearlyCirculant(self.products, self._filter(canvas(self._axes)), self._axes, smaller)
 
-    def _separable_bases(self) -> list[list[Tensor]] | None:
-        """The eigenvalues and eigenvectors of each axis, if the kernel is an outer product."""
+    def axis_matrices(self) -> list[Array] | None:
+        if (factors := self._factors()) is None:
+            return None
+        return [
+            dense(convolution(axis, taps), axis.size) for axis, taps in zip(self._axes, factors, strict=True)
+        ]
+
+    def _factors(self) -> list[Array] | None:
+        """The taps of each axis, if the kernel is their outer product."""
         stencil = self._stencil
         if is_exporting() or not has_values(stencil):
             return None
-        rounding = torch.finfo(stencil.dtype).eps
-        if (factors := factorize(stencil.detach().cpu().double().numpy(), rounding)) is None:
+        return factorize(stencil.detach().cpu().double().numpy(), torch.finfo(stencil.dtype).eps)
+
+    def _separable_bases(self) -> list[list[Tensor]] | None:
+        """The eigenvalues and eigenvectors of each axis."""
+        if (factors := self._factors()) is None:
             return None
+        stencil, rounding = self._stencil, torch.finfo(self._stencil.dtype).eps
         pairs = zip(self._axes, factors, strict=True)
         bases = [blur_basis(axis, taps.shape[:2], taps.tobytes(), rounding) for axis, taps in pairs]
         return [[upload(part, stencil.dtype, stencil.device) for part in basis] for basis in bases]

@@ -25,6 +25,8 @@ class Metric(ABC):
     mixes_channels = False
     period: Period | None = None
     is_periodic = False
+    level: Tensor | float = 1
+    """About how many times its twin it is."""
 
     @abstractmethod
     def multiply(self, x: Tensor) -> Tensor:

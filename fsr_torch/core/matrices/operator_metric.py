@@ -115,3 +115,22 @@ class OperatorMetric(Metric):
         twin = self.twin(size, host())
         twin._floor = 0
         return twin
+
+
+class MappedMetric(Metric):
+    """`exact` has a weight for each pixel, of mean `level`. Its twin is that of `plain`, which has none."""
+
+    mixes_channels = True
+
+    def __init__(self, exact: Metric, plain: Metric, level: Tensor) -> None:
+        self._exact = exact
+        self.plain = plain
+        self.level = level
+        self.batch = exact.batch
+        self.period = plain.period
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return self._exact.multiply(x)
+
+    def twin(self, size: Size, like: Tensor) -> Metric:
+        return self.plain.twin(size, like)

@@ -16,7 +16,7 @@ from fsr_torch.core.matrices.base import Gram, Matrix
 from fsr_torch.core.matrices.blur import Blur, blur_period
 from fsr_torch.core.matrices.kronecker import Kronecker
 from fsr_torch.core.products.banded import Banded
-from fsr_torch.core.tables import Array, reduction_taps
+from fsr_torch.core.tables import Array, dense, reduction_taps, resampling
 
 
 class Resampling(Matrix):
@@ -44,6 +44,11 @@ class Resampling(Matrix):
     def twin(self, size: Size, like: Tensor) -> Matrix:
         stencil = upload(self._stencil, like.dtype, like.device)
         return Blur(stencil, wrapped(self._axes, size), native.kernel_for(like))
+
+    def axis_matrices(self) -> list[Array]:
+        layout = self._layout
+        tables = [resampling(layout.kind, layout.padding, False, *grid) for grid in layout.grids]
+        return [dense(table, n)[None, None] for table, n in zip(tables, layout.high, strict=True)]
 
     def build_gram(self) -> Gram:
         layout = self._layout

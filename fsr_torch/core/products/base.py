@@ -22,13 +22,17 @@ class Products(ABC):
         raise NotImplementedError(f"{type(self).__name__} has no kernel")
 
     def residual(self, y: Tensor | None, x: Tensor) -> Tensor:
-        """y − A x, where None is 0. It may come as a spectrum, for the Gram matrix and `add_adjoint`."""
+        """y − A x, where None is 0."""
         return -self.apply(x) if y is None else y - self.apply(x)
+
+    def residual_for_gram(self, y: Tensor | None, x: Tensor) -> Tensor:
+        """The same, but it may come as a spectrum, which the Gram matrix and `add_adjoint` take too."""
+        return self.residual(y, x)
 
     def add_adjoint(self, x: Tensor, w: Tensor) -> Tensor:
         """x + Aᵀ w."""
         return torch.add(x, self.adjoint(w))
 
     def samples(self, w: Tensor) -> Tensor:
-        """Undo whatever transform `residual` leaves its result in."""
+        """Undo whatever transform `residual_for_gram` leaves its result in."""
         return w

@@ -42,7 +42,7 @@ class Polyphase(Products):
             correlation = wrap(correlation, dim, axis.start, axis.start + axis.taps)
         return correlation
 
-    def residual(self, y: Tensor | None, x: Tensor) -> Spectrum:
+    def residual_for_gram(self, y: Tensor | None, x: Tensor) -> Spectrum:
         return -self._blurred(x) if y is None else self.fourier.forth(y).sub(self._blurred(x))
 
     def add_adjoint(self, x: Tensor, w: Spectrum) -> Tensor:

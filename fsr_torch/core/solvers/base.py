@@ -26,7 +26,7 @@ class Request(NamedTuple):
     mu: Tensor
     """One for each linear system: (B|1, C|1, 1, 1), or (B|1, 1, 1, 1) where channels mix."""
     ratios: Tensor | None
-    """ρ, at most 1: the rest of a μ that differs within one system, (B|1, C, 1, 1). None is 1."""
+    """ρ, at most 1: the rest of a μ that differs within one system, (B|1, C, 1, 1) or a map. None is 1."""
     limits: Limits
     need_w: bool
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from fsr_torch._compat import has_values
 from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.core.matrices.blocks import Blocks
-from fsr_torch.core.phases import times
+from fsr_torch.core.phases import adjoint, times
 from fsr_torch.core.solvers.base import Request, Solution, Solver
-from fsr_torch.core.solvers.shares import adjoint, shares_of, solve_sum, weighted_sum, weights_of
+from fsr_torch.core.solvers.shares import shares_of, solve_sum, weighted_sum, weights_of
 
 _WELL_CONDITIONED = 1e-4
 """If no eigenvalue is below this share of the largest, Aᵀ w magnifies rounding at most a hundredfold."""
@@ -68,7 +68,7 @@ class BlockFormula(Solver):
         y, prior, _, ratios, _, need_w = request
         products, blocks, factors = self._products, self._blocks, self._factors
         if self._is_direct or (self._is_fast and y is not None):
-            residual = self._coefficients(products.samples(products.residual(y, prior)))
+            residual = self._coefficients(products.residual(y, prior))
         else:
             image = times(factors.right, blocks.of_x(prior), adjoint=True)
             residual = -image if y is None else self._coefficients(y) - image

@@ -8,11 +8,13 @@ from torch import Tensor
 from fsr_torch._cache import lazy
 from fsr_torch._compat import has_values
 from fsr_torch._tensors import stand_in
+from fsr_torch.core.host import on_host
 from fsr_torch.core.matrices.base import Gram, Matrix
 from fsr_torch.core.matrices.blocks import Blocks
 from fsr_torch.core.matrices.chain import Chain, chain
 from fsr_torch.core.matrices.channels import Mix
 from fsr_torch.core.matrices.metrics import Diagonal, Metric
+from fsr_torch.core.matrices.modes import BlockModes, FusedModes, Modes, SeparableModes
 from fsr_torch.core.matrices.operator_metric import OperatorMetric, Separated
 from fsr_torch.core.matrices.sensors import Sensors
 from fsr_torch.core.matrices.stack import common_period
@@ -53,6 +55,9 @@ class Setting:
     x: Tensor
     """A stand-in for x. Its batch is 1, unless A or M differs from sample to sample."""
     has_ratios: bool
+    """Whether μ differs between channels that may mix."""
+    has_map: bool = False
+    """Whether it differs between pixels. Then `has_ratios` is false."""
 
     @lazy
     def solver(self) -> Solver:
@@ -97,7 +102,26 @@ def choose_solver(setting: Setting, confidence: Tensor | None = None) -> Solver:
     if confidence is not None:
         root = _checked(confidence).sqrt()
         return WithConfidence(_iterative(setting, Weighted(a, root)), root)
-    return _structured(setting) or _iterative(setting, a)
+    return (None if setting.has_map else _structured(setting)) or _iterative(setting, a)
+
+
+def find_modes(setting: Setting, ratios: Tensor | None) -> Modes | None:
+    """For a setting whose solver is exact. None if it has none that fit in memory."""
+    a, metric, x = setting.a, setting.metric, setting.x
+    if metric is None and ratios is None:
+        sensors = Sensors.of(a, x.shape[1])
+        if sensors is not None and sensors.sharp_bands and sensors.coarse_factors.mix is None:
+            s = sensors.coarse_factors.planes
+            if s is not None and (planes := find_modes(replace(setting, a=s), None)) is not None:
+                return FusedModes(planes, sensors.bands(x, None), x.shape[2:].numel())
+        if not a.is_periodic and (matrices := a.axis_matrices()) is not None:
+            return SeparableModes(matrices, x)
+    if not a.is_periodic or (metric is not None and not metric.is_periodic):
+        return None
+    blocks = Blocks(a, metric, x, False)
+    return (
+        BlockModes(blocks, None if ratios is None else on_host(ratios), x) if blocks.fit_in_memory else None
+    )
 
 
 def _structured(setting: Setting) -> Solver | None:
@@ -133,10 +157,10 @@ def _iterative(setting: Setting, a: Matrix) -> Solver:
             inverse = setting.normal_inverse
             return LeastSquares(a) if inverse is None else Guarded(Primal(a, None, inverse, x), a, x)
         if plain.is_blur:
-            return Dual(a, setting.gram_inverse)
+            return Dual(a, setting.gram_inverse, x)
         if setting.gram_inverse is None and not isinstance(a, Weighted):
             return LeastSquares(a)
-        return Guarded(Dual(a, setting.gram_inverse), a, x)
+        return Guarded(Dual(a, setting.gram_inverse, x), a, x)
 
     if isinstance(metric, Diagonal):
         like_a_blur = not setting.has_ratios and acts_like_a_blur(plain, x)

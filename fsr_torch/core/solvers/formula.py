@@ -17,6 +17,6 @@ class Formula(Solver):
         y, prior, mu, _, _, need_w = request
         if self._gram.closed_form is not None:
             return Solution(*self._gram.closed_form(y, prior, mu, need_w))
-        w = self._gram.invert(self._products.residual(y, prior), mu)
+        w = self._gram.invert(self._products.residual_for_gram(y, prior), mu)
         x = self._products.add_adjoint(prior, w)
         return Solution(x, self._products.samples(w) if need_w else None)

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from fsr_torch.core.matrices.blocks import Blocks
 from fsr_torch.core.matrices.metrics import EPSILON
-from fsr_torch.core.phases import times
+from fsr_torch.core.phases import adjoint, times
 from fsr_torch.core.solvers.base import Request, Solution, Solver
 from fsr_torch.core.solvers.shares import (
-    adjoint,
     scale_channels,
     shares_of,
     solve_sum,

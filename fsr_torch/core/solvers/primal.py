@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import Size, spatial
+from fsr_torch._tensors import Size, is_map, spatial
 from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.core.matrices.metrics import Diagonal, Metric
-from fsr_torch.core.matrices.operator_metric import OperatorMetric
+from fsr_torch.core.matrices.operator_metric import MappedMetric, OperatorMetric
 from fsr_torch.core.matrices.weighted import Weighted
 from fsr_torch.core.products.channels import mix
 from fsr_torch.core.solvers.base import Inverse, Request, Solution, Solver, times_ratios
@@ -38,7 +38,12 @@ class Primal(Solver):
         y, b, mu, ratios, limits, need_w = request
         products, metric = self._a.products, self._metric
         dims = self._dims(b)
-        plain_mu = mu / self._confidence
+        # The preconditioner knows only the mean of a map.
+        level: Tensor | float = 1 if metric is None else metric.level
+        known = ratios
+        if ratios is not None and is_map(ratios):
+            level, known = ratios.mean(dims, keepdim=True), None
+        plain_mu = mu * level / self._confidence
 
         def penalised(x: Tensor) -> Tensor:
             return times_ratios(x if metric is None else metric.multiply(x), ratios)
@@ -50,14 +55,14 @@ class Primal(Solver):
         limits = limits._replace(tol=min(limits.tolerance(b) ** _SHARE_OF_DIGITS, _ROUGHEST))
         for _ in range(_PASSES):
             right = products.adjoint(products.residual(y, x) / mu) + times_ratios(b, ratios) - penalised(x)
-            x += conjugate_gradients(
-                matrix, lambda r: self._inverse(r, plain_mu, ratios), right, dims, limits
-            )
+            x += conjugate_gradients(matrix, lambda r: self._inverse(r, plain_mu, known), right, dims, limits)
         return Solution(x, products.residual(y, x) / mu if need_w else None)
 
 
 def _flat_inverse(a: Matrix, metric: Metric | None, x: Tensor) -> Inverse:
     """As if AᵀA were a multiple of the identity."""
+    if isinstance(metric, MappedMetric):
+        return _flat_inverse(a, metric.plain, x)
     if isinstance(metric, OperatorMetric) and metric.separated is not None:
         basis, diagonal = metric.separated.diagonalised(x)
         in_basis = _flat_inverse(a, diagonal, x)

@@ -8,12 +8,8 @@ import torch
 from torch import Tensor
 
 from fsr_torch.core.host import solve_definite
+from fsr_torch.core.phases import adjoint
 from fsr_torch.core.solvers.base import Request
-
-
-def adjoint(matrices: Tensor) -> Tensor:
-    """Not `mH`, which only marks the conjugation: a compiled graph's operator may ignore that mark."""
-    return matrices.mT.conj_physical()
 
 
 def shares_of(first: Tensor, second: Tensor, channels: int) -> Tensor:
