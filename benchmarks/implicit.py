@@ -94,7 +94,7 @@ def main() -> None:
     rows = compare(both(term, MU, (50,)), ours(term, MU, LONG // 5, False), truth, denoiser.logits)
 
     def theirs(count: int, equilibrium: bool) -> Run:
-        """deepinv has no equilibrium for ADMM. This is its half-quadratic splitting, with its own fixed point."""
+        """deepinv has no equilibrium for ADMM. This is its HQS, which has a fixed point of its own."""
         physics = dinv.physics.Downsampling(truth.shape[1:], kernel[None, None], 2)
         options = {"stepsize": 1 / MU, "g_param": 0.03, "max_iter": count, "trainable_params": []}
         model = dinv.optim.HQS(

@@ -13,6 +13,17 @@ COMPLEX_ADVICE = (
     "complex pictures and kernels are for BlurDownsample, Periodic, solve, DataConsistency and admm, "
     "and any cast would drop their phase"
 )
+_READINGS = {
+    1: {"a signal (N,)": "[None, None, None]"},
+    2: {"one picture (H, W)": "[None, None]", "signals (B, N)": "[:, None, None]"},
+    3: {
+        "one picture (C, H, W)": "[None]",
+        "one picture (H, W, C)": ".movedim(2, 0)[None]",
+        "grey pictures (B, H, W)": "[:, None]",
+        "signals (B, C, N)": "[:, :, None]",
+    },
+}
+"""For each number of axes, what they may be and how to add the others. Signals come last."""
 
 
 def check_float(name: str, value: object, complex_too: bool = False) -> None:
@@ -39,15 +50,10 @@ def check_images(name: str, value: Tensor, complex_too: bool = False) -> None:
 
 def _axes_advice(name: str, ndim: int) -> str:
     """The shape does not tell which axes are missing, so each reading gets its own remedy."""
-    picture = {2: f"{name}[None, None] for one picture (H, W)", 3: f"{name}[None] for one picture (C, H, W)"}
-    signals = "for a signal (N,)", "for signals (B, N)", "for signals (B, C, N)"
-    if ndim not in (1, 2, 3):
+    if ndim not in _READINGS:
         return ""
-    added = f"{name}[None, None, None]", f"{name}[:, None, None]", f"{name}[:, :, None]"
-    advice = f"{added[ndim - 1]} {signals[ndim - 1]}, with a kernel of shape (1, k) and a scale of (1, s)"
-    if ndim == 3:
-        return f"; use {picture[3]}, {name}[:, None] for grey pictures (B, H, W), or {advice}"
-    return f"; use {picture[2]}, or {advice}" if ndim == 2 else f"; use {advice}"
+    remedies = ", or ".join(f"{name}{remedy} for {reading}" for reading, remedy in _READINGS[ndim].items())
+    return f"; use {remedies}, with a kernel of shape (1, k) and a scale of (1, s)"
 
 
 def check_device(name: str, value: Tensor, other_name: str, other: Tensor) -> None:

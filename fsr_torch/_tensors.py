@@ -57,7 +57,7 @@ def is_map(values: Tensor | None) -> bool:
 
 
 def across_bands(values: Tensor, v: Tensor, channel_axis: int = 1) -> Tensor:
-    """Values for x's planes or pixels, shaped to broadcast against coefficients v, which may have more axes."""
+    """Values for x's planes or pixels, to broadcast against coefficients v, which may have more axes."""
     size = values.shape[2:] if is_map(values) else ()
     lead = values.shape[0], *[1] * (channel_axis - 1), values.shape[1]
     if v.ndim < len(lead) + len(size):

@@ -12,7 +12,7 @@ def remedy(call, reading):
     """The expression that the error gives for that reading of the input."""
     with pytest.raises(ValueError, match=re.escape(reading)) as error:
         call()
-    return re.search(rf"(\w+(\[[^]]*\]|\.view\([^)]*\))) {re.escape(reading)}", str(error.value))[1]
+    return re.search(rf"(y(\.movedim\(2, 0\))?\[[^]]*\]) {re.escape(reading)}", str(error.value))[1]
 
 
 @pytest.mark.parametrize(
@@ -22,6 +22,7 @@ def remedy(call, reading):
         ((2, 32), "for signals (B, N)", (1, 2), (2, 1, 1, 64)),
         ((32,), "for a signal (N,)", (1, 2), (1, 1, 1, 64)),
         ((3, 4, 5), "for one picture (C, H, W)", 2, (1, 3, 8, 10)),
+        ((4, 5, 3), "for one picture (H, W, C)", 2, (1, 3, 8, 10)),
         ((3, 4, 5), "for grey pictures (B, H, W)", 2, (3, 1, 8, 10)),
         ((4, 5), "for one picture (H, W)", 2, (1, 1, 8, 10)),
     ],

@@ -66,7 +66,8 @@ class ConvInverse2d(nn.Module):
         _, channels, _, size = self.logits.shape
         if y.ndim != 4 or y.shape[1] != channels:
             raise ValueError(
-                f"y must have shape (B, {channels}, H, W), got {tuple(y.shape)}; build the layer with y's channels"
+                f"y must have shape (B, {channels}, H, W), got {tuple(y.shape)}; "
+                "build the layer with y's channels"
             )
         margin = 0 if self.padding == "circular" else size - 1
         padded = working(y)

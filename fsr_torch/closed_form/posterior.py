@@ -21,15 +21,16 @@ from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import check_observation
 from fsr_torch.transforms.base import Transform
+from fsr_torch.transforms.gradient import Gradient
 from fsr_torch.transforms.of_operator import as_transform
 
 
 class Posterior:
     """x given y, where x ~ N(prior, noise²/μ) and y ~ N(A x, noise²).
 
-    With a transform T, it is T x that lies within noise/√μ of the prior. The variance is that of this Gaussian
-    model: it does not depend on y, and is not the uncertainty of a network that made the prior. Gradients
-    reach y, the prior, μ, the noise and the tensors of the operator and the transform.
+    With a transform T, it is T x that lies within noise/√μ of the prior. The variance is that of this
+    Gaussian model: it does not depend on y, and is not the uncertainty of a network that made the prior.
+    Gradients reach y, the prior, μ, the noise and the tensors of the operator and the transform.
 
     Args:
         y: As in `solve`, like `prior`, `op`, `mu`, `transform` and `confidence`. It must be real.
@@ -116,9 +117,9 @@ class Posterior:
         """log p(y) for each sample, (B,), in float32 at least. Maximise it to fit a blur, μ or the noise."""
         if self._traces is None:
             raise NotImplementedError(
-                "the evidence needs the operator's eigenvalues, and this solve has none: it iterates, or uses "
-                "a gram_inverse of your own. Use circular borders for the operator and the transform, or a "
-                "separable kernel and no transform; and no confidence or map of mu"
+                "the evidence needs the operator's eigenvalues, and this solve has none: it iterates, or "
+                "uses a gram_inverse of your own. It takes circular borders for the operator and the "
+                "transform, or a separable kernel and no transform; and no confidence or map of mu"
             )
         problem, system, mu = self._problem, self._problem.system, self._problem.mu
         with no_autocast(self._b):
@@ -162,15 +163,18 @@ class Posterior:
     @lazy
     def _coefficients(self) -> Any:
         """Stand-ins for T x."""
-        assert self._problem.transform is not None
+        transform, x = self._problem.transform, self._x
+        assert transform is not None
+        if self._prior is None and isinstance(transform, Gradient):  # which need not run to show its shape
+            return stand_in((*x.shape[:2], x.ndim - 2, *x.shape[2:]), x)
         with torch.no_grad():
-            found = self._problem.transform(self._x.contiguous()) if self._prior is None else self._prior
+            found = transform(x.contiguous()) if self._prior is None else self._prior
         return each_tensor(lambda v: stand_in(v.shape, self._b), found)
 
     def _estimate_variance(self) -> Tensor:
         warnings.warn(
-            f"this solve has no eigenvalues, so the variance is estimated from {self._samples} samples, and is "
-            f"off by about {(2 / self._samples) ** 0.5:.0%} at each pixel; raise samples to improve it",
+            f"this solve has no eigenvalues, so the variance is estimated from {self._samples} samples, "
+            f"and is off by about {(2 / self._samples) ** 0.5:.0%} at each pixel; raise samples",
             stacklevel=2,
         )
         y, b = torch.zeros_like(self._problem.y), torch.zeros_like(self._b)

@@ -70,7 +70,7 @@ class Problem:
 
 
 def split_mu(mu: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-    """The largest μ of each plane, or of each sample if `joint`, and the ratios to it. x does not depend on that."""
+    """The largest μ of each plane, or of each sample if `joint`, and the ratios to it."""
 
     def split() -> tuple[Tensor, Tensor]:
         largest = mu.detach().amax((1, *spatial(mu)) if joint else spatial(mu), keepdim=True)

@@ -44,7 +44,9 @@ class BlurDownsample(LaidOut):
     ) -> None:
         super().__init__()
         check_choice("padding", padding, PADDINGS)
-        hint = "; use fsr.Resize for a fractional scale"
+        hint = (
+            "; use fsr.Resize for a fractional scale, as in fsr.Resize(scale) @ fsr.BlurDownsample(kernel, 1)"
+        )
         self.scale = each(scale, lambda value: whole("scale", value, hint=hint))
         self.offset = each(offset, lambda value: whole("offset", value, least=0))
         self.padding = padding

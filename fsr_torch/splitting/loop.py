@@ -19,12 +19,13 @@ from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import check_observation, is_complex, wraps
 from fsr_torch.operators.pairs import observation_as_pairs, on_pairs
 from fsr_torch.splitting.fidelities import Fidelity, OnPairs
-from fsr_torch.splitting.implicit import with_implicit_gradients
+from fsr_torch.splitting.implicit import Accuracy, with_implicit_gradients
 from fsr_torch.splitting.iteration import Iteration, State, norm
 from fsr_torch.splitting.regularizers import Regularizer
 from fsr_torch.splitting.terms import rounded_within
 
 _TOLERANCE = 1e-4
+"""The default, and what an implicit run with `tol=0` is judged by."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ def admm(
             that stopped. None is the solution under a gradient prior.
         callback: Gets the state after each iteration. It stops the loop by returning True.
         implicit: Take first derivatives from the fixed point, in memory that does not grow with the
-            iterations. A run that has not converged then gives a `ConvergenceWarning`.
+            iterations. A run that has not converged then gives a `ConvergenceWarning`. Under total
+            variation or wavelets they need a `tol` near 1e-6 to be right to a percent.
 
     Example:
         >>> x = torch.zeros(1, 1, 32, 32)
@@ -136,11 +138,11 @@ def admm(
                 break
     if implicit and records:
         _check_convergence(gap / norm(state.x), tol or _TOLERANCE, count)
-        state = _last_step_again(iteration, before, max_iter)
+        state = _last_step_again(iteration, before, Accuracy(state.iterations, tol or _TOLERANCE))
     return result_of(state, count, converged)
 
 
-def _last_step_again(iteration: Iteration, state: State, max_iter: int) -> State:
+def _last_step_again(iteration: Iteration, state: State, accuracy: Accuracy) -> State:
     """From the same state, now with the gradients of a fixed point."""
     state = state._replace(x=state.x.detach(), tx=state.tx.detach(), w=state.w.detach())
 
@@ -150,14 +152,14 @@ def _last_step_again(iteration: Iteration, state: State, max_iter: int) -> State
     def step(z: Sequence[Tensor]) -> list[Tensor]:
         return list(iteration(with_z(z))[0].z.values())
 
-    z = with_implicit_gradients(step, [part.detach() for part in state.z.values()], max_iter)
+    z = with_implicit_gradients(step, [part.detach() for part in state.z.values()], accuracy)
     return iteration(with_z(z))[0]
 
 
 def _check_convergence(gap: Tensor, tol: float, count: int) -> None:
     if (gap > tol).any():
         warnings.warn(
-            f"admm has not converged in {count} iterations, so implicit gradients are not those of its result: "
+            f"admm has not converged in {count} iterations, so it has no fixed point to differentiate: "
             f"the gap is {gap.nan_to_num().max().item():.1e}, not {tol:.1e}; raise max_iter",
             ConvergenceWarning,
             stacklevel=4,

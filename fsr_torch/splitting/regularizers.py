@@ -36,7 +36,10 @@ class Term:
     value: Callable[[Tensor], Tensor | None]
 
     def on_pairs(self, axes: int) -> "Term":
-        """For x of so many axes, whose channels are the parts of complex ones. `prox` still sees them whole."""
+        """For x of so many axes, whose channels are the parts of complex ones.
+
+        `prox` still sees them whole.
+        """
 
         def prox(v: Tensor, step: Tensor, iteration: int) -> Tensor:
             return to_pairs(self.prox(from_pairs(v), unpaired(step), iteration))

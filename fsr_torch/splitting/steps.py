@@ -47,7 +47,7 @@ class XStep:
     def __call__(
         self, y: Tensor, v: Tensor, t: Tensor | None, last: tuple[Tensor, Tensor, Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """x and w. `last` holds x, T x and w of the step before, and w stays as it is if the solve is whole."""
+        """x and w. `last` holds x, T x and w of the step before. A whole solve leaves w as it is."""
         problem, rough = self.problem, self._rough
         x, tx, w = last
         # Derivatives assume exact solves.

@@ -91,18 +91,21 @@ class Traces:
         ]
 
     def impulses(self, mu: Tensor, ratios: Tensor | None, tensors: Sequence[Tensor]) -> Iterator[Tensor]:
-        """Together they cover the tile once. Without a period, those that are far enough apart share a picture."""
+        """Together they cover the tile once.
+
+        Without a period, those that are far enough apart share a picture.
+        """
         x, tile = self._x, self.modes.tile
         spacing = tile if tile != x.shape[2:] else self._reach(mu, ratios, tensors)
-        channels = range(x.shape[1]) if self.system.mixes_channels else [slice(None)]
-        for channel, *first in product(channels, *map(range, spacing)):
+        channels: Sequence[Any] = range(x.shape[1]) if self.system.mixes_channels else [slice(None)]
+        for channel, first in product(channels, product(*map(range, spacing))):
             impulse = x.new_zeros(x.shape)
             impulse[(slice(None), channel, *map(slice, first, tile, spacing))] = 1
             yield impulse
 
     @torch.no_grad()
     def _reach(self, mu: Tensor, ratios: Tensor | None, tensors: Sequence[Tensor]) -> Size:
-        """How far a solve carries a picture's middle along each axis, or the whole size if it nears the border."""
+        """How far a solve spreads the picture's middle along each axis; the whole size if that is far."""
         x = self._x
         source = x.new_zeros(x.shape)
         middle(source, _WIDEST_PHASE).copy_(middle(probe(x.shape, x), _WIDEST_PHASE))
@@ -131,7 +134,10 @@ class _Traced(torch.autograd.Function):
 
 
 class DisjointTraces:
-    """The same where no two samples of y share a pixel of x, as for a mask or for binning. There is no metric."""
+    """The same where no two samples of y share a pixel of x, as for a mask or for binning.
+
+    There is no metric.
+    """
 
     def __init__(self, system: System, x: Tensor) -> None:
         self._linear = system.linear

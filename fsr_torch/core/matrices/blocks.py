@@ -107,7 +107,10 @@ class Blocks:
         return counts.repeat(math.prod(self._grid[:-1]))
 
     def by_phase(self, columns: Tensor) -> Tensor:
-        """Measured vectors of x, (B, G, F, n, k), with an entry for each phase. Their angles are arbitrary."""
+        """Measured vectors of x, (B, G, F, n, k), with an entry for each phase.
+
+        Their angles are arbitrary.
+        """
         if self._of_x is self._phases:
             return columns
         dims = tuple(range(4, 4 + len(self.period)))

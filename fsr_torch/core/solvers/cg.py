@@ -36,7 +36,7 @@ class Limits(NamedTuple):
             warnings.warn(
                 f"conjugate gradients did not converge within {self.max_iter} iterations: "
                 f"the relative residual is {residual.max().item():.1e}, "
-                f"not {self.tolerance(residual):.1e}; raise mu, max_iter or tol",
+                f"not {self.tolerance(residual):.1e}; raise max_iter or tol, or regularise more with mu",
                 ConvergenceWarning,
                 stacklevel=2,
             )

@@ -59,7 +59,8 @@ def check_frames(y: Tensor, reference: int | None) -> int:
     check_float("y", y)
     if y.ndim != 5 or y.numel() == 0:
         raise ValueError(
-            f"y must have shape (B, K, C, h, w), got {tuple(y.shape)}; use torch.stack(frames, 1)"
+            f"y must have shape (B, K, C, h, w), got {tuple(y.shape)}; use torch.stack(frames, 1) "
+            "for frames (B, C, h, w), or torch.stack(frames)[None] for frames (C, h, w)"
         )
     if not y.isfinite().all():
         raise ValueError("y holds NaN or infinite values; replace them")
