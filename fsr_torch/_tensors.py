@@ -29,7 +29,7 @@ def along(values: Tensor, dim: int) -> Tensor:
 
 def working(x: Tensor) -> Tensor:
     """x in float32 at least: half precision is too coarse for a solve."""
-    return x if x.dtype in (torch.float32, torch.float64) else x.float()
+    return x if x.dtype in (torch.float32, torch.float64) or x.is_complex() else x.float()
 
 
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:

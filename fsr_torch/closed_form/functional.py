@@ -127,7 +127,8 @@ def default_prior(observed: Observation, mu: float | Tensor, limits: Limits) -> 
     if (x := observed.interpolation()) is not None:
         return x
     if isinstance(mu, Tensor):
-        mu = per_plane("mu", mu, stand_in(observed.shape, observed.y), maps=True)
+        shape = observed.shape
+        mu = per_plane("mu", observed.for_x(mu, len(shape)), stand_in(shape, observed.y), maps=True)
         mu = mu.mean(spatial(mu), keepdim=True).amin(1, keepdim=True)
     return smooth_solution(observed, mu, limits)
 
@@ -163,7 +164,7 @@ def set_up(
 ) -> tuple[Problem, Tensor, Tensor]:
     """The problem; its right-hand side b, which is the prior or Tᵀ prior; and μ as a tensor."""
     b = _right_side(observed, prior, transform)
-    mu = per_plane("mu", mu, coefficient_stand_in(transform, b), maps=True)
+    mu = per_plane("mu", observed.for_x(mu, b.ndim), coefficient_stand_in(transform, b), maps=True)
     with_weights, rest = weighted(transform, mu)
     if with_weights is not transform:
         b = _right_side(observed, prior, with_weights)
@@ -194,7 +195,7 @@ def _solve_traced(
     if is_known(op) and (plain or (traceable and not is_exporting())):
         return _solve(observed, prior, mu, transform, limits)
     if plain and (a := traceable_matrix(op, observed.given, b := _right_side(observed, prior, transform))):
-        return solve_by_plain_calls(a, observed.y, b, per_plane("mu", mu, b))
+        return solve_by_plain_calls(a, observed.y, b, per_plane("mu", observed.for_x(mu, b.ndim), b))
     return _solve_eagerly(observed, prior, mu, transform, limits)
 
 

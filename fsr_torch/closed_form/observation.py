@@ -34,6 +34,12 @@ class Observation(NamedTuple):
         """The same samples, as those of another operator whose y has the same form."""
         return Observation(op, self.given, self.y, self.confidence)
 
+    def for_x(self, mu: float | Tensor, axes: int) -> float | Tensor:
+        """A μ for each sample may have y's number of axes, where a user's operator changes that."""
+        if isinstance(mu, Tensor) and mu.ndim == self.y.ndim != axes and mu.numel() == mu.shape[0]:
+            return mu.reshape(-1, *[1] * (axes - 1))
+        return mu
+
     def interpolation(self) -> Tensor | None:
         """Bicubic, after filling any gaps. None unless y is a picture of x's channels, or frames of one."""
         if self.confidence is None or not isinstance(self.given, Tensor):

@@ -130,10 +130,14 @@ class Periodic(Builtin):
         return probe
 
     def _on_complex(self, x: Tensor) -> Tensor:
-        """A module with only real weights takes each part by itself. Any other function takes x as it is."""
+        """A function that is real takes each part by itself."""
         weights = list(self.function.parameters()) if isinstance(self.function, nn.Module) else []
-        real = weights and not any(weight.is_complex() for weight in weights)
-        return by_parts(self.function, x) if real else self.function(x)
+        if weights and not any(weight.is_complex() for weight in weights):
+            return by_parts(self.function, x)
+        try:
+            return self.function(x)
+        except RuntimeError:  # much of torch takes no complex tensors
+            return by_parts(self.function, x)
 
     def _call(self, x: Tensor) -> Tensor:
         """Probes and impulses are exact in every dtype, so a module is asked in its own."""

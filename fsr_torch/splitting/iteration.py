@@ -57,7 +57,7 @@ class Iteration:
         if mu is None:  # from the mean of a map, so that the x-step stays exact
             mean = self._weight.mean(spatial(x), keepdim=True)
             mu = regularizer._default_mu(mean, guide.contrast, guide.pictures(), coefficients)
-        self._mu = per_plane("mu", mu, coefficients, maps=True)
+        self._mu = per_plane("mu", observed.for_x(mu, x.ndim), coefficients, maps=True)
         self.box = box_of(bounds, x)
         self._data = DataTerm(observed, guide, fidelity, x.ndim)
         self._x_step = XStep(

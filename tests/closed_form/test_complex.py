@@ -47,6 +47,7 @@ EXACT = {
     "function": lambda: fsr.Periodic(
         lambda x: torch.fft.ifft2(torch.fft.fft2(x) * SPECTRUM)[..., ::2], (1, 2), 3
     ),
+    "real function": lambda: fsr.Periodic(lambda x: F.avg_pool2d(x, 2), 2, 3),
     "frames": lambda: fsr.MixChannels(dense.rand(2, 3)) @ fsr.Frames(peaked(1, 3, 2, 2), 2, dense.rand(2, 2)),
     "stack": lambda: fsr.Stack(fsr.BlurDownsample(rand(2, 2), 2), fsr.MixChannels(dense.rand(1, 3))),
 }

@@ -39,7 +39,14 @@ def test_the_pseudo_inverse_of_a_noisy_y_and_its_gradient(name, mu, confidence):
     dense.assert_near(*map(dense.flat, gradients), 1e-3)
 
 
-def test_so_is_that_of_the_physics():
+def test_a_mu_for_each_sample_may_have_the_axes_of_y():
+    op, x, mu = Repeated("frames"), dense.rand(*SHAPE), dense.rand(2, 1, 1, 1) + 0.1
+    dense.assert_near(
+        fsr.solve(op(x), x / 2, op, mu[:, None]), expected(op(x), x / 2, op, mu, None, SHAPE), 1e-9
+    )
+
+
+def test_the_pseudo_inverse_of_the_physics():
     y = torch.rand(2, 4, 8, 10)
     dense.assert_near(Physics(Repeated()).A_dagger(y), (y[:, :2] + y[:, 2:] / 2) / 1.25, 1e-6)
 
