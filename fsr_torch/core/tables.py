@@ -36,9 +36,9 @@ def resampling(kind: str, padding: str, transposed: bool, *numbers: int) -> Tabl
     grid = Grid(*numbers)
     if kind == "interpolation":
         table = _interpolation(grid, padding)
-        return table if transposed else _transposed(table, grid.samples)
+        return table if transposed else transposed_table(table, grid.samples)
     table = _reduction(grid, kind, padding)
-    return _transposed(table, grid.size) if transposed else table
+    return transposed_table(table, grid.size) if transposed else table
 
 
 def reduction_taps(name: str, grid: Grid) -> tuple[int, Array]:
@@ -94,7 +94,7 @@ def _interpolation(grid: Grid, padding: str) -> Table:
     return extend(position, grid.samples, padding), _cubic(position - at)
 
 
-def _transposed(table: Table, columns: int) -> Table:
+def transposed_table(table: Table, columns: int) -> Table:
     index, weights = table
     rows = len(index)
     # Number the entries column by column, and add up those that are repeated.

@@ -12,6 +12,7 @@ from fsr_torch._tensors import Size, spatial
 from fsr_torch.core.geometry import Axes
 from fsr_torch.core.phases import impulses
 from fsr_torch.core.products.base import Products
+from fsr_torch.core.products.cosines import InCosines
 from fsr_torch.core.tables import Array
 
 T = TypeVar("T")
@@ -104,6 +105,10 @@ class Matrix(ABC):
 
     def axis_matrices(self) -> list[Array] | None:
         """Dense, (B|1, C|1, m, n), if it acts on each axis by itself."""
+        return None
+
+    def in_cosines(self) -> InCosines | None:
+        """Its products in the cosine basis, if it is sparse there."""
         return None
 
     def low_shape(self, shape: Sequence[int]) -> Size:

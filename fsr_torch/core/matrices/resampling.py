@@ -16,12 +16,14 @@ from fsr_torch.core.matrices.base import Gram, Matrix
 from fsr_torch.core.matrices.blur import Blur, blur_period
 from fsr_torch.core.matrices.kronecker import Kronecker
 from fsr_torch.core.products.banded import Banded
+from fsr_torch.core.products.cosines import InCosines
 from fsr_torch.core.tables import Array, dense, reduction_taps, resampling
 
 
 class Resampling(Matrix):
     """At a whole scale it is a blur but for its borders, and that blur is its twin."""
 
+    products: Banded
     is_blur = same_for_channels = True
 
     def __init__(self, layout: Layout, x: Tensor, library: CDLL | None) -> None:
@@ -49,6 +51,11 @@ class Resampling(Matrix):
         layout = self._layout
         tables = [resampling(layout.kind, layout.padding, False, *grid) for grid in layout.grids]
         return [dense(table, n)[None, None] for table, n in zip(tables, layout.high, strict=True)]
+
+    def in_cosines(self) -> InCosines | None:
+        if self.period is None or self.wraps or not InCosines.suits(self._layout):
+            return None
+        return InCosines(self._layout, self._like, self.products.multiply)
 
     def build_gram(self) -> Gram:
         layout = self._layout

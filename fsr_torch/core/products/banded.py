@@ -17,7 +17,7 @@ class Banded(Products):
     """The last axis is the slow one to filter, so both products do it on the fewest samples."""
 
     def __init__(self, layout: Layout, x: Tensor, library: CDLL | None) -> None:
-        self._multiply = _multiply if library is None else partial(native.banded, library)
+        self.multiply = _multiply if library is None else partial(native.banded, library)
         self._forth, self._back = [
             [constants(x, "resampling", layout.kind, layout.padding, back, *grid) for grid in layout.grids]
             for back in (False, True)
@@ -25,7 +25,7 @@ class Banded(Products):
 
     def apply(self, x: Tensor) -> Tensor:
         for dim, (index, weights) in enumerate(self._forth, 2):
-            x = self._multiply(index, weights, x, dim, None)
+            x = self.multiply(index, weights, x, dim, None)
         return x
 
     def adjoint(self, w: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ class Banded(Products):
     def add_adjoint(self, x: Tensor | None, w: Tensor) -> Tensor:
         for dim in range(w.ndim - 1, 1, -1):
             index, weights = self._back[dim - 2]
-            w = self._multiply(index, weights, w, dim, x if dim == 2 else None)
+            w = self.multiply(index, weights, w, dim, x if dim == 2 else None)
         return w
 
 

@@ -23,6 +23,7 @@ from fsr_torch.core.matrices.warp import Warp
 from fsr_torch.core.matrices.weighted import Weighted
 from fsr_torch.core.solvers.base import Inverse, Solver
 from fsr_torch.core.solvers.block_formula import BlockFormula
+from fsr_torch.core.solvers.cosine_dual import CosineDual
 from fsr_torch.core.solvers.dual import Dual
 from fsr_torch.core.solvers.formula import Formula
 from fsr_torch.core.solvers.fusion import Fusion
@@ -34,7 +35,7 @@ from fsr_torch.core.solvers.primal import Primal
 from fsr_torch.core.solvers.spectral import Spectral
 from fsr_torch.core.solvers.substitutions import ByChannel, Rotated, WithConfidence
 from fsr_torch.core.solvers.transformed_blocks import TransformedBlocks
-from fsr_torch.core.solvers.transformed_dual import TransformedDual
+from fsr_torch.core.solvers.transformed_dual import PixelDual
 from fsr_torch.core.solvers.twins import Twin, twin_size
 from fsr_torch.core.solvers.unwrapped import Unwrapped
 from fsr_torch.core.solvers.warped import Warped
@@ -167,8 +168,10 @@ def _iterative(setting: Setting, a: Matrix) -> Solver:
         if not metric.is_periodic and metric.is_plain and a.wraps and (like_a_blur or a.is_periodic):
             circular = setting.circular
             return Unwrapped(circular.solver if a is setting.a else _iterative(circular, a), a.mixes_channels)
+        if like_a_blur and not metric.is_periodic and (products := a.in_cosines()) is not None:
+            return CosineDual(products, a.low, metric, x)
         if like_a_blur:
-            return TransformedDual(a, metric, setting.gram_inverse, x)
+            return PixelDual(a, metric, setting.gram_inverse, x)
     return Primal(a, metric, setting.normal_inverse, x)
 
 
