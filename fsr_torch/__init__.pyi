@@ -6,6 +6,8 @@ from .closed_form.noise import estimate_noise
 from .closed_form.posterior import Posterior
 from .closed_form.tuning import estimate_mu
 from .core.solvers.cg import ConvergenceWarning
+from .freezing.function import freeze
+from .models.consistent import Consistent
 from .models.networks import PriorNet, UnrolledADMM
 from .models.weights import pretrained, save_weights
 from .operators.base import Degradation
@@ -29,6 +31,7 @@ from .transforms.wavelet import Wavelet
 __all__ = [
     "ADMMResult",
     "BlurDownsample",
+    "Consistent",
     "ConvInverse2d",
     "ConvergenceWarning",
     "DataConsistency",
@@ -56,6 +59,7 @@ __all__ = [
     "estimate_kernel",
     "estimate_mu",
     "estimate_noise",
+    "freeze",
     "fuse",
     "kernels",
     "pretrained",

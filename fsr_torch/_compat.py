@@ -108,6 +108,15 @@ def rounding(x: Tensor, convolution: bool) -> str | None:
     return "tf32" if (backends.cudnn if convolution else backends.cuda.matmul).allow_tf32 else None
 
 
+def is_certain(condition: Any) -> bool:
+    """Whether a condition on sizes holds for all that a trace leaves free. Asking fixes none of them."""
+    if not torch.compiler.is_compiling():
+        return condition
+    from torch.fx.experimental.symbolic_shapes import statically_known_true  # slow to import
+
+    return statically_known_true(condition)
+
+
 def assume_constant(function: Callable[..., T]) -> Callable[..., T]:
     """`torch.compiler.assume_constant_result`, without the second that importing the compiler takes."""
     vars(function)["_dynamo_marked_constant"] = True

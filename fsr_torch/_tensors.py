@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fsr_torch._compat import is_certain
+
 Size = tuple[int, ...]
 
 
@@ -122,10 +124,28 @@ def fold(x: Tensor, size: Sequence[int], start: Sequence[int]) -> Tensor:
 def replicate(x: Tensor, sides: Sequence[int]) -> Tensor:
     """`F.pad(x, sides, "replicate")`, whose backward Inductor fails on beside a convolution."""
     if not torch.compiler.is_compiling():
-        return torch.nn.functional.pad(x, list(sides), "replicate")
+        return torch.nn.functional.pad(x, list(sides), "replicate") if any(sides) else x
     for dim, before, after in ((-1, *sides[:2]), (-2, *sides[2:])):
         n = x.shape[dim]
-        x = x.index_select(dim, torch.arange(-before, n + after, device=x.device).clamp(0, n - 1))
+        if not is_certain(before + after == 0):
+            x = x.index_select(dim, torch.arange(-before, n + after, device=x.device).clamp(0, n - 1))
+    return x
+
+
+def rounded_up(x: Tensor, multiple: int) -> Tensor:
+    """A picture with its last row and column repeated, until that divides its size."""
+    rows, columns = [(n + multiple - 1) // multiple * multiple - n for n in x.shape[2:]]
+    return replicate(x, (0, columns, 0, rows))
+
+
+def corner(x: Tensor, size: Sequence[int]) -> Tensor:
+    """The first samples on each axis after the channels."""
+    for dim, n in enumerate(size, 2):
+        if is_certain(n == x.shape[dim]):
+            continue
+        # To slice a free size, an export would ask for a proof that it fits, and fail to find one.
+        provable = is_certain(n < x.shape[dim])
+        x = x.narrow(dim, 0, n) if provable else x.index_select(dim, torch.arange(n, device=x.device))
     return x
 
 
@@ -149,6 +169,10 @@ def fit(x: Tensor, size: Sequence[int]) -> Tensor:
 
 def local_max(x: Tensor, radius: int) -> Tensor:
     """The largest value within `radius` samples on every axis."""
+    if x.ndim == 4 and torch.compiler.is_compiling():  # engines have it as one operation; eager is slow
+        side = 2 * radius + 1
+        x = torch.nn.functional.max_pool2d(x, (side, 1), 1, (radius, 0))
+        return torch.nn.functional.max_pool2d(x, (1, side), 1, (0, radius))
     for dim in spatial(x):
         n = x.shape[dim]
         padded = x.index_select(dim, torch.arange(-radius, n + radius, device=x.device).clamp(0, n - 1))

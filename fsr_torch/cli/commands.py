@@ -52,7 +52,11 @@ Axes = Annotated[
     str | None, Option(help="The axes of an array or a TIFF stack, from T, Z, C, Y, X and S: YXC.")
 ]
 Weights = Annotated[
-    Path | None, Option(exists=True, dir_okay=False, help="Your own network, from fsr export.")
+    Path | None,
+    Option(exists=True, dir_okay=False, help="Your own network, or an upscaler that spandrel opens."),
+]
+Mu = Annotated[
+    float | None, Option(min=0, help="How firmly such an upscaler keeps its edges: 0.2; 0 agrees exactly.")
 ]
 Luma = Annotated[bool, Option("--luma", help="Solve for luma alone; interpolate colour.")]
 Tile = Annotated[int | None, Option(min=0, help="A tile's side in large pixels; 0 for no tiles.")]
@@ -83,6 +87,7 @@ def upscale(
     overwrite: Overwrite = False,
     skip_existing: Skip = False,
     max_pixels: Limit = MOST_PIXELS,
+    mu: Mu = None,
 ) -> None:
     """Enlarge pictures. The noise and every weight are estimated from each picture."""
     from fsr_torch.cli import batch, options, upscale
@@ -93,7 +98,9 @@ def upscale(
     )
     options.check_kernel_file(save_kernel, model, overwrite, inputs, [output, *files.others], one=True)
     files.convert(
-        upscale.change(upscale.Settings(model, method, weights, luma, tile, device, estimator, save_kernel)),
+        upscale.change(
+            upscale.Settings(model, method, weights, luma, tile, device, estimator, save_kernel, mu)
+        ),
         model.scales,
     )
 
@@ -127,6 +134,7 @@ def fuse(
     device: Device = "cpu",
     overwrite: Overwrite = False,
     max_pixels: Limit = MOST_PIXELS,
+    mu: Mu = None,
 ) -> None:
     """Enlarge one frame of a burst or a video, with the detail that the others add."""
     from fsr_torch.cli import fuse, options, upscale
@@ -138,7 +146,9 @@ def fuse(
         frames, start, count, reference, output, overwrite, others, model.scales, max_pixels
     )
     fuse.write(
-        burst, upscale.Settings(model, method, weights, luma, tile, device, estimator, save_kernel), output
+        burst,
+        upscale.Settings(model, method, weights, luma, tile, device, estimator, save_kernel, mu),
+        output,
     )
 
 
@@ -187,19 +197,54 @@ def evaluate(
 
 
 def export(
-    checkpoint: Annotated[Path, Argument(exists=True, dir_okay=False, help="A .ckpt from training.")],
-    output: Annotated[Path, Option("--output", "-o", help="The .safetensors file to write.")],
+    checkpoint: Annotated[
+        Path, Argument(metavar="NETWORK", help="unrolled, prior, a checkpoint, or a file as for --weights.")
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="The .onnx or .safetensors file to write.")],
+    scale: Annotated[
+        str | None, Option("--scale", "-s", help="For ONNX: a whole number, or ROWS,COLUMNS.")
+    ] = None,
+    filter: Filter = None,
+    kernel: Kernel = None,
+    kernel_index: KernelIndex = None,
+    flip_kernel: Flip = False,
+    blur: Annotated[
+        str | None, Option(help="A Gaussian's standard deviation in large pixels, or one for each axis.")
+    ] = None,
+    noise: Noise = None,
+    align: Alignment = Align.centre,
+    padding: Border = Padding["valid"],
+    mu: Mu = None,
+    half: Annotated[bool, Option("--half", help="Compute in float16, between float32 ends.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Turn a training checkpoint into a file for --weights and fsr.pretrained."""
-    from fsr_torch.cli.messages import say
+    """Write a network as ONNX for pictures of any size, or a checkpoint as a file for --weights."""
+    from fsr_torch.cli import export, options
     from fsr_torch.cli.paths import check_free, identities
-    from fsr_torch.models.checkpoints import read_checkpoint
-    from fsr_torch.models.weights import save_weights
 
-    check_free(output, overwrite, identities([checkpoint]))
-    save_weights(read_checkpoint(checkpoint), output)
-    say(f"{checkpoint} -> {output}", result=True)
+    check_free(output, overwrite, identities([checkpoint, kernel]))
+    stated = filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding
+    if output.suffix.lower() == ".onnx":
+        model = options.Model.parse(export.required(scale), *stated)
+        export.write_onnx(checkpoint, output, model, mu, half)
+    elif (scale, mu, half, *stated) != (
+        None,
+        None,
+        False,
+        None,
+        None,
+        None,
+        False,
+        None,
+        None,
+        "centre",
+        "valid",
+    ):
+        raise ValueError(
+            f"{output} would hold the weights alone; for a scale and its options, write an .onnx file"
+        )
+    else:
+        export.write_weights(checkpoint, output)
 
 
 def demo(

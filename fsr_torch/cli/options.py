@@ -13,6 +13,7 @@ from torch import Tensor
 from fsr_torch._checks import real
 from fsr_torch.cli.paths import check_free, identities
 from fsr_torch.io.kernels import WRITTEN, read_kernel
+from fsr_torch.models.consistent import Consistent
 from fsr_torch.restore.blur.acquisition import acquisition
 
 
@@ -119,6 +120,16 @@ def _noise(text: str) -> float:
             "for 5 grey levels write 5/255, and for 5 units of a float file 5/1"
         )
     return noise
+
+
+def set_mu(prior: object, mu: float | None) -> None:
+    if mu is None:
+        return
+    if not isinstance(prior, Consistent):
+        raise ValueError(
+            f"--mu {mu:g} is for other people's upscalers; ours choose it, so give --noise instead"
+        )
+    prior.mu = real("--mu", mu, least=0)
 
 
 def open_device(name: str) -> torch.device:

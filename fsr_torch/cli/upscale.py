@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fsr_torch.cli.batch import Change
 from fsr_torch.cli.messages import say
-from fsr_torch.cli.options import Model, open_device
+from fsr_torch.cli.options import Model, open_device, set_mu
 from fsr_torch.io.kernels import write_kernel
 from fsr_torch.restore.blur.estimation import guess_blur, is_soft
 from fsr_torch.restore.function import choose_prior, upscale
@@ -31,11 +31,13 @@ class Settings:
         device: str,
         estimator: Path | None,
         kernel_file: Path | None,
+        mu: float | None,
     ) -> None:
         self.model, self._kernel_file, where = model, kernel_file, open_device(device)
         prior = choose_prior(
             torch.empty([1] * (2 + len(model.scales)), device=where), method and str(method), weights
         )
+        set_mu(prior, mu)
         self._options: dict[str, Any] = {
             "method" if isinstance(prior, str) else "weights": prior,
             **model.rest,

@@ -43,7 +43,7 @@ def resampling(kind: str, padding: str, transposed: bool, *numbers: int) -> Tabl
 
 def reduction_taps(name: str, grid: Grid) -> tuple[int, Array]:
     """At a whole scale a reduction is a blur. This is where its first output starts to read, and its taps."""
-    position, weights = _window(grid._replace(samples=1), name)
+    position, weights = reduction_window(grid._replace(samples=1), name)
     return int(position[0, 0]), weights[0] / weights.sum()
 
 
@@ -70,7 +70,7 @@ def waves(n: int, frequencies: int) -> tuple[Array, Array, Array]:
     return np.cos(angle), np.sin(angle), 1.0 + ((2 * k % n != 0) & (frequencies < n))
 
 
-def _window(grid: Grid, name: str) -> Table:
+def reduction_window(grid: Grid, name: str) -> Table:
     """The positions that each sample reads, beyond the border too, and the filter's values there."""
     radius, shape = FILTERS[name]
     # Distances are whole numbers of the grid's unit, which keeps a box's edges exact.
@@ -82,7 +82,7 @@ def _window(grid: Grid, name: str) -> Table:
 
 
 def _reduction(grid: Grid, name: str, padding: str) -> Table:
-    position, weights = _window(grid, name)
+    position, weights = reduction_window(grid, name)
     if padding == "renormalize":
         weights = weights * ((position >= 0) & (position < grid.size))
     return extend(position, grid.size, padding), weights / weights.sum(1, keepdims=True)

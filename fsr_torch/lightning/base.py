@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from fsr_torch._checks import real
 from fsr_torch.models.checkpoints import HEADER
-from fsr_torch.models.weights import metadata, save_weights
+from fsr_torch.models.weights import can_save, metadata, save_weights
 
 
 class Training(LightningModule):
@@ -47,7 +47,7 @@ class Training(LightningModule):
 
     def on_train_end(self) -> None:
         self._check_weights()
-        if (folder := self._folder()) is not None and metadata(self.network) is not None:
+        if (folder := self._folder()) is not None and can_save(self.network):
             save_weights(self.network, folder / "weights.safetensors")  # type: ignore[arg-type]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -1,32 +1,60 @@
-"""The network inside a training checkpoint, read without Lightning."""
+"""Read the tensors of a weight file or a checkpoint, without Lightning, and never run its code."""
 
-import pickle
+import tarfile
+import warnings
+import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-
-from fsr_torch.models.weights import Stored, assemble
+from torch import Tensor
 
 HEADER = "fsr_torch"
 """The key under which a checkpoint holds a weight file's metadata."""
 
 
-def read_checkpoint(path: Path) -> Stored:
+def read_tensors(path: Path) -> tuple[dict[str, str], Mapping[str, Any]]:
+    """The metadata, and the tensors, which may be nested. An error reads as a sentence about the file."""
+    from safetensors import SafetensorError, safe_open
+
     try:
-        checkpoint = torch.load(path, "cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError):  # torch's kinds
+        with safe_open(path, "pt") as file:
+            return file.metadata() or {}, {key: file.get_tensor(key) for key in list(file.keys())}
+    except SafetensorError:
+        return {}, _unpickled(path)
+
+
+def network_state(checkpoint: Mapping[str, Any], prefix: str) -> dict[str, Tensor]:
+    state = checkpoint.get("state_dict", {})
+    return {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+
+
+def _unpickled(path: Path) -> Mapping[str, Any]:
+    if _is_torchscript(path):
         raise ValueError(
-            f"{path} is cut short, is no checkpoint, or holds pickled code; give a .ckpt file from training"
-        ) from None
-    if not isinstance(checkpoint, dict) or not checkpoint.get(HEADER):
-        raise ValueError(
-            f"{path} does not describe its network; only a PriorNet or UnrolledADMM with the built-in "
-            "priors, trained by SuperResolution, can be exported"
+            "it is TorchScript, which cannot be opened without running its code; "
+            "if you trust it, store torch.jit.load(path).state_dict() and give that"
         )
-    return network_in(checkpoint)
+    try:
+        # Before 2.6, torch runs the code in its oldest format, a tar file, even with `weights_only`.
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            stored = None if tarfile.is_tarfile(path) else torch.load(file, "cpu", weights_only=True)
+    except (PermissionError, MemoryError):
+        raise
+    except Exception:  # a damaged pickle can fail in any way
+        stored = None
+    if not isinstance(stored, Mapping):
+        raise ValueError(
+            "it is no whole safetensors file, and as a torch file it is cut short or holds pickled code; "
+            "fetch it again, or give a file that holds a state_dict alone"
+        )
+    return stored
 
 
-def network_in(checkpoint: dict[str, Any]) -> Stored:
-    tensors = {key.removeprefix("network."): value for key, value in checkpoint["state_dict"].items()}
-    return assemble(checkpoint[HEADER], tensors)
+def _is_torchscript(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any(name.endswith("/constants.pkl") for name in archive.namelist())
+    except (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError):
+        return False

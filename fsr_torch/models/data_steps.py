@@ -11,7 +11,7 @@ from fsr_torch._cache import Cache
 from fsr_torch._checks import check_device, check_images, per_sample, real
 from fsr_torch._compat import weight_dtype
 from fsr_torch._modes import tracing
-from fsr_torch._tensors import first_tensor, no_autocast, stand_in
+from fsr_torch._tensors import Size, cast, first_tensor, no_autocast, stand_in
 from fsr_torch.closed_form.functional import smooth_solution, solve_for
 from fsr_torch.closed_form.observation import Observation, dtype_of, observe
 from fsr_torch.closed_form.problem import working_dtype
@@ -59,8 +59,8 @@ class DataSteps:
         with no_autocast(prior):
             if self.basis is None:
                 return solve_for(self.observed, prior, self.mu[step], None, Limits())
-            x = solve_for(self.rotated, _change_basis(self.basis, prior), self.mu[step], None, Limits())
-            return _change_basis(self.basis.T, x)
+            x = solve_for(self.rotated, change_basis(self.basis, prior), self.mu[step], None, Limits())
+            return change_basis(self.basis.T, x)
 
     def first(self, start: Tensor | None) -> Tensor:
         """`start`, or else the solve against y's interpolation, or against a smooth solution."""
@@ -68,8 +68,7 @@ class DataSteps:
             return start.to(self.mu.dtype)
         with no_autocast(self.mu):
             if (prior := self.observed.interpolation()) is None:
-                mu = self.variance.view(-1, *[1] * (self.mu.ndim - 2)) / _SMOOTH_SLOPE**2
-                prior = smooth_solution(self.observed, mu, Limits())
+                prior = smooth_start(self.observed, self.variance)
         return self(0, prior)
 
 
@@ -100,10 +99,8 @@ class Penalties(nn.Module):
         shape = observed.shape if start is None else tuple(start.shape)
         x = stand_in(shape, observed.y)
 
-        variance = _variance(noise, x)
-        # The networks know one frame. More leave less aliasing.
-        scale = max(scale_of(op, y, shape) / frames(op) ** 0.25, 1)
-        conditions = describe(variance, scale, colour=shape[1] == 3)
+        variance = noise_variance(noise, x)
+        conditions = describe(variance, effective_scale(op, y, shape), colour=shape[1] == 3)
         with no_autocast(x):
             logs = self.factors(conditions.to(weight_dtype(self.factors, x))).to(x.dtype)
         basis, errors = _colours(x)
@@ -116,13 +113,24 @@ class Penalties(nn.Module):
         return DataSteps(observed, variance, conditions, mu, basis, rotated)
 
 
+def effective_scale(op: Degradation, y: Observed, shape: Size) -> float:
+    """The networks know one frame. More leave less aliasing, as at a smaller scale."""
+    return max(scale_of(op, y, shape) / frames(op) ** 0.25, 1)
+
+
+def smooth_start(observed: Observation, variance: Tensor) -> Tensor:
+    """x under a gradient prior, for noise of that variance, (B,)."""
+    mu = variance.view(-1, *[1] * (len(observed.shape) - 1)) / _SMOOTH_SLOPE**2
+    return smooth_solution(observed, mu, Limits())
+
+
 def _in_basis(observed: Observation, confidence: Any, basis: Tensor) -> Observation | None:
     """The same problem for x's channels in that basis. None where that would cost the closed form."""
     op = observed.op
     if mixes_channels(op) and is_known(op):
         return observed.through(after_mixing(op, basis.T))
     if same_for_channels(op) and _is_alike(confidence, observed):
-        return observed.with_samples(_change_basis(basis, observed.y))
+        return observed.with_samples(change_basis(basis, observed.y))
     return None
 
 
@@ -143,15 +151,15 @@ def _colours(y: Tensor) -> tuple[Tensor, Tensor]:
     return build() if tracing() else _constants.get(y, "colours", build)  # a copy would stall a GPU
 
 
-def _variance(noise: float | Tensor, x: Tensor) -> Tensor:
+def noise_variance(noise: float | Tensor, x: Tensor, rounding: float = ROUNDING) -> Tensor:
     """One for each sample, rounding included."""
     if not isinstance(noise, Tensor):
-        return x.new_full((x.shape[0],), real("noise", noise, least=0) ** 2 + ROUNDING**2)
-    return (per_sample("noise", noise, x).square().mean(1).flatten() + ROUNDING**2).expand(x.shape[0])
+        return x.new_full((x.shape[0],), real("noise", noise, least=0) ** 2 + rounding**2)
+    return (per_sample("noise", noise, x).square().mean(1).flatten() + rounding**2).expand(x.shape[0])
 
 
-def _change_basis(basis: Tensor, x: Tensor) -> Tensor:
+def change_basis(basis: Tensor, x: Tensor) -> Tensor:
     # Not a matrix product, which autocast or TF32 would round.
     columns = basis.reshape(3, 3, *(1,) * (x.ndim - 2)).unbind(1)
-    first, second, third = x.to(basis.dtype).split(1, 1)
+    first, second, third = cast(x, basis.dtype).split(1, 1)
     return torch.addcmul(torch.addcmul(first * columns[0], second, columns[1]), third, columns[2])

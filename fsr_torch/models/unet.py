@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fsr_torch._checks import whole
-from fsr_torch._tensors import replicate
+from fsr_torch._tensors import corner, rounded_up
 from fsr_torch.models.conditions import embedding
 from fsr_torch.models.convolution import convolve
 
@@ -73,15 +73,14 @@ class UNet(nn.Module):
         if grey := x.shape[1] != 3:
             planes = [v.flatten(0, 1)[:, None].expand(-1, 3, -1, -1) for v in planes]
             conditions = conditions.repeat_interleave(x.shape[1], 0)
-        (height, width), multiple, dtype = x.shape[2:], 2 ** len(self.widths), self.head.weight.dtype
-        if any(spare := (0, -width % multiple, 0, -height % multiple)):
-            planes = [replicate(v, spare) for v in planes]
-        h = _unshuffled(planes).to(dtype)
+        dtype = self.head.weight.dtype
+        h = _unshuffled([rounded_up(v, 2 ** len(self.widths)) for v in planes]).to(dtype)
         shift, gain = self.film(conditions.to(dtype))[..., None, None].chunk(2, 1)
         found = self._levels(0, convolve(self.head, h).mul_(1 + gain).add_(shift), memory)
         if features is not None:
             features.extend(found)
-        correction = F.pixel_shuffle(convolve(self.tail, found[0]), 2)[..., :height, :width]
+        correction = F.pixel_shuffle(convolve(self.tail, found[0]), 2)
+        correction = corner(correction, x.shape[2:])
         return x.add(correction.mean(1).view(x.shape) if grey else correction, alpha=1 / _GAIN)
 
     def _levels(self, i: int, h: Tensor, memory: Memory | None) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""Weight files: safetensors, with a format version and the architecture in the metadata."""
+"""Weight files. Ours are safetensors, with a format version and the architecture in the metadata."""
 
 import json
 import os
@@ -11,11 +11,14 @@ from torch import Tensor, nn
 
 from fsr_torch._files import write_whole
 from fsr_torch._names import SHIPPED
+from fsr_torch.models.checkpoints import HEADER, network_state, read_tensors
+from fsr_torch.models.consistent import Consistent
 from fsr_torch.models.estimator import BlurEstimator
+from fsr_torch.models.foreign import Upscaler
 from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.models.unet import UNet
 
-Network = PriorNet | UnrolledADMM
+Network = PriorNet | UnrolledADMM | Consistent
 Stored = Network | BlurEstimator
 
 _FORMATS = ("1", "2")
@@ -29,7 +32,9 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
     """Load a trained network, on the CPU and in evaluation mode. No pickled code is run.
 
     Args:
-        name: "unrolled" (the best), "prior" (one network, then one solve), or a file from `save_weights`.
+        name: "unrolled" (the best), "prior" (one network, then one solve), or a file: one from
+            `save_weights`, a training checkpoint, or an upscaler that spandrel opens, which comes within a
+            `Consistent`.
 
     Example:
         >>> model, op = fsr.pretrained("unrolled"), fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.6), 2)
@@ -40,43 +45,60 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
     path = _SHIPPED / f"{name}.safetensors" if name in SHIPPED else Path(name)
     if not path.is_file():
         raise FileNotFoundError(f"no weights named {str(name)!r}; expected 'unrolled', 'prior' or a file")
-    if isinstance(model := _load(path), BlurEstimator):
+    if isinstance(model := load(path), BlurEstimator):
         raise ValueError(f"{path} holds a blur estimator; pass it as the estimator, not as the weights")
     return model
 
 
 def load_estimator(path: str | os.PathLike[str] | None) -> BlurEstimator:
     """None is the shipped one."""
-    if not isinstance(model := _load(Path(path or _SHIPPED / "estimator.safetensors")), BlurEstimator):
+    if not isinstance(model := load(Path(path or _SHIPPED / "estimator.safetensors")), BlurEstimator):
         raise ValueError(f"{path} holds a {type(model).__name__}, no blur estimator; pass it as the weights")
     return model
 
 
-def _load(path: Path) -> Stored:
-    from safetensors import SafetensorError, safe_open
-
+def load(path: Path) -> Stored:
     try:
-        with safe_open(path, "pt") as file:
-            return assemble(file.metadata() or {}, {key: file.get_tensor(key) for key in list(file.keys())})
-    except SafetensorError as error:
-        raise ValueError(
-            f"{path} is no whole safetensors file ({error}); convert a checkpoint with `fsr export`"
-        ) from None
+        header, state = read_tensors(path)
+        if header.get("format_version") or "penalties.factors.0.weight" in state:
+            return assemble(header, state)
+        return network_in(state)
     except ValueError as error:
         raise ValueError(f"cannot load {path}: {error}") from None
 
 
+def network_in(checkpoint: Mapping[str, Any]) -> Stored:
+    """That of one of our checkpoints, or of anybody else's state."""
+    if checkpoint.get(HEADER):
+        return assemble(checkpoint[HEADER], network_state(checkpoint, "network."))
+    if HEADER in checkpoint and not (checkpoint := network_state(checkpoint, "network.network.model.")):
+        raise ValueError(
+            "it does not describe its network, which has a module of your own; "
+            "build that network, and load the checkpoint's state_dict into it"
+        )
+    upscaler = Upscaler(checkpoint)
+    return Consistent(upscaler, channels=upscaler.channels).eval()
+
+
 def save_weights(model: Stored, path: str | os.PathLike[str]) -> None:
-    """Write a file for `pretrained` and `fsr upscale --weights`. The priors must be the built-in ones."""
+    """Write a file for `pretrained` and `fsr upscale --weights`. The priors must be the built-in ones.
+
+    Of an upscaler that `pretrained` opened, it writes the network alone, which spandrel opens too.
+    """
     from safetensors.torch import save
 
-    if (header := metadata(model)) is None:
+    if not can_save(model):
         raise ValueError(
             f"a weight file cannot describe this {type(model).__name__}, only a PriorNet or UnrolledADMM "
-            "with the built-in priors; store model.state_dict() instead"
+            "with the built-in priors, or a network from fsr.pretrained; store model.state_dict() instead"
         )
-    tensors = {key: value.cpu().contiguous() for key, value in model.state_dict().items()}
-    write_whole(Path(path), save(tensors, header))
+    state = model.get_submodule("network.model" if isinstance(model, Consistent) else "").state_dict()
+    tensors = {key: value.cpu().clone(memory_format=torch.contiguous_format) for key, value in state.items()}
+    write_whole(Path(path), save(tensors, metadata(model)))
+
+
+def can_save(model: nn.Module) -> bool:
+    return isinstance(model.network, Upscaler) if type(model) is Consistent else metadata(model) is not None
 
 
 def metadata(model: nn.Module) -> dict[str, str] | None:

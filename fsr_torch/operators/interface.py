@@ -5,13 +5,15 @@ y is always as the user has it, with an axis for any frames, and as a tuple for 
 
 import copy
 
+import torch
 from torch import Tensor
 
-from fsr_torch._checks import keep
+from fsr_torch._checks import keep, per_axis, whole
 from fsr_torch._tensors import Size, shapes_of
 from fsr_torch.core.autograd.linear import Linear
-from fsr_torch.core.geometry import Grid, centred
+from fsr_torch.core.geometry import Grid, blur_axes, centred
 from fsr_torch.core.matrices.base import Matrix
+from fsr_torch.core.tables import reduction_taps
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample, check_kernel
 from fsr_torch.operators.channels import MixChannels
@@ -20,6 +22,7 @@ from fsr_torch.operators.custom import Methods
 from fsr_torch.operators.description import Builtin, Observed, describe
 from fsr_torch.operators.frames import Frames
 from fsr_torch.operators.laid_out import LaidOut
+from fsr_torch.operators.resize import Resize, ResizeWindow
 
 
 def check_operator(op: object) -> None:
@@ -166,6 +169,38 @@ def kernel_size(op: Degradation, axes: int) -> Size | None:
     """That of its kernel, if it convolves with one."""
     kernel = getattr(op, "kernel", None)
     return tuple(kernel.shape[-axes:]) if isinstance(kernel, Tensor) else None
+
+
+def is_reduction(op: Degradation) -> bool:
+    """Whether it is a `Resize`, or a tile of one."""
+    return op._is_builtin and isinstance(op, (Resize, ResizeWindow))
+
+
+def as_convolution(op: Degradation) -> tuple[Tensor, tuple[Grid, ...], Size, str]:
+    """Its stencil (C|1, kh, kw) in float64, the grids of one sample, its starts and its padding.
+
+    A start is the first pixel that this sample reads on an axis.
+    """
+    if not (op._is_builtin and isinstance(op, (BlurDownsample, Resize))) or op._is_complex:
+        raise ValueError(
+            f"only a real BlurDownsample or a Resize can be frozen, got {type(op).__name__}; "
+            "use torch.compile for this operator"
+        )
+    if isinstance(op, Resize):
+        hint = " to be frozen; freeze at the next larger one, and reduce the result"
+        layout = op._layout(tuple(whole("scale", s, hint=hint) for s in per_axis("scale", op.scale, 2)))
+        starts, factors = zip(*(reduction_taps(op.filter, grid) for grid in layout.grids), strict=True)
+        return torch.outer(*map(torch.from_numpy, factors))[None], layout.grids, starts, op.padding
+    kernel = op.kernel.detach()
+    if kernel.ndim not in (2, 4) or (kernel.ndim == 4 and len(kernel) > 1) or not kernel.isfinite().all():
+        raise ValueError(
+            "a frozen blur has a finite kernel of shape (kh, kw) or (1, C|1, kh, kw), "
+            f"got {tuple(kernel.shape)}; "
+            "freeze a module for each sample's kernel, and use torch.compile for volumes"
+        )
+    layout = op._layout(op._size((1, 1)))
+    starts = tuple(axis.start for axis in blur_axes(layout, kernel.shape[-2:]))
+    return kernel.double().flip(-2, -1).reshape(-1, *kernel.shape[-2:]), layout.grids, starts, op.padding
 
 
 def with_kernel(op: Degradation, kernel: Tensor, scale: int | Size) -> Degradation:

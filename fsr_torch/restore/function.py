@@ -6,7 +6,7 @@ from os import PathLike
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._checks import check_choice, check_images, real, whole
+from fsr_torch._checks import check_choice, check_images, real
 from fsr_torch._modes import eager
 from fsr_torch._names import METHODS, SHIPPED
 from fsr_torch._tensors import working
@@ -17,12 +17,10 @@ from fsr_torch.restore.background import background_for
 from fsr_torch.restore.blur.stated import stated_model, tempered
 from fsr_torch.restore.luma import LUMA_NOISE, luma_of
 from fsr_torch.restore.methods import noise_level, tuned, with_rounding
-from fsr_torch.restore.tiles import by_tiles
+from fsr_torch.restore.tiles import by_tiles, reach_of, tile_side
 
 _TILE = {4: 1024, 5: 128}
 """For pictures and for volumes."""
-REACH = 16
-"""How many pixels away a prior still has an effect."""
 
 
 @eager("upscale")
@@ -53,7 +51,8 @@ def upscale(
         method: A network, "unrolled" or "prior"; or a classical prior: "l2" (bicubic interpolation),
             "gradient", "tv", "wavelet", or "sparse" for points on a background. None is the best all-round
             choice, which a later release may change: "unrolled" for pictures and "gradient" for volumes.
-        weights: Your own network instead: a file from `save_weights`, or a module on y's device.
+        weights: Another network instead: a file that `pretrained` opens, or a module on y's device that is
+            called as ours are, such as a `Consistent`.
         filter: The filter of `Resize` that reduced y. Without it, a kernel or a blur, it is "bicubic".
         kernel: The blur that y has had, as for `BlurDownsample`.
         blur: A Gaussian blur's standard deviation in pixels of the result, or one for each axis. "auto"
@@ -75,7 +74,7 @@ def upscale(
     """
     check_images("y", y)
     prior = choose_prior(y, method, weights)
-    tile = _TILE[y.ndim] if tile is None else whole("tile", tile, least=0)
+    tile = tile_side(tile, _TILE[y.ndim], prior)
     if luma and y.shape[1] not in (1, 3):
         raise ValueError(f"luma needs a grey or an RGB picture, got {y.shape[1]} channels; leave luma off")
     noise = None if noise is None else real("noise", noise, least=0)
@@ -103,9 +102,8 @@ def upscale(
         background_for(solved, known, prior == "sparse") if prior == "sparse" or not model.filter else None
     )
     solved = solved if background is None else solved - background.values
-    x = by_tiles(
-        tuned(prior, solved, model.op, level, background), solved, confidence, model, tile, REACH, progress
-    )
+    restore = tuned(prior, solved, model.op, level, background)
+    x = by_tiles(restore, solved, confidence, model, tile, reach_of(prior, model.scales), progress)
     if solved is not y:
         x = x + model.interpolated(y - solved)
     if share is not None:

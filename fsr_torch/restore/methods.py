@@ -12,6 +12,7 @@ from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.closed_form.tuning import estimate_mu
 from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.models.consistent import Consistent
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import grids, interpolate, kernel_size, sharp_shape, wraps
 from fsr_torch.restore.background import Background, calm_mu, lifted, sparse
@@ -84,7 +85,8 @@ def _beyond_rounding(level: Tensor) -> Tensor:
 
 
 def _network(network: nn.Module, level: Tensor) -> Restore:
-    noise, keeps_flat = _beyond_rounding(level), getattr(network, "flat_slope", 0) > 0
+    noise = _beyond_rounding(level)
+    keeps_flat = isinstance(network, Consistent) or getattr(network, "flat_slope", 0) > 0
 
     def restore(y: Tensor, op: Degradation, confidence: Tensor | None) -> Tensor:
         options = {} if confidence is None else {"confidence": confidence}  # a user's network may not know it

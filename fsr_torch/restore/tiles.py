@@ -1,18 +1,27 @@
 """Restore a picture piece by piece. Each tile is solved with a margin, which is then dropped."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
+from fsr_torch._checks import whole
+from fsr_torch.models.consistent import Consistent
+from fsr_torch.models.foreign import Upscaler
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import grids, kernel_size, sharp_shape, wraps
 from fsr_torch.operators.resize import ResizeWindow
 from fsr_torch.restore.blur.acquisition import Acquisition
 from fsr_torch.restore.methods import Restore
 
+_REACH = 16
+"""How many pixels of the result away our priors still have an effect."""
+_FOREIGN_REACH = 16
+"""The same for another upscaler, in samples of y."""
 _STRIDE = 8
 """Tiles start at multiples of this, so that a U-Net's coarse grids fall as in the whole picture."""
 
@@ -26,6 +35,24 @@ class Span:
     pixels: slice
     """What it solves for of the result."""
     kept: slice
+
+
+def reach_of(prior: str | nn.Module, scales: Sequence[float]) -> int:
+    return math.ceil(_FOREIGN_REACH * max(scales)) if isinstance(prior, Consistent) else _REACH
+
+
+def tile_side(tile: int | None, default: int, prior: str | nn.Module) -> int:
+    """0 is the whole picture, which is the default for a network that looks at all of it."""
+    network = prior.network if isinstance(prior, Consistent) else None
+    refuses = isinstance(network, Upscaler) and not network.takes_tiles
+    if tile is None:
+        return 0 if refuses else default
+    if (side := whole("tile", tile, least=0)) and refuses:
+        warnings.warn(
+            f"this network looks at the whole picture, so tiles of {tile} may show seams; leave the tile out",
+            stacklevel=4,
+        )
+    return side
 
 
 def by_tiles(

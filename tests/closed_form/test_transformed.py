@@ -119,3 +119,25 @@ def test_iterations_stay_few_on_large_pictures(padding, gradient, size):
     x = torch.rand(1, 1, size, size).cumsum(2) / size
     result = fsr.solve(op(x), transform(x), op, 1e-3, transform, max_iter=50)  # or it warns, which fails
     dense.assert_near(result, x, 1e-4)
+
+
+@given(
+    st.lists(st.tuples(st.integers(1, 5), st.integers(1, 4)), min_size=2, max_size=3),
+    st.sampled_from(["bicubic", "bilinear", "box", "lanczos", "gaussian"]),
+    st.sampled_from(["renormalize", "symmetric", "replicate"]),
+)
+def test_reductions_by_whole_scales_in_the_cosine_basis(axes, filter, padding):
+    axes = axes if len(axes) == 2 else [(min(m, 3), min(s, 2)) for m, s in axes]
+    op, gradient = fsr.Resize([s for _, s in axes], filter, padding), fsr.Gradient("replicate")
+    size = [m * s for m, s in axes]
+    y, v = dense.rand(2, 2, *[m for m, _ in axes]), dense.rand(2, 2, len(axes), *size)
+    a, t = dense.module_matrix(op, size), dense.module_matrix(gradient, size)
+    expected = dense.solve_transformed(y, v, a, t, 1e-3)
+    dense.assert_near(fsr.solve(y, v, op, 1e-3, gradient), expected, 1e-8)
+    dense.assert_near(fsr.solve(y.float(), v.float(), op, 1e-3, gradient), expected, 2e-5)
+
+
+def test_the_cosine_basis_needs_few_steps(photo):
+    op, gradient = fsr.Resize(4), fsr.Gradient("replicate")
+    rough = fsr.solve(op(photo), None, op, 1e-3, gradient, max_iter=5, tol=1e-4)
+    dense.assert_near(rough, fsr.solve(op(photo), None, op, 1e-3, gradient), 1e-3)

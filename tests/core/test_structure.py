@@ -24,7 +24,18 @@ SOURCES = {
 
 LAYERS = [
     *["_", "native", "core", "core.products", "core.matrices", "core.solvers", "core.autograd", "kernels"],
-    *["operators", "transforms", "closed_form", "splitting", "models", "blind", "metrics", "printed", "io"],
+    *[
+        "operators",
+        "transforms",
+        "closed_form",
+        "splitting",
+        "models",
+        "freezing",
+        "blind",
+        "metrics",
+        "printed",
+        "io",
+    ],
     *["restore.blur", "restore", "restore.frames", "deepinv", "lightning", "cli", "__main__"],
 ]
 """The folders and the files beside them, from the bottom up. "_" stands for the private helpers."""

@@ -12,6 +12,7 @@ import fsr_torch as fsr
 from fsr_torch.cli import main
 from fsr_torch.io.files import read_colour, to_image
 from fsr_torch.lightning import PictureData, SuperResolution
+from tests.models import upscalers
 from training.ablation import WithoutLayer
 
 ROOT = Path(__file__).parents[2]
@@ -156,3 +157,13 @@ def test_every_recipe_builds(recipe, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["training"])
     cli = LightningCLI(SuperResolution, PictureData, args=["--config", str(recipe)], run=False)
     assert cli.model(torch.rand(1, 3, 4, 4), fsr.Resize(2)).shape == (1, 3, 8, 8)
+
+
+@pytest.mark.slow
+def test_another_makers_network_is_fine_tuned_and_comes_back(tmp_path):
+    path = upscalers.stored(upscalers.compact(2), tmp_path / "theirs.pth")
+    tuned = fit(tmp_path, str(path), logger=False).eval()
+    y, op = torch.rand(1, 3, 6, 7), fsr.Resize(2)
+    assert not torch.allclose(fsr.pretrained(path)(y, op), tuned(y, op), atol=1e-4)
+    for name in ("weights.safetensors", "epoch=1.ckpt"):
+        assert torch.equal(fsr.pretrained(tmp_path / name)(y, op), tuned(y, op))

@@ -11,7 +11,6 @@ from safetensors.torch import load_file, save_file
 import fsr_torch as fsr
 from fsr_torch._names import SHIPPED
 from fsr_torch.metrics import psnr
-from fsr_torch.models.checkpoints import read_checkpoint
 from fsr_torch.models.weights import metadata
 
 SMALL = {"widths": (4, 6), "blocks": (1, 1)}
@@ -125,10 +124,8 @@ def test_pickled_code_never_runs(tmp_path):
             return Path.touch, (tmp_path / "ran",)
 
     torch.save({"state_dict": Code()}, tmp_path / "w.ckpt")
-    with pytest.raises(ValueError, match="no whole safetensors file"):
+    with pytest.raises(ValueError, match=r"no whole safetensors file.* pickled code"):
         fsr.pretrained(tmp_path / "w.ckpt")
-    with pytest.raises(ValueError, match="pickled code"):
-        read_checkpoint(tmp_path / "w.ckpt")
     assert not (tmp_path / "ran").exists()
 
 

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import fsr_torch as fsr
-from fsr_torch.models.checkpoints import read_checkpoint
 from fsr_torch.models.weights import load_estimator
 from tests.released.store import modules, result
 
@@ -41,7 +40,7 @@ def test_weight_files_and_the_checkpoint(folder):
         for path in folder.glob("*.safetensors")
     }
     assert {"prior", "unrolled"} <= set(networks)
-    assert_as_then(networks | {"run": read_checkpoint(folder / "run.ckpt")}, folder)
+    assert_as_then(networks | {"run": fsr.pretrained(folder / "run.ckpt")}, folder)
 
 
 @pytest.mark.slow

@@ -23,8 +23,8 @@ from fsr_torch.core.tables import Array, dense, reduction_taps, resampling, tran
 class _Axis(NamedTuple):
     """A banded matrix is an index and weights, as in tables.py."""
 
-    index: Tensor
-    weights: Tensor
+    forth_index: Tensor
+    forth_weights: Tensor
     """Of S."""
     back_index: Tensor
     back_weights: Tensor
@@ -49,7 +49,7 @@ class InCosines(Products):
     def apply(self, x: Tensor) -> Tensor:
         for dim, axis in enumerate(self._axes, 2):
             borders = _along(axis.u, _along(axis.v.mT, x, dim), dim)
-            x = self._multiply(axis.index, axis.weights, x, dim, borders)
+            x = self._multiply(axis.forth_index, axis.forth_weights, x, dim, borders)
         return x
 
     def adjoint(self, w: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class InCosines(Products):
     def mirrored_gram(self, gains: Tensor) -> Tensor:
         """The diagonal matrix S diag(gains) Sᵀ."""
         for dim, axis in enumerate(self._axes, 2):
-            gains = self._multiply(axis.index, axis.weights.square(), gains, dim, None)
+            gains = self._multiply(axis.forth_index, axis.forth_weights.square(), gains, dim, None)
         return gains
 
 

@@ -21,10 +21,10 @@ from fsr_torch.restore.blur.stated import narrowed, stated_model, tempered
 from fsr_torch.restore.frames.motion import Track, settled, track
 from fsr_torch.restore.frames.pieces import Optics
 from fsr_torch.restore.frames.registration import LEAST, check_frames
-from fsr_torch.restore.function import REACH, choose_prior, upscale
+from fsr_torch.restore.function import choose_prior, upscale
 from fsr_torch.restore.luma import LUMA_NOISE, luma_of
 from fsr_torch.restore.methods import Restore, noise_level, tuned, with_rounding
-from fsr_torch.restore.tiles import spans
+from fsr_torch.restore.tiles import reach_of, spans, tile_side
 
 _TILE = 640
 _LEAST_NOISE = 4 * ROUNDING
@@ -74,11 +74,11 @@ def fuse(
         whole("scale", s, hint="; fuse at the next larger one, and reduce that")
         for s in per_axis("scale", scale, 2)
     ]
-    tile = _TILE if tile is None else whole("tile", tile, least=0)
     noise = None if noise is None else real("noise", noise, least=0)
     if method == "sparse":
         raise ValueError("the method 'sparse' takes one frame; use upscale, or another method")
     prior, results = choose_prior(y[:, 0], method, weights), []
+    tile = tile_side(tile, _TILE, prior)
     stated: dict[str, Any] = {
         "blur": blur,
         "align": align,
@@ -134,6 +134,7 @@ def fuse(
             optics,
             level.item(),
             tile,
+            reach_of(prior, scales),
             partial(bar, unit="tile"),
         )
         if solved.shape != colour.shape:
@@ -143,11 +144,17 @@ def fuse(
 
 
 def _by_tiles(
-    restore: Restore, tracks: list[Track], optics: Optics, noise: float, side: int, bar: Callable[..., Any]
+    restore: Restore,
+    tracks: list[Track],
+    optics: Optics,
+    noise: float,
+    side: int,
+    reach: int,
+    bar: Callable[..., Any],
 ) -> Tensor:
     channels, *size = tracks[0].frame.shape
     axes = [
-        spans(n, s, side, REACH + 6 * s + k)
+        spans(n, s, side, reach + 6 * s + k)
         for n, s, k in zip(size, optics.scales, optics.kernel.shape[1:], strict=True)
     ]
     x = tracks[0].frame.new_empty(1, channels, *(n * s for n, s in zip(size, optics.scales, strict=True)))
