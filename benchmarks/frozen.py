@@ -14,7 +14,7 @@ from skimage import data
 from torch import Tensor
 
 import fsr_torch as fsr
-from benchmarks.engines import ENGINES, Engine
+from benchmarks.engines import ENGINES, Engine, open_vino
 from benchmarks.timing import machine, medians, show
 
 SIZES = (1, 1), (3, 5), (17, 31), (64, 48), (127, 128)
@@ -45,6 +45,7 @@ def main() -> None:
         timed: dict[str, Engine] = {"eager": partial(model, op=op), "frozen, in PyTorch": frozen}
         timed |= {name: engine(whole) for name, engine in ENGINES.items()}
         rounded = {f"{name}, --half": engine(half) for name, engine in ENGINES.items()}
+        rounded["OpenVINO, in bfloat16"] = open_vino(whole, "bf16")
     in_half = copy.deepcopy(frozen).half()
     rounded["frozen, all in float16"] = lambda y: in_half(y.half())
 

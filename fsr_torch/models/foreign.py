@@ -1,5 +1,6 @@
 """Other people's upscalers, whose architectures spandrel knows."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any, Self
@@ -85,7 +86,8 @@ def _describe(state: Mapping[str, Any]) -> Any:
             "install it with pip install '.[spandrel]' in the project's folder"
         ) from None
     try:
-        with torch.random.fork_rng([]):  # the layers draw their first weights
+        # The layers draw their first weights, and some warn of torch's deprecations.
+        with torch.random.fork_rng([]), warnings.catch_warnings(action="ignore", category=UserWarning):
             descriptor = spandrel.ModelLoader().load_from_state_dict(
                 spandrel.canonicalize_state_dict(dict(state))
             )

@@ -42,5 +42,6 @@ def _check_export(linear: Linear, refused: tuple[str, ...]) -> None:
         )
     if not all(isinstance(n, int) for n in linear.layout.high):
         raise ValueError(
-            f"only the batch can be dynamic in an export, got the size {linear.layout.high}; export each size"
+            f"only the batch can be dynamic in an export, got the size {linear.layout.high}; "
+            "export each size, or export fsr.freeze(model, op), which takes any"
         )
