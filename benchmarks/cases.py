@@ -1,8 +1,11 @@
 """The benchmark's problems, and the ways to solve them."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,12 +23,16 @@ class Case:
     taps: int
     kernels: tuple[int, int] | None = None
     """How many non-separable kernels there are along batch and channel. None is one Gaussian."""
+    measured: bool = False
+    """Whether they are USRNet's twelve, and not random."""
 
     def data(self) -> tuple[Tensor, Tensor, Tensor]:
         """y, the prior and the kernel."""
         torch.manual_seed(0)
         kernel = fsr.kernels.gaussian(self.taps, self.taps / 3)[None, None]
-        if self.kernels:
+        if self.measured:
+            kernel = twelve_kernels()
+        elif self.kernels:
             kernel = torch.rand(*self.kernels, self.taps, self.taps)
             kernel /= kernel.sum((2, 3), keepdim=True)
         batch, channels, height, width = self.shape
@@ -45,6 +52,14 @@ CASES = {
     "training": Case((16, 3, 96, 96), 4, 25, (16, 1)),
     "features": Case((4, 64, 128, 128), 2, 3, (1, 64)),
 }
+COMMON = {
+    "patch": Case((1, 1, 16, 16), 2, 5, (1, 1)),
+    "small batch": Case((8, 3, 32, 32), 2, 7, (1, 1)),
+    "twelve kernels": Case((12, 3, 96, 96), 3, 25, (12, 1), measured=True),
+    "deblurring": Case((1, 3, 512, 512), 1, 25, (1, 1)),
+    "wide deblurring": Case((1, 3, 256, 256), 1, 61, (1, 1)),
+}
+"""What people run most."""
 NEARBY = {
     "paper": Case((1, 1, 480, 584), 4, 11),
     "photo": Case((1, 3, 1080, 1438), 2, 7),
@@ -54,6 +69,12 @@ NEARBY = {
     "training": Case((12, 3, 128, 112), 4, 21, (12, 1)),
     "features": Case((6, 48, 112, 144), 2, 5, (1, 48)),
 }
+
+
+def twelve_kernels() -> Tensor:
+    """(12, 1, 25, 25), from the data folder that FSR_DATA names."""
+    kernels = np.load(Path(os.environ["FSR_DATA"]) / "kernels" / "usrnet12.npy")
+    return torch.tensor(kernels, dtype=torch.float32)[:, None]
 
 
 def ours(case: Case, y: Tensor, kernel: Tensor) -> Step:

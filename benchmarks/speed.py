@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import torch
 import typer
 
-from benchmarks.cases import CASES, NEARBY, WAYS, Case, Step, floor
+from benchmarks.cases import CASES, COMMON, NEARBY, WAYS, Case, Step, floor
 from benchmarks.timing import Device, medians, show, use_device
 
 Calls = dict[str, Callable[[], object]]
@@ -63,11 +63,12 @@ def main(
     mode: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(MODES)}.")] = None,
     case: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(CASES)}.")] = None,
     nearby: Annotated[bool, typer.Option(help="Other, less regular shapes.")] = False,
+    common: Annotated[bool, typer.Option(help="Patches, batches and deblurring; it needs FSR_DATA.")] = False,
     seconds: Annotated[float, typer.Option(help="Least time for each row.")] = 3.0,
     device: Device = None,
 ) -> None:
     use_device(device)
-    cases = NEARBY if nearby else CASES
+    cases = COMMON if common else NEARBY if nearby else CASES
     for kind in mode or MODES:
         rows: list[dict[str, Any]] = []
         for name in case or cases:
@@ -77,7 +78,7 @@ def main(
         rows.append(
             {"case": "geometric mean", "speed-up": statistics.geometric_mean(r["speed-up"] for r in rows)}
         )
-        show(TITLES[kind], rows)
+        show(TITLES[kind], rows, ".3g")
 
 
 if __name__ == "__main__":

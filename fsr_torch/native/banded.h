@@ -2,6 +2,7 @@
 #pragma once
 
 #include "shuffles.h"
+#include "team.h"
 
 // x is (outer, columns, inner) and the result (outer, rows, inner).
 struct Banded {
@@ -38,7 +39,7 @@ void sum_rows(const Team& team, const Banded& a, const Index* index, const float
 void sum_columns(const Team& team, const Banded& a, const Index* index, const float* weights, const float* x,
                  const float* base, float* out) {
   team.share(ceil_div(a.outer, LANES), [&](auto next) {
-    auto columns = scratch<Vector>(round_up(a.columns, LANES));
+    Scratch<Vector> columns(round_up(a.columns, LANES));
     for (Index task; next(task);) {
       Index top = task * LANES, lines = std::min<Index>(a.outer - top, LANES);
       Vector v[LANES];

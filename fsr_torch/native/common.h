@@ -1,8 +1,7 @@
-// Vectors, memory and threads. The build compiles every file once for each instruction set.
+// Vectors and memory. The build compiles every file once for each instruction set.
 #pragma once
 
 #include <algorithm>
-#include <atomic>
 #include <cstdint>
 #include <cstring>
 #include <memory>
@@ -10,11 +9,15 @@
 #include <utility>
 #include <vector>
 
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 #ifdef __linux__
 #include <sys/mman.h>
 #endif
 
 #define INLINE inline __attribute__((always_inline))
+#define INLINED __attribute__((always_inline))  // the same, for a lambda
 #define UNROLL _Pragma("GCC unroll 32")
 
 using Index = std::int64_t;
@@ -41,6 +44,12 @@ struct Broadcast {
 // LANES floats. The build sets LANES to the width of the processor's registers.
 using Vector = float __attribute__((vector_size(4 * LANES)));
 
+#if LANES == 16 || defined(__aarch64__)
+constexpr int REGISTERS = 32;
+#else
+constexpr int REGISTERS = 16;
+#endif
+
 INLINE Vector load(const float* from) {
   Vector v;
   std::memcpy(&v, from, sizeof v);
@@ -50,23 +59,53 @@ INLINE Vector load(const float* from) {
 INLINE void store(float* to, Vector v) { std::memcpy(to, &v, sizeof v); }
 
 // The same at the end of a row, where `count` floats are left. Missing lanes read as 0.
-INLINE Vector load(const float* from, Index count) {
-  if (count >= LANES) return load(from);
+#if defined(__AVX512F__) && LANES == 16
+INLINE __mmask16 first_lanes(Index count) { return (1 << std::clamp<Index>(count, 0, LANES)) - 1; }
+INLINE Vector load_few(const float* from, Index count) {
+  return _mm512_maskz_loadu_ps(first_lanes(count), from);
+}
+INLINE void store_few(float* to, Vector v, Index count) { _mm512_mask_storeu_ps(to, first_lanes(count), v); }
+#else
+INLINE Vector load_few(const float* from, Index count) {
+#if defined(__AVX2__) && LANES == 8
+  return _mm256_maskload_ps(
+      from, _mm256_cmpgt_epi32(_mm256_set1_epi32(count), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7)));
+#else
   Vector v{};
   UNROLL for (int i = 0; i < LANES; i++) v[i] = i < count ? from[i] : 0;
   return v;
+#endif
+}
+
+INLINE void store_few(float* to, Vector v, Index count) {
+  UNROLL for (int i = 0; i < LANES; i++) if (i < count) to[i] = v[i];
+}
+#endif
+
+INLINE Vector load(const float* from, Index count) {
+  return count >= LANES ? load(from) : load_few(from, count);
 }
 
 INLINE void store(float* to, Vector v, Index count) {
-  if (count >= LANES) return store(to, v);
-  UNROLL for (int i = 0; i < LANES; i++) if (i < count) to[i] = v[i];
+  count >= LANES ? store(to, v) : store_few(to, v, count);
 }
 
-// Memory that is not cleared.
+// Memory that is not cleared. It begins at a cache line, so that no aligned vector straddles two.
 template <class T>
-std::unique_ptr<T[]> scratch(Index count) {
-  return std::unique_ptr<T[]>(new T[count]);
-}
+class Scratch {
+ public:
+  explicit Scratch(Index count) : bytes(new char[count * sizeof(T) + LINE]) {}
+
+  T* get() const { return reinterpret_cast<T*>((std::uintptr_t(bytes.get()) + LINE - 1) & -LINE); }
+  T& operator[](Index i) const { return get()[i]; }
+
+ private:
+  static constexpr std::uintptr_t LINE = 64;
+  std::unique_ptr<char[]> bytes;
+};
+
+// For rows of that many floats: an odd number of cache lines, so that they do not evict each other.
+inline Index pitch_for(Index length) { return (ceil_div(length, 16) | 1) * 16; }
 
 // Faulting a large result in by small pages takes longer than computing it.
 inline void prefer_huge_pages([[maybe_unused]] float* data, [[maybe_unused]] Index count) {
@@ -77,45 +116,3 @@ inline void prefer_huge_pages([[maybe_unused]] float* data, [[maybe_unused]] Ind
   if (first < last) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
 #endif
 }
-
-// Threads come from torch's own OpenMP runtime: a second pool would fight with it for the cores.
-struct Team {
-  void (*launch)(void (*)(void*), void*, unsigned threads, unsigned flags);  // GOMP_parallel
-  Index threads;
-
-  // The team for a job of that many samples. A small one is done before other threads wake.
-  Team for_samples(Index samples) const { return {launch, std::clamp<Index>(samples >> 13, 1, threads)}; }
-
-  // Calls work(next) on each thread. next(task) hands out the tasks below `count`, each once.
-  template <class Work>
-  void share(Index count, Work work) const {
-    std::atomic<Index> taken{0};
-    std::atomic<bool> failed{false};
-    Index batch = std::max<Index>(count / (8 * threads), 1);
-    auto run = [&] {
-      Index at = 0, end = 0;
-      try {
-        work([&](Index& task) {
-          if (at == end) at = taken.fetch_add(batch), end = at + batch;
-          return (task = at++) < count;
-        });
-      } catch (const std::bad_alloc&) {
-        failed = true;
-      }
-    };
-    if (threads > 1 && count > 1) {
-      launch([](void* f) { (*static_cast<decltype(run)*>(f))(); }, &run, unsigned(threads), 0);
-    } else {
-      run();
-    }
-    if (failed) throw std::bad_alloc();
-  }
-
-  // Calls work(team, next). Many tasks are shared out whole; a few take turns with the whole team.
-  template <class Work>
-  void nest(Index count, Work work) const {
-    Team alone{launch, 1};
-    bool many = count >= 4 * threads || count % threads == 0;
-    (many ? *this : alone).share(count, [&](auto next) { work(many ? alone : *this, next); });
-  }
-};

@@ -3,7 +3,7 @@
 
 #include <numeric>
 
-#include "common.h"
+#include "team.h"
 
 // Of `rows` pairs of vectors. Each block is summed by itself, which keeps the digits and the order.
 void dot(const Team& team, Index rows, Index length, const float* u, const float* v, float* out) {

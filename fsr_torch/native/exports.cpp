@@ -5,10 +5,28 @@
 #include "circulant.h"
 #include "dot.h"
 #include "patchwise.h"
+#include "pool.h"
 #include "stencil.h"
 #include "winograd.h"
 
+#ifdef _WIN32
+#define EXPORT extern "C" __declspec(dllexport)
+#else
 #define EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+
+// What is prepared once for many calls. Python holds it, and frees it with `fsr_free`.
+struct Plan {
+  virtual ~Plan() = default;
+};
+
+template <class T>
+struct Planned : Plan {
+  template <class... Arguments>
+  explicit Planned(const Arguments&... arguments) : it(arguments...) {}
+
+  const T it;
+};
 
 // Runs body with a team that suits the work. Returns whether memory ran out.
 template <class Body>
@@ -33,63 +51,94 @@ EXPORT int fsr_level() {
   return 0;
 }
 
+// A `Launch` for a torch that lends no threads.
+EXPORT void fsr_launch(void (*function)(void*), void* data, unsigned threads, unsigned flags) {
+  Pool::launch(function, data, threads, flags);
+}
+
+EXPORT void fsr_free(Plan* plan) { delete plan; }
+
+EXPORT int fsr_plan_blur(const Team* all, const BlurShape* shape, const float* stencils, Plan** plan) {
+  Index taps = shape->stencils.batch * shape->stencils.channels * shape->taps();
+  return run(all, 4 * taps, nullptr, 0,
+             [&](Team team) { *plan = new Planned<Blur>(team, *shape, stencils); });
+}
+
+// For one output.
+EXPORT int fsr_blur_multiplications(const Planned<Blur>* a) { return int(a->it.multiplications()); }
+
 // y = base + sign · A x.
-EXPORT int fsr_blur(const Team* all, const Blur* a, const float* stencils, const float* x, const float* base,
-                    int sign, float* y) {
-  return run(all, a->planes() * a->high(), y, a->planes() * a->low(),
-             [&](Team team) { blur(team, *a, stencils, x, base, sign, y); });
+EXPORT int fsr_blur(const Team* all, const Planes* planes, const Planned<Blur>* a, const float* x,
+                    const float* base, int sign, float* y) {
+  return run(all, planes->count * a->it.high(), y, planes->count * a->it.low(),
+             [&](Team team) { blur(team, a->it, *planes, x, base, sign, y); });
 }
 
 // x = base + Aᵀ w.
-EXPORT int fsr_blur_adjoint(const Team* all, const Blur* a, const float* stencils, const float* w,
+EXPORT int fsr_blur_adjoint(const Team* all, const Planes* planes, const Planned<Blur>* a, const float* w,
                             const float* base, float* x) {
-  Index samples = a->planes() * a->high();
-  return run(all, samples, x, samples, [&](Team team) { add_adjoint(team, *a, stencils, w, base, x); });
+  Index samples = planes->count * a->it.high();
+  return run(all, samples, x, samples, [&](Team team) { add_adjoint(team, a->it, *planes, w, base, x); });
 }
 
 // The gradient of ⟨w, A x⟩, in the stencils' shape.
-EXPORT int fsr_blur_gradient(const Team* all, const Blur* a, const float* w, const float* x, float* out) {
-  return run(all, a->planes() * a->high(), out, 0, [&](Team team) { gradient(team, *a, w, x, out); });
+EXPORT int fsr_blur_gradient(const Team* all, const Planes* planes, const Planned<Blur>* a, const float* w,
+                             const float* x, float* out) {
+  return run(all, planes->count * a->it.high(), out, 0,
+             [&](Team team) { gradient(team, a->it, *planes, w, x, out); });
 }
 
-struct Filter {
-  Planes these;
-  Circulant gram;
-};
+EXPORT int fsr_plan_transform(const Team* all, const Corner* size, Plan** plan) {
+  return run(all, 0, nullptr, 0, [&](Team) { *plan = new Planned<Transform>(size->rows, size->columns); });
+}
 
-// out = (G + μ) in, or its inverse. G's eigenvalues are (vertical block, horizontal frequency, lane).
-EXPORT int fsr_circulant(const Team* all, const Filter* f, const float* values, const float* mus, int invert,
-                         const float* in, float* out) {
-  Index samples = f->these.count * f->gram.rows * f->gram.columns;
+EXPORT int fsr_circulant(const Team* all, const Filter* f, const Planned<Transform>* fft, const float* values,
+                         const float* mus, int invert, const float* in, float* out) {
+  Index samples = f->planes.count * f->corner.samples();
   return run(all, 2 * samples, out, samples,
-             [&](Team team) { filter(team, f->these, f->gram, values, mus, invert, in, out); });
+             [&](Team team) { filter(team, fft->it, *f, values, mus, invert, in, out); });
 }
-
-struct Chain {
-  Blur a;
-  Circulant gram;
-};
 
 // `fsr_blur`, `fsr_circulant` and `fsr_blur_adjoint` in a row, on a few planes at a time, so that the
 // prior is still in the cache when it is read again. w may be left out.
-EXPORT int fsr_chain(const Team* all, const Chain* chain, const float* stencils, const float* values,
-                     const float* mus, const float* y, const float* prior, float* w, float* x) {
-  Index planes = chain->a.planes(), high = chain->a.high(), low = chain->a.low();
+EXPORT int fsr_chain(const Team* all, const Filter* f, const Planned<Blur>* a, const Planned<Transform>* fft,
+                     const float* values, const float* mus, const float* y, const float* prior, float* w,
+                     float* x) {
+  Index planes = f->planes.count, high = a->it.high(), low = a->it.low();
   return run(all, planes * high, x, planes * high, [&](Team team) {
-    Index group = std::clamp<Index>(BAND / 2 / high, 1, planes);
+    Index group = std::clamp<Index>(BAND / 2 / high, 1, ceil_div(planes, team.threads));
     team.nest(ceil_div(planes, group), [&](Team inner, auto next) {
-      auto spare = scratch<float>(w ? 0 : group * low);
+      Scratch<float> spare(w ? 0 : group * low);
       for (Index task; next(task);) {
-        Blur a = chain->a;
-        Index first = a.these.first = task * group;
-        a.these.count = std::min(group, planes - first);
+        Filter some = *f;
+        Index first = some.planes.first = task * group;
+        some.planes.count = std::min(group, planes - first);
         float* r = w ? w + first * low : spare.get();
-        blur(inner, a, stencils, prior + first * high, y ? y + first * low : nullptr, -1, r);
-        filter(inner, a.these, chain->gram, values, mus, true, r, r);
-        add_adjoint(inner, a, stencils, r, prior + first * high, x + first * high);
+        blur(inner, a->it, some.planes, prior + first * high, y ? y + first * low : nullptr, -1, r);
+        filter(inner, fft->it, some, values, mus, true, r, r);
+        add_adjoint(inner, a->it, some.planes, r, prior + first * high, x + first * high);
       }
     });
   });
+}
+
+EXPORT int fsr_plan_deconvolution(const Team* all, const Deconvolution::Shape* shape, const float* folded,
+                                  Plan** plan) {
+  return run(all, shape->size.samples(), nullptr, 0,
+             [&](Team team) { *plan = new Planned<Deconvolution>(team, *shape, folded); });
+}
+
+struct Batch {
+  Planes planes;
+  Broadcast mus;
+};
+
+// As `fsr_chain`, at scale 1.
+EXPORT int fsr_deconvolve(const Team* all, const Batch* batch, const Planned<Deconvolution>* a,
+                          const float* mus, const float* y, const float* prior, float* w, float* x) {
+  Index samples = batch->planes.count * a->it.shape.size.samples();
+  return run(all, 2 * samples, x, samples,
+             [&](Team team) { a->it.solve(team, batch->planes, batch->mus, mus, y, prior, w, x); });
 }
 
 // out = base + M x, where row i of M holds weights[i] in the columns index[i].

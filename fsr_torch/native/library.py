@@ -55,6 +55,18 @@ def call(function: Callable[..., int], shape: tuple[int, ...], *arguments: objec
         raise MemoryError("the native kernel ran out of memory")
 
 
+class Plan:
+    """What a C++ function has prepared for many calls. Pass it to `call` as it is."""
+
+    def __init__(self, library: ctypes.CDLL, name: str, shape: tuple[int, ...], *arguments: object) -> None:
+        self._as_parameter_ = ctypes.c_void_p()
+        self._free = library.fsr_free
+        call(getattr(library, f"fsr_plan_{name}"), shape, *arguments, ctypes.byref(self._as_parameter_))
+
+    def __del__(self) -> None:
+        self._free(self._as_parameter_)
+
+
 def check_shape(x: Tensor, shape: tuple[int, ...]) -> None:
     if x.shape != shape:
         raise ValueError(f"expected a tensor of shape {tuple(shape)}, got {tuple(x.shape)}")

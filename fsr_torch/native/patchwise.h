@@ -1,7 +1,7 @@
 // Matrix products, and the network layers that are no more than that. Channels come last.
 #pragma once
 
-#include "common.h"
+#include "team.h"
 
 // The block of a matrix product that stays in registers.
 constexpr int BLOCK_ROWS = 6, BLOCK_COLUMNS = 2 * LANES;

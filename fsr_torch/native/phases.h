@@ -1,6 +1,8 @@
 // Moves rows between a picture and its phases: phase q holds the samples q, q + scale, …
 #pragma once
 
+#include <numeric>
+
 #include "shuffles.h"
 
 enum Padding : Index { CIRCULAR, REFLECT, REPLICATE, ZEROS, VALID };
@@ -23,61 +25,76 @@ class Phases {
   Index length;  // of a phase
 
   Phases(Index first, Index last, Index n, Index scale, Padding padding) : n(n), scale(scale) {
-    Index chunk = LANES * scale, low = floor_div(first, chunk), high = ceil_div(last, chunk);
-    origin = -low * LANES, length = (high - low) * LANES;
-    for (Index at = low * chunk; at < high * chunk; at += chunk) {
-      Index start = extend(at, n, padding);
-      bool straight = start >= 0;
-      for (Index i = 0; i < chunk; i++) straight &= extend(at + i, n, padding) == start + i;
-      Index column = at / scale + origin;
-      if (straight && (at == start || padding == CIRCULAR)) {
-        (at == start ? inside : wrapped).push_back({column, start});
+    Index chunk = LANES * scale, unit = std::lcm<Index>(LANES, scale), begin = floor_div(first, unit) * unit;
+    origin = -begin / scale;
+    length = ceil_div(last - begin, chunk) * LANES;
+    for (Index column = 0; column < length; column += LANES) {
+      Index at = begin + column * scale;
+      if (at >= 0 && at + chunk <= n) {
+        if (inside_begin == inside_end) inside_begin = at;
+        inside_end = at + chunk;
         continue;
       }
-      for (Index i = 0; i < chunk; i++) {
-        Index sample = first <= at + i && at + i < last ? extend(at + i, n, padding) : -1;
-        if (sample >= 0) singles.push_back({i % scale, column + i / scale, sample});
+      outside.push_back(column);
+      for (Index vector = at; vector < at + chunk; vector += LANES) {
+        Index start = extend(vector, n, padding);
+        bool contiguous = start >= 0 && start + LANES <= n && (start == vector || padding == CIRCULAR);
+        bool needed = vector < last && vector + LANES > first;
+        starts.push_back(contiguous && needed ? start : -1);
+        for (Index i = std::max(vector, first); !contiguous && i < std::min(vector + LANES, last); i++)
+          if (Index sample = extend(i, n, padding); sample >= 0)
+            singles.push_back({(i - begin) % scale, (i - begin) / scale, sample});
       }
-      ragged.push_back(column);
     }
   }
 
-  // Writes phase q of the row to phases + q·step. No row reads as zeros.
-  void split(const float* row, float* phases, Index step) const {
-    for (Index q = 0; q < scale; q++) {
-      if (!row) std::fill_n(phases + q * step, length, 0.f);
-      for (Index column : ragged) store(phases + q * step + column, Vector{});
-    }
-    if (!row) return;
-    with_scale([&](auto s) {
-      for (auto [column, start] : inside) deinterleave(s, row + start, phases + column, step);
-      for (auto [column, start] : wrapped) deinterleave(s, row + start, phases + column, step);
+  // Writes phase q of the row to phases + q·length. No row reads as zeros.
+  void split(const float* row, float* phases) const {
+    if (!row) return void(std::fill_n(phases, scale * length, 0.f));
+    with_scale([&, step = length](auto s) INLINED {
+      float* to = phases + origin + inside_begin / s;
+      for (Index at = inside_begin, end = inside_end; at < end; at += LANES * s, to += LANES)
+        deinterleave(s, to, step, [&](Index v) INLINED { return load(row + at + v * LANES); });
+      const Index* start = starts.data();
+      for (Index column : outside) {
+        deinterleave(s, phases + column, step,
+                     [&](Index v) INLINED { return start[v] < 0 ? Vector{} : load(row + start[v]); });
+        start += s;
+      }
     });
-    for (auto [q, column, sample] : singles) phases[q * step + column] = row[sample];
+    for (auto [q, column, sample] : singles) phases[q * length + column] = row[sample];
   }
 
-  // The adjoint of `split`, added to `base`, which may be the row itself. It needs first ≤ 0.
+  // The adjoint of `split`, added to `base`, which may be the row itself. The phases are `step` apart.
   void merge(const float* phases, Index step, const float* base, float* row) const {
-    Index whole = inside.size() * LANES * scale;
-    if (whole < n) std::memmove(row + whole, base + whole, (n - whole) * sizeof(float));
-    with_scale([&](auto s) {
-      for (auto [column, at] : inside) interleave(s, phases + column, step, base + at, row + at);
-      for (auto [column, at] : wrapped) interleave(s, phases + column, step, row + at, row + at);
+    for (Index at = 0; at < inside_begin; at += LANES) store(row + at, load(base + at));
+    for (Index at = inside_end; at < n; at += LANES) store(row + at, load(base + at, n - at), n - at);
+    with_scale([&](auto s) INLINED {
+      const float* from = phases + origin + inside_begin / s;
+      for (Index at = inside_begin, end = inside_end; at < end; at += LANES * s, from += LANES)
+        interleave(s, from, step, [&](Index v, Vector values) INLINED {
+          store(row + at + v * LANES, load(base + at + v * LANES) + values);
+        });
+      const Index* start = starts.data();
+      for (Index column : outside) {
+        interleave(s, phases + column, step, [&](Index v, Vector values) INLINED {
+          if (start[v] >= 0) store(row + start[v], load(row + start[v]) + values);
+        });
+        start += s;
+      }
     });
     for (auto [q, column, sample] : singles) row[sample] += phases[q * step + column];
   }
 
  private:
-  struct Chunk {
-    Index column, start;
-  };
   struct Single {
     Index phase, column, sample;
   };
   Index n, scale;
-  std::vector<Chunk> inside, wrapped;  // chunks that are contiguous in the row
-  std::vector<Index> ragged;           // the others, which move sample by sample
-  std::vector<Single> singles;
+  Index inside_begin = 0, inside_end = 0;  // the samples of the chunks that lie within the row
+  std::vector<Index> outside;              // the columns of the other chunks
+  std::vector<Index> starts;               // for each of their vectors, its first sample, or -1
+  std::vector<Single> singles;             // the samples of vectors that are not contiguous in the row
 
   // The common scales are constants, so that their loops become shuffles.
   template <class Body>
@@ -89,29 +106,42 @@ class Phases {
     body(scale);
   }
 
-  template <class Scale>
-  static INLINE void deinterleave(Scale s, const float* row, float* phases, Index step) {
+  // read(v) gives vector v of a chunk.
+  template <class Scale, class Read>
+  static INLINE void deinterleave(Scale s, float* phases, Index step, Read read) {
     if constexpr (std::is_same_v<Scale, Index>) {
-      for (Index q = 0; q < s; q++)
-        for (int i = 0; i < LANES; i++) phases[q * step + i] = row[i * s + q];
+      for (Index v = 0, q = 0, column = 0; v < s; v++) {
+        Vector values = read(v);
+        for (int i = 0; i < LANES; i++) {
+          phases[q * step + column] = values[i];
+          if (++q == s) q = 0, column++;
+        }
+      }
     } else {
       Vector v[Scale::value];
-      UNROLL for (int q = 0; q < Scale::value; q++) v[q] = load(row + q * LANES);
+      UNROLL for (int q = 0; q < Scale::value; q++) v[q] = read(q);
       unzip(v);
       UNROLL for (int q = 0; q < Scale::value; q++) store(phases + q * step, v[q]);
     }
   }
 
-  template <class Scale>
-  static INLINE void interleave(Scale s, const float* phases, Index step, const float* base, float* row) {
+  // write(v, values) takes vector v of a chunk.
+  template <class Scale, class Write>
+  static INLINE void interleave(Scale s, const float* phases, Index step, Write write) {
     if constexpr (std::is_same_v<Scale, Index>) {
-      for (Index q = 0; q < s; q++)
-        for (int i = 0; i < LANES; i++) row[i * s + q] = base[i * s + q] + phases[q * step + i];
+      for (Index v = 0, q = 0, column = 0; v < s; v++) {
+        Vector values{};
+        UNROLL for (int i = 0; i < LANES; i++) {
+          values[i] = phases[q * step + column];
+          if (++q == s) q = 0, column++;
+        }
+        write(v, values);
+      }
     } else {
       Vector v[Scale::value];
       UNROLL for (int q = 0; q < Scale::value; q++) v[q] = load(phases + q * step);
       zip(v);
-      UNROLL for (int q = 0; q < Scale::value; q++) store(row + q * LANES, load(base + q * LANES) + v[q]);
+      UNROLL for (int q = 0; q < Scale::value; q++) write(q, v[q]);
     }
   }
 };

@@ -1,7 +1,7 @@
 // A 5×5 stencil whose weights differ from pixel to pixel, but not from plane to plane.
 #pragma once
 
-#include "common.h"
+#include "team.h"
 
 struct Stencil {
   Index planes, height, width;

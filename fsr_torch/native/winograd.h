@@ -91,7 +91,7 @@ void convolve(const Team& team, const Layer& a, const float* weights, const floa
   Index depth = round_up(a.inputs, LANES), pitch = round_up(a.outputs, BLOCK_COLUMNS), area = depth * pitch;
   // A power of 2 between the points would put them all in one set of the cache.
   Index filter_step = area + 16, step = GROUP * std::max(depth, pitch) + 16;
-  auto filter_memory = scratch<Vector>(POINTS * filter_step / LANES);
+  Scratch<Vector> filter_memory(POINTS * filter_step / LANES);
   float* filters = reinterpret_cast<float*>(filter_memory.get());
   for (Index c = 0; c < area; c += LANES)
     transform(
@@ -100,7 +100,7 @@ void convolve(const Team& team, const Layer& a, const float* weights, const floa
 
   team.share(ceil_div(a.tiles(), GROUP), [&](auto next) {
     // Each point's product overwrites the point before it, which is no longer needed.
-    auto memory = scratch<Vector>((POINTS + 1) * step / LANES);
+    Scratch<Vector> memory((POINTS + 1) * step / LANES);
     float *products = reinterpret_cast<float*>(memory.get()), *points = products + step;
     for (Index group; next(group);) {
       Index first = group * GROUP, tiles = std::min(GROUP, a.tiles() - first);

@@ -1,6 +1,5 @@
 """A blur followed by decimation, with any border."""
 
-import math
 from ctypes import CDLL
 from functools import partial
 
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from fsr_torch import native
 from fsr_torch._compat import has_values, is_exporting
-from fsr_torch._tensors import Size
+from fsr_torch._tensors import Size, fold
 from fsr_torch.core.constants import upload
 from fsr_torch.core.eigen import blur_basis, factorize
 from fsr_torch.core.geometry import Axes, canvas, wrapped
@@ -23,6 +22,8 @@ from fsr_torch.core.tables import Array, convolution, dense
 
 _MOST_DIRECT = 300
 """Past this many multiplications for each sample of x, the portable FFTs beat the native convolution."""
+_MOST_DIRECT_AT_SCALE_1 = 16
+"""Past this many, one more native FFT is faster than the two convolutions of a solve."""
 
 
 class Blur(Matrix):
@@ -41,8 +42,10 @@ class Blur(Matrix):
         self.period = blur_period(axes)
         self.is_periodic = all(axis.periodic for axis in axes)
         self.periodic_blur = (stencil, axes) if self.is_periodic else None
-        if self._library is not None and _multiplications(stencil, axes) <= _MOST_DIRECT:
-            self.products = NativeBlur(self._library, stencil, axes)
+        direct = None if self._library is None else NativeBlur(self._library, stencil, axes)
+        self._multiplications = 0 if direct is None else direct.multiplications
+        if direct is not None and direct.multiplications <= _MOST_DIRECT:
+            self.products = direct
         else:
             self.products = (Polyphase if self.is_periodic else Padded)(stencil, axes)
 
@@ -51,7 +54,7 @@ class Blur(Matrix):
 
     def build_gram(self) -> Gram:
         if self.is_periodic:
-            return Circulant(self.products, self._filter(self._axes))
+            return Circulant(self.products, self._filter(self._axes), self._deconvolution())
         if (bases := self._separable_bases()) is not None:
             return Kronecker(self.products, bases)
         smaller = None if self._library is None else partial(NativeBlur, self._library, self._stencil)
@@ -63,6 +66,15 @@ class Blur(Matrix):
         return [
             dense(convolution(axis, taps), axis.size) for axis, taps in zip(self._axes, factors, strict=True)
         ]
+
+    def _deconvolution(self) -> native.Deconvolution | None:
+        """For a periodic blur, if that is the fastest solve."""
+        if self._library is None or self._multiplications <= _MOST_DIRECT_AT_SCALE_1:
+            return None
+        if any(axis.scale > 1 for axis in self._axes) or not native.can_transform(self.low):
+            return None
+        folded = fold(self._stencil, self.low, [axis.start for axis in self._axes])
+        return native.Deconvolution(self._library, folded)
 
     def _factors(self) -> list[Array] | None:
         """The taps of each axis, if the kernel is their outer product."""
@@ -91,12 +103,3 @@ class Blur(Matrix):
 def blur_period(axes: Axes) -> Period:
     margins = [0 if axis.padding == "circular" else axis.taps - 1 for axis in axes]
     return Period(tuple([axis.scale for axis in axes]), (1,) * len(axes), tuple(margins))
-
-
-def _multiplications(stencil: Tensor, axes: Axes) -> float:
-    """For each sample of x. The native code skips zeros, which are counted only where it matters."""
-    phases = math.prod(axis.scale for axis in axes)
-    taps = math.prod(stencil.shape[2:])
-    if taps > _MOST_DIRECT * phases:
-        taps = int(stencil.count_nonzero((2, 3)).max())
-    return taps / phases

@@ -12,7 +12,7 @@ from torch import Tensor
 from fsr_torch import native
 from fsr_torch._tensors import fit, fold
 from fsr_torch.core.fourier import Fourier, Spectrum, scaled
-from fsr_torch.core.geometry import Axes, Axis, smooth_length
+from fsr_torch.core.geometry import Axes, Axis
 from fsr_torch.core.matrices.base import Gram
 from fsr_torch.core.products.base import Products
 from fsr_torch.core.products.native import NativeBlur
@@ -32,10 +32,12 @@ class Circulant(Gram):
 
     exact = True
 
-    def __init__(self, products: Products, filter: Filter) -> None:
+    def __init__(self, products: Products, filter: Filter, whole: native.Deconvolution | None = None) -> None:
         super().__init__(products)
         self._filter = filter
-        if isinstance(products, NativeBlur) and isinstance(filter, native.Circulant):
+        if whole is not None:
+            self.closed_form = whole
+        elif isinstance(products, NativeBlur) and isinstance(filter, native.Circulant):
             self.closed_form = partial(products.closed_form, filter)
 
     def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
@@ -112,7 +114,7 @@ class PortableFilter:
 def cpu_filter(library: CDLL, stencil: Tensor, axes: Axes) -> Filter:
     """For a periodic blur of float32 images."""
     size = tuple(axis.outputs for axis in axes)
-    if all(smooth_length(n, native.LARGEST_FACTOR) == n for n in size):
+    if native.can_transform(size):
         return native.Circulant(library, _eigenvalues(stencil.mT, axes[::-1]), size)
     return PortableFilter(_eigenvalues(stencil, axes), Fourier(size, stencil))
 

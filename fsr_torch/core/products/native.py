@@ -2,15 +2,14 @@
 
 from ctypes import CDLL
 
-import torch
 from torch import Tensor
 
 from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size
 from fsr_torch.core.geometry import Axes
 from fsr_torch.core.products.base import Products
-from fsr_torch.native import Circulant
-from fsr_torch.native.library import call, check_shape
+from fsr_torch.native import Circulant, planes
+from fsr_torch.native.library import Plan, call, check_shape
 
 
 class NativeBlur(Products):
@@ -18,10 +17,13 @@ class NativeBlur(Products):
 
     def __init__(self, library: CDLL, stencil: Tensor, axes: Axes) -> None:
         self._library = library
-        self._stencil = stencil.contiguous()
+        self._stencil_shape = stencil.shape
         self._high = tuple(axis.size for axis in axes)
         self._low = tuple(axis.outputs for axis in axes)
-        self._axes = tuple(n for axis in axes for n in (*axis[:-1], PADDINGS.index(axis.padding)))
+        numbers = [n for axis in axes for n in (*axis[:-1], PADDINGS.index(axis.padding))]
+        self._plan = Plan(library, "blur", (*stencil.shape[:2], *numbers), stencil)
+        self.multiplications = library.fsr_blur_multiplications(self._plan) / (axes[0].scale * axes[1].scale)
+        """For each sample of x. Negligible taps take none, and a separable stencil takes few."""
 
     def apply(self, x: Tensor) -> Tensor:
         return self._blur(None, x, 1)
@@ -34,13 +36,12 @@ class NativeBlur(Products):
 
     def add_adjoint(self, x: Tensor | None, w: Tensor) -> Tensor:
         out = w.new_empty((*w.shape[:2], *self._high))
-        shape = self._shape(w, out if x is None else x)
-        call(self._library.fsr_blur_adjoint, shape, self._stencil, w, x, out)
+        call(self._library.fsr_blur_adjoint, self._planes(w, out if x is None else x), self._plan, w, x, out)
         return out
 
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:
-        out = torch.empty_like(self._stencil)
-        call(self._library.fsr_blur_gradient, self._shape(w, x), w, x, out)
+        out = x.new_empty(self._stencil_shape)
+        call(self._library.fsr_blur_gradient, self._planes(w, x), self._plan, w, x, out)
         return out
 
     def closed_form(
@@ -49,20 +50,20 @@ class NativeBlur(Products):
         """x and perhaps w, for a periodic blur: the residual, the inverse and the adjoint in one call."""
         x = prior.new_empty(prior.shape)
         w = prior.new_empty((*prior.shape[:2], *self._low)) if need_w else None
-        shape = (*self._shape(y, prior), *gram.shape(mu), *self._low)
-        call(self._library.fsr_chain, shape, self._stencil, gram.values, mu, y, prior, w, x)
+        shape = *self._planes(y, prior), *gram.values.shape[:2], *mu.shape[:2], *self._low
+        call(self._library.fsr_chain, shape, self._plan, gram.transform, gram.values, mu, y, prior, w, x)
         return x, w
 
     def _blur(self, y: Tensor | None, x: Tensor, sign: int) -> Tensor:
         """y + sign·A x, where None is 0."""
         out = x.new_empty((*x.shape[:2], *self._low))
-        call(self._library.fsr_blur, self._shape(y, x), self._stencil, x, y, sign, out)
+        call(self._library.fsr_blur, self._planes(y, x), self._plan, x, y, sign, out)
         return out
 
-    def _shape(self, w: Tensor | None, x: Tensor) -> Size:
-        """The numbers that C++ reads. It trusts them, so the tensors are checked here."""
+    def _planes(self, w: Tensor | None, x: Tensor) -> Size:
+        """C++ trusts the shapes, so they are checked here."""
         batch, channels = x.shape[:2]
         check_shape(x, (batch, channels, *self._high))
         if w is not None:
             check_shape(w, (batch, channels, *self._low))
-        return channels, 0, batch * channels, *self._stencil.shape[:2], *self._axes
+        return planes(x)

@@ -1,0 +1,139 @@
+// The inner loops of a blur: short convolutions down the rows, held in registers.
+#pragma once
+
+#include "common.h"
+
+// A block of ROWS × WIDE sums and LONGEST taps fills the registers, with one to spare.
+constexpr int ROWS = 8, WIDE = REGISTERS / 16, LONGEST = REGISTERS == 16 ? 7 : 9;
+
+// Taps that meet neighbouring rows.
+struct Run {
+  Index input, tap, length;  // where it starts in the input and in the stencil
+};
+
+// The runs that add up to one output. Their rows are `pitch` apart, and their taps `step`.
+struct Runs {
+  Index pitch = 0, step = 0;
+  std::vector<Run> all;
+
+  // Cuts a column of taps into runs. Given the stencil, it leaves out the zeros at their ends.
+  void add(Run column, const float* stencil) {
+    auto drop = [&](Index n) {
+      column = {column.input + n * pitch, column.tap + n * step, column.length - n};
+    };
+    while (stencil && column.length && !stencil[column.tap + (column.length - 1) * step]) column.length--;
+    while (column.length) {
+      while (stencil && !stencil[column.tap]) drop(1);
+      Index length = column.length;
+      if (length > LONGEST) length = ceil_div(length, ceil_div(length, LONGEST));
+      all.push_back({column.input, column.tap, length});
+      drop(length);
+    }
+  }
+
+  // The longest first, so that the branches on their lengths can be foreseen.
+  void sort() {
+    std::sort(all.begin(), all.end(), [](const Run& a, const Run& b) {
+      return a.length != b.length ? a.length > b.length : a.input < b.input;
+    });
+  }
+
+  Index taps() const {
+    Index count = 0;
+    for (const Run& run : all) count += run.length;
+    return count;
+  }
+
+  // Calls body(length, run) for sorted runs, with the length as a constant, so that its loops unroll.
+  template <int T = LONGEST, class Body>
+  static INLINE void each(const Run* run, const Run* end, Body body) {
+    for (; run != end && run->length == T; run++) body(std::integral_constant<int, T>{}, *run);
+    if constexpr (T > 1) each<T - 1>(run, end, body);
+  }
+
+  template <class Body>
+  INLINE void each(Body body) const {
+    each(all.data(), all.data() + all.size(), body);
+  }
+};
+
+// Stops the compiler from loading a row again for each tap.
+INLINE Vector held(Vector v) {
+#if (defined(__AVX2__) && LANES == 8) || (defined(__AVX512F__) && LANES == 16)
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
+// Stops the compiler from keeping the address of every row, for which it has too few registers.
+INLINE const float* advanced(const float* row, Index by) {
+  row += by;
+  asm("" : "+r"(row));
+  return row;
+}
+
+// The inner loop: each row is loaded once, and meets every tap.
+template <int T, int W>
+INLINE void accumulate(Vector (&sums)[ROWS][W], const float* in, Index pitch, const float* taps, Index step) {
+  Vector tap[T];
+  UNROLL for (int t = 0; t < T; t++, taps = advanced(taps, step)) tap[t] = held(*taps - Vector{});
+  UNROLL for (int r = 0; r < ROWS + T - 1; r++, in = advanced(in, pitch)) {
+    UNROLL for (int v = 0; v < W; v++) {
+      Vector row = held(load(in + v * LANES));
+      UNROLL for (int t = 0; t < T; t++) if (0 <= r - t && r - t < ROWS) sums[r - t][v] += tap[t] * row;
+    }
+  }
+}
+
+template <int W>
+__attribute__((noinline)) void correlate_block(const Runs& runs, const float* stencil, const float* in,
+                                               float* out, Index out_pitch) {
+  Vector sums[ROWS][W];
+  UNROLL for (int r = 0; r < ROWS; r++) UNROLL for (int v = 0; v < W; v++) sums[r][v] = Vector{};
+  runs.each([&, pitch = runs.pitch, step = runs.step](auto length, const Run& run)
+                INLINED { accumulate<length>(sums, in + run.input, pitch, stencil + run.tap, step); });
+  UNROLL for (int r = 0; r < ROWS; r++) UNROLL for (int v = 0; v < W; v++)
+      store(out + r * out_pitch + v * LANES, sums[r][v]);
+}
+
+// Writes ROWS rows of `width` floats, rounded up to whole vectors, `out_pitch` apart.
+inline void correlate(const Runs& runs, const float* stencil, const float* in, Index width, float* out,
+                      Index out_pitch) {
+  Index j = 0;
+  for (; j + (WIDE - 1) * LANES < width; j += WIDE * LANES)
+    correlate_block<WIDE>(runs, stencil, in + j, out + j, out_pitch);
+  if (j < width) correlate_block<1>(runs, stencil, in + j, out + j, out_pitch);
+}
+
+// `accumulate` with the roles of taps and sums swapped.
+template <int T>
+INLINE void differentiate(const Vector (&w)[ROWS], const float* in, Index pitch, Vector* totals, Index step) {
+  Vector sums[T] = {};
+  UNROLL for (int r = 0; r < ROWS + T - 1; r++, in = advanced(in, pitch)) {
+    Vector row = held(load(in));
+    UNROLL for (int t = 0; t < T; t++) if (0 <= r - t && r - t < ROWS) sums[t] += w[r - t] * row;
+  }
+  UNROLL for (int t = 0; t < T; t++) totals[t * step] += sums[t];
+}
+
+struct Term {
+  const float* row;
+  float weight;
+};
+
+// out = base + a weighted sum of rows of n floats. The base may be out itself.
+inline void add_rows(const Term* terms, const Term* end, Index n, const float* base, float* out) {
+  constexpr int AT_ONCE = 4;
+  Index j = 0;
+  for (; j + AT_ONCE * LANES <= n; j += AT_ONCE * LANES) {
+    Vector sums[AT_ONCE] = {};
+    for (const Term* term = terms; term != end; term++)
+      UNROLL for (int v = 0; v < AT_ONCE; v++) sums[v] += term->weight * load(term->row + j + v * LANES);
+    UNROLL for (int v = 0; v < AT_ONCE; v++) store(out + j + v * LANES, sums[v] + load(base + j + v * LANES));
+  }
+  for (; j < n; j += LANES) {
+    Vector sum{};
+    for (const Term* term = terms; term != end; term++) sum += term->weight * load(term->row + j, n - j);
+    store(out + j, sum + load(base + j, n - j), n - j);
+  }
+}
