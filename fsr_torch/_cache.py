@@ -1,5 +1,6 @@
 """A small store for what an operator derives from its tensors and a size."""
 
+import ctypes
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -21,6 +22,8 @@ class Cache:
     def __init__(self) -> None:
         self._devices: dict[torch.device, dict[Hashable, tuple[list[Watch], Any]]] = {}
         self._pinned: dict[int, object] = {}
+        self.calls: dict[Hashable, Any] = {}
+        """What closed_form/prepared.py keeps for each signature. Like the entries, it is replaced whole."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Cache, ()
@@ -43,15 +46,15 @@ class Cache:
         if key in entries:
             watches, value = entries[key]
             if all(unchanged(source) for unchanged, source in zip(watches, sources, strict=True)):
-                if _capturing():  # a CUDA graph reads this memory for as long as it lives
+                if is_capturing():  # a CUDA graph reads this memory for as long as it lives
                     self._pinned[id(value)] = value
                 return value
         with torch.inference_mode(False), torch.no_grad():  # training may follow a call for inference
             value = build()
         # A CUDA graph's tensors hold no values until it is replayed, and TorchScript's sizes are tensors.
-        if _capturing() or is_scripting():
+        if is_capturing() or is_scripting():
             return value
-        watches = [_watch(source, costly) for source in sources]
+        watches = [watch(source, costly) for source in sources]
         others = [item for item in self._devices.get(x.device, {}).items() if item[0] != key]
         # Replaced, never edited, so that other threads need no lock.
         self._devices[x.device] = dict([*others[1 - _ENTRIES :], (key, (watches, value))])
@@ -80,11 +83,12 @@ def sealed(x: Tensor) -> Tensor:
     return x
 
 
-def _capturing() -> bool:
+def is_capturing() -> bool:
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
-def _watch(source: Tensor, costly: bool) -> Watch:
+def watch(source: Tensor, costly: bool) -> Watch:
+    """Of the values that it holds now. `costly` is as in `Cache.get`."""
     if getattr(source, "_is_sealed", False) or not has_values(source):
         return _by_version(source)
     if source.is_cpu:
@@ -101,6 +105,21 @@ def _watch(source: Tensor, costly: bool) -> Watch:
 def _by_value(source: Tensor) -> Watch:
     values = source.detach().clone()
     return lambda now: now.device == values.device and now.dtype == values.dtype and torch.equal(now, values)
+
+
+def by_bytes(source: Tensor) -> Watch | None:
+    """A faster watch of this very tensor, if it is contiguous in the host's memory."""
+    if not (type(source) in (Tensor, nn.Parameter) and source.is_cpu and source.is_contiguous()):
+        return None
+    address, shape, dtype = source.data_ptr(), source.shape, source.dtype
+    memory = (ctypes.c_char * source.nbytes).from_address(address)
+    values = memory.raw
+
+    def is_unchanged(now: Tensor) -> bool:
+        in_place = now.data_ptr() == address and now.shape == shape and now.dtype is dtype
+        return in_place and now.is_contiguous() and memory.raw == values
+
+    return is_unchanged
 
 
 def _by_version(source: Tensor) -> Watch:

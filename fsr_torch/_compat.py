@@ -18,9 +18,11 @@ CAN_COMPILE = VERSION >= (2, 12)
 
 _transforms_active = getattr(torch._C, "_are_functorch_transforms_active", None)
 _dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", int)
+_key_is_included = getattr(torch._C, "_dispatch_tls_is_dispatch_key_included", lambda key: False)
+_PRE_DISPATCH = getattr(torch._C.DispatchKey, "PreDispatch", None)
 
 is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", bool)
-is_scripting: Callable[[], bool] = torch.jit.is_tracing  # type: ignore[attr-defined]
+is_scripting: Callable[[], bool] = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)  # type: ignore[attr-defined]
 NO_CUDA_GRAPH = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
@@ -37,7 +39,7 @@ def may_transform() -> bool:
 
 def is_recording() -> bool:
     """Whether something watches torch's operations, and would miss the work of native code."""
-    return _dispatch_modes() > 0 or is_scripting()
+    return _dispatch_modes() > 0 or is_scripting() or _key_is_included(_PRE_DISPATCH)
 
 
 def is_hooked(module: nn.Module) -> bool:

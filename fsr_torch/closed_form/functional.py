@@ -12,6 +12,7 @@ from fsr_torch._compat import is_exporting
 from fsr_torch._complex import from_pairs, paired, to_pairs
 from fsr_torch._modes import eager, tracing
 from fsr_torch._tensors import cast, each_tensor, first_tensor, is_map, no_autocast, spatial, stand_in
+from fsr_torch.closed_form import prepared
 from fsr_torch.closed_form.observation import Observation, dtype_of, observe
 from fsr_torch.closed_form.problem import Problem, coefficient_stand_in, weighted, working_dtype
 from fsr_torch.closed_form.traced import solve_by_plain_calls
@@ -80,6 +81,12 @@ def solve(
         >>> torch.allclose(op(x), y, atol=1e-5)
         True
     """
+    plain = transform is None and confidence is None and tol is None
+    key = prepared.signature(y, prior, op, mu, max_iter) if plain else None
+    known = None if key is None else op._cache.calls.get(key)  # type: ignore[union-attr]
+    if known is not None and (x := known.solve(y, prior, op, mu)) is not None:
+        return x
+
     check_observation(op, y)
     transform = as_transform(transform)
     limits = Limits(whole("max_iter", max_iter), None if tol is None else real("tol", tol, above=0))
@@ -91,7 +98,12 @@ def solve(
         return _solve_complex(y, prior, op, mu, transform, confidence, limits)
     with no_autocast(like):
         observed = observe(y, op, confidence, working_dtype(dtype, like, op, transform))
-        return cast(solve_for(observed, prior, mu, transform, limits), dtype)
+        if key is None or not observed.y.dtype == like.dtype == dtype_of(prior):
+            return cast(solve_for(observed, prior, mu, transform, limits), dtype)
+        problem, b, _ = set_up(observed, prior, mu, None, limits)
+        x = problem.solve(problem.y, b, None)
+        prepared.remember(op, key, problem, b)
+        return x
 
 
 def _solve_complex(

@@ -11,18 +11,22 @@ class Band {
 
   const float* line(Index i) const { return &lines[i * a.x_pitch]; }
 
-  void read(const float* x, Index first, Index outputs) {
-    for (Index i = 0; i < rows_for(outputs); i++) split(row(x, first * a.rows.scale + i), i);
+  // Lines [from, to) of the band whose first output is `first`.
+  void read(const float* x, Index first, Index from, Index to) {
+    for (Index i = from; i < to; i++) split(row(x, first * a.rows.scale + i), i);
   }
 
-  // One line for each output: the sum of its rows, weighted by a separable stencil's column.
-  void read(const float* x, Index first, Index outputs, const std::vector<float>& column) {
-    for (Index i = 0; i < round_up(outputs, ROWS); i++) {
+  // How many lines that many outputs read.
+  Index rows_for(Index outputs) const { return (round_up(outputs, ROWS) - 1) * a.rows.scale + a.rows.taps; }
+
+  // One line for each of ROWS outputs: the sum of its rows, weighted by a separable stencil's column.
+  void read_sums(const float* x, Index first, const std::vector<float>& column, Lookahead& ahead) {
+    for (Index i = 0; i < ROWS; i++) {
       Term* end = terms.get();
       for (Index t = 0; t < a.rows.taps; t++)
         if (const float* from = row(x, (first + i) * a.rows.scale + t); from && column[t])
           *end++ = {from, column[t]};
-      add_rows(terms.get(), end, a.columns.size, a.zeros.data(), sum.get());
+      add_rows(terms.get(), end, a.columns.size, a.zeros.data(), sum.get(), ahead);
       split(sum.get(), i);
     }
   }
@@ -31,8 +35,6 @@ class Band {
   const Blur& a;
   Scratch<float> lines, sum;
   Scratch<Term> terms;
-
-  Index rows_for(Index outputs) const { return (round_up(outputs, ROWS) - 1) * a.rows.scale + a.rows.taps; }
 
   const float* row(const float* x, Index position) const {
     Index i = extend(a.rows.start + position, a.rows.size, a.rows.padding);
@@ -57,12 +59,17 @@ inline void blur(const Team& team, const Blur& a, const Planes& planes, const fl
       Index plane = task / bands, first = task % bands * height,
             count = std::min(height, a.rows.outputs - first);
       const Kernel& k = a.kernels[a.stencils.at(planes, plane)];
+      const float* picture = x + plane * a.high();
       bool separable = !k.column.empty();
-      if (!separable) band.read(x + plane * a.high(), first, count);
       for (Index i = 0; i < count; i += ROWS) {
-        if (separable) band.read(x + plane * a.high(), first + i, ROWS, k.column);
+        Lookahead ahead = a.lookahead(picture, nullptr, (first + i) * a.rows.scale, a.steps(k));
+        if (separable) {
+          band.read_sums(picture, first + i, k.column, ahead);
+        } else {
+          band.read(picture, first, i ? band.rows_for(i) : 0, band.rows_for(i + ROWS));
+        }
         correlate(k.forward, k.stencil.data(), band.line(separable ? 0 : i * a.rows.scale), width, sums.get(),
-                  pitch);
+                  pitch, ahead);
         for (Index r = 0; r < std::min<Index>(ROWS, count - i); r++) {
           Index at = plane * a.low() + (first + i + r) * width;
           for (Index j = 0; j < width; j += LANES) {
@@ -89,7 +96,7 @@ inline void gradient(const Team& team, const Blur& a, const Planes& planes, cons
     for (Index task; next(task);) {
       Index plane = task / bands, first = task % bands * height,
             count = std::min(height, a.rows.outputs - first);
-      band.read(x + plane * a.high(), first, count);
+      band.read(x + plane * a.high(), first, 0, band.rows_for(count));
       std::fill_n(totals.get(), taps, Vector{});
       for (Index i = 0; i < count; i += ROWS)
         for (Index j = 0; j < width; j += LANES) {
@@ -181,33 +188,39 @@ class AdjointBand {
         write(onto ? onto + row * a.columns.size : a.zeros.data(), task.x + row * a.columns.size);
     };
     if (k.column.empty()) {
-      for (Index g = 0; g < groups; g += ROWS)
+      for (Index g = 0; g < groups; g += ROWS) {
+        Lookahead ahead = a.lookahead(task.x, onto, (group + g) * scale, a.steps(k));
         for (Index p = 0; p < scale; p++) {
-          find_phases(k, p, g);
+          find_phases(k, p, g, ahead);
           for (Index r = 0; r < ROWS; r++)
             put((group + g + r) * scale + p, [&](const float* base, float* row) { merge(r, base, row); });
         }
+      }
       return;
     }
+    Lookahead ahead = a.lookahead(task.x, onto, first, a.steps(k) * scale);
     for (Index i = 0; i < count; i += ROWS) {
-      find_phases(k, 0, i);
+      find_phases(k, 0, i, ahead);
       for (Index r = 0; r < ROWS; r++) merge(r, a.zeros.data(), &widened[(i + r) * row_pitch]);
     }
     for (Index position = first; position < last; position++) {
+      if ((position - first) % (ROWS * scale) == 0 && position > first)
+        ahead = a.lookahead(task.x, onto, position, a.steps(k) * scale);
       Index output = floor_div(position - a.rows.start, scale);
       Term* end = terms.get();
       for (Index t = position - a.rows.start - output * scale; t < a.rows.taps; t += scale, output--)
         if (k.column[t]) *end++ = {&widened[(output - group - a.down.back) * row_pitch], k.column[t]};
-      put(position,
-          [&](const float* base, float* row) { add_rows(terms.get(), end, a.columns.size, base, row); });
+      put(position, [&](const float* base, float* row) {
+        add_rows(terms.get(), end, a.columns.size, base, row, ahead);
+      });
     }
   }
 
   // Those of ROWS rows in the row phase p, from line i on.
-  void find_phases(const Kernel& k, Index p, Index i) {
+  void find_phases(const Kernel& k, Index p, Index i, Lookahead& ahead) {
     for (Index q = 0; q < a.columns.scale; q++)
       correlate(k.adjoint[p * a.columns.scale + q], k.stencil.data(), &lines[i * a.w_pitch], a.x_out.length,
-                &phases[q * ROWS * phase_pitch], phase_pitch);
+                &phases[q * ROWS * phase_pitch], phase_pitch, ahead);
   }
 
   void merge(Index r, const float* base, float* row) const {

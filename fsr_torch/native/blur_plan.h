@@ -82,6 +82,19 @@ struct Blur : BlurShape {
     return round_up(ceil_div(count, tasks), ROWS);
   }
 
+  // Fetches the pixels for a later block of ROWS outputs: in the next plane if planes are small.
+  Lookahead lookahead(const float* plane, const float* other, Index row, Index steps) const {
+    Index block = ROWS * rows.scale * columns.size;
+    Index distance = high() <= BAND / 4 ? high() : block + rows.taps * columns.size;
+    return {plane, other, row * columns.size + distance, block, steps};
+  }
+
+  // How often a block of ROWS outputs steps its `Lookahead`, in A or in Aᵀ.
+  Index steps(const Kernel& k) const {
+    if (!k.column.empty()) return ROWS * columns.size / (AT_ONCE * LANES);
+    return k.forward.all.size() * ceil_div(columns.outputs, WIDE * LANES);
+  }
+
   // For one output of the costliest kernel.
   Index multiplications() const {
     Index most = 0;

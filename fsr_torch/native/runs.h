@@ -6,6 +6,29 @@
 // A block of ROWS × WIDE sums and LONGEST taps fills the registers, with one to spare.
 constexpr int ROWS = 8, WIDE = REGISTERS / 16, LONGEST = REGISTERS == 16 ? 7 : 9;
 
+// Fetches memory into the cache bit by bit, while the arithmetic goes on. It may run past an array's end.
+class Lookahead {
+ public:
+  // `count` floats from `distance` past each of the two pointers, in that many steps.
+  Lookahead(const float* first, const float* second, Index distance, Index count, Index steps)
+      : at(std::uintptr_t(first) + distance * sizeof(float)),
+        end(at + count * sizeof(float)),
+        apart(second ? std::uintptr_t(second) - std::uintptr_t(first) : 0),
+        stride(std::min(ceil_div(count * sizeof(float), LINE * std::max<Index>(steps, 1)), MOST_LINES) *
+               LINE) {}
+
+  INLINE void step() {
+    for (std::uintptr_t stop = std::min(at + stride, end); at < stop; at += LINE) {
+      __builtin_prefetch(reinterpret_cast<const void*>(at), 0, 2);
+      if (apart) __builtin_prefetch(reinterpret_cast<const void*>(at + apart), 0, 2);
+    }
+  }
+
+ private:
+  static constexpr Index LINE = 64, MOST_LINES = 16;
+  std::uintptr_t at, end, apart, stride;
+};
+
 // Taps that meet neighbouring rows.
 struct Run {
   Index input, tap, length;  // where it starts in the input and in the stencil
@@ -87,22 +110,26 @@ INLINE void accumulate(Vector (&sums)[ROWS][W], const float* in, Index pitch, co
 
 template <int W>
 __attribute__((noinline)) void correlate_block(const Runs& runs, const float* stencil, const float* in,
-                                               float* out, Index out_pitch) {
+                                               float* out, Index out_pitch, Lookahead& outer) {
   Vector sums[ROWS][W];
+  Lookahead ahead = outer;  // a copy stays in registers
   UNROLL for (int r = 0; r < ROWS; r++) UNROLL for (int v = 0; v < W; v++) sums[r][v] = Vector{};
-  runs.each([&, pitch = runs.pitch, step = runs.step](auto length, const Run& run)
-                INLINED { accumulate<length>(sums, in + run.input, pitch, stencil + run.tap, step); });
+  runs.each([&, pitch = runs.pitch, step = runs.step](auto length, const Run& run) INLINED {
+    ahead.step();
+    accumulate<length>(sums, in + run.input, pitch, stencil + run.tap, step);
+  });
+  outer = ahead;
   UNROLL for (int r = 0; r < ROWS; r++) UNROLL for (int v = 0; v < W; v++)
       store(out + r * out_pitch + v * LANES, sums[r][v]);
 }
 
 // Writes ROWS rows of `width` floats, rounded up to whole vectors, `out_pitch` apart.
 inline void correlate(const Runs& runs, const float* stencil, const float* in, Index width, float* out,
-                      Index out_pitch) {
+                      Index out_pitch, Lookahead& ahead) {
   Index j = 0;
   for (; j + (WIDE - 1) * LANES < width; j += WIDE * LANES)
-    correlate_block<WIDE>(runs, stencil, in + j, out + j, out_pitch);
-  if (j < width) correlate_block<1>(runs, stencil, in + j, out + j, out_pitch);
+    correlate_block<WIDE>(runs, stencil, in + j, out + j, out_pitch, ahead);
+  if (j < width) correlate_block<1>(runs, stencil, in + j, out + j, out_pitch, ahead);
 }
 
 // `accumulate` with the roles of taps and sums swapped.
@@ -116,16 +143,19 @@ INLINE void differentiate(const Vector (&w)[ROWS], const float* in, Index pitch,
   UNROLL for (int t = 0; t < T; t++) totals[t * step] += sums[t];
 }
 
+constexpr int AT_ONCE = 4;  // vectors in a step of `add_rows`
+
 struct Term {
   const float* row;
   float weight;
 };
 
 // out = base + a weighted sum of rows of n floats. The base may be out itself.
-inline void add_rows(const Term* terms, const Term* end, Index n, const float* base, float* out) {
-  constexpr int AT_ONCE = 4;
+inline void add_rows(const Term* terms, const Term* end, Index n, const float* base, float* out,
+                     Lookahead& ahead) {
   Index j = 0;
   for (; j + AT_ONCE * LANES <= n; j += AT_ONCE * LANES) {
+    ahead.step();
     Vector sums[AT_ONCE] = {};
     for (const Term* term = terms; term != end; term++)
       UNROLL for (int v = 0; v < AT_ONCE; v++) sums[v] += term->weight * load(term->row + j + v * LANES);

@@ -22,12 +22,14 @@ struct Team {
     std::atomic<Index> taken{0};
     std::atomic<bool> failed{false};
     bool together = threads > 1 && count > 1;
-    Index batch = together ? std::max<Index>(count / (8 * threads), 1) : count;
     auto run = [&] {
       Index at = 0, end = 0;
       try {
         work([&](Index& task) {
-          if (at == end) at = taken.fetch_add(batch), end = at + batch;
+          if (at == end) {  // neighbouring tasks, and ever fewer, so that the threads finish together
+            Index batch = together ? std::max<Index>((count - taken) / (2 * threads), 1) : count;
+            at = taken.fetch_add(batch), end = at + batch;
+          }
           return (task = at++) < count;
         });
       } catch (const std::bad_alloc&) {

@@ -41,6 +41,8 @@ class Degradation(nn.Module, ABC):
     """Whether its class has a `gram_inverse` that was written for this `forward`."""
     _is_builtin = False
     """Whether the library knows what it does. A subclass may have changed the map or its inverse."""
+    _can_prepare = False
+    """Whether its `_settings()`, and any `kernel`, are all that its solve depends on."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

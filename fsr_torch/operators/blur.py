@@ -1,6 +1,6 @@
 """Convolution followed by decimation: the paper's A = S H."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
 
 import torch
@@ -57,6 +57,9 @@ class BlurDownsample(LaidOut):
     def extra_repr(self) -> str:
         shape = tuple(self.kernel.shape)
         return f"kernel={shape}, scale={self.scale}, padding={self.padding!r}, offset={self.offset}"
+
+    def _settings(self) -> Hashable:
+        return self.scale, self.padding, self.offset
 
     @property
     def _is_complex(self) -> bool:  # type: ignore[override]

@@ -149,6 +149,7 @@ class Builtin(Degradation, Description):
         super().__init_subclass__(**options)
         cls._keeps_forward = cls.forward.__module__.startswith("fsr_torch.")
         cls._is_builtin = cls._keeps_forward and cls.gram_inverse is Builtin.gram_inverse
+        cls._can_prepare = cls._is_builtin and "_settings" in vars(cls)
 
     def gram_inverse(self, r: Observed, mu: float | Tensor, size: Sequence[int] | None = None) -> Observed:
         if not self._keeps_forward:

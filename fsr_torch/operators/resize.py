@@ -1,6 +1,6 @@
 """Antialiased reduction, as image libraries do it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 from fsr_torch._checks import check_choice, each, per_axis, real
 from fsr_torch._names import FILTER_NAMES
@@ -37,6 +37,9 @@ class Resize(LaidOut):
 
     def extra_repr(self) -> str:
         return f"scale={self.scale}, filter={self.filter!r}, padding={self.padding!r}"
+
+    def _settings(self) -> Hashable:
+        return str(self.scale), self.filter, self.padding
 
     def _layout(self, size: Size) -> Layout:
         scales = per_axis("scale", self.scale, len(size))

@@ -59,7 +59,8 @@ class System:
         if is_exporting() or not (needs_graph(*inputs) or may_transform()):
             return self.run(need_w, *inputs)
         learned = needs_graph(*inputs[2:]) or may_transform()  # their gradients need w
-        return Solution(*_Solve.apply(self, need_w or learned, *inputs))
+        function = _Solve if may_transform() else _PlainSolve
+        return Solution(*function.apply(self, need_w or learned, *inputs))
 
     def run(self, need_w: bool, *inputs: Any) -> Solution:
         """The same, hidden from autograd."""
@@ -225,6 +226,18 @@ class _Solve(torch.autograd.Function):
         shared = 2, 3, *range(_INPUTS, len(inputs))  # μ, the ratios and the tensors
         results = system.solve(True, *into_batch(info.batch_size, dims[2:], inputs, shared))
         return tuple(r.unflatten(0, (info.batch_size, -1)) for r in results if r is not None), (0, 0)
+
+
+class _PlainSolve(torch.autograd.Function):
+    """The same without `torch.func`, for whose sake `apply` would inspect its arguments at every call."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor | None]:
+        output = _Solve.forward(*inputs)
+        _Solve.setup_context(ctx, inputs, Solution(*output))
+        return output
+
+    backward = staticmethod(_Solve.backward)
 
 
 def _over_confidence(w: Tensor, c: Tensor, mu: Tensor, y: Tensor | None, image: Tensor) -> Tensor:
