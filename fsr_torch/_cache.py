@@ -24,6 +24,8 @@ class Cache:
         self._pinned: dict[int, object] = {}
         self.calls: dict[Hashable, Any] = {}
         """What closed_form/prepared.py keeps for each signature. Like the entries, it is replaced whole."""
+        self.direct: Any = None
+        """The latest of those calls as a `Direct`, if it can be one."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Cache, ()

@@ -18,6 +18,7 @@ CAN_COMPILE = VERSION >= (2, 12)
 
 _transforms_active = getattr(torch._C, "_are_functorch_transforms_active", None)
 _dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", int)
+_function_modes = getattr(torch._C, "_is_torch_function_mode_enabled", lambda: True)
 _key_is_included = getattr(torch._C, "_dispatch_tls_is_dispatch_key_included", lambda key: False)
 _PRE_DISPATCH = getattr(torch._C.DispatchKey, "PreDispatch", None)
 
@@ -40,6 +41,17 @@ def may_transform() -> bool:
 def is_recording() -> bool:
     """Whether something watches torch's operations, and would miss the work of native code."""
     return _dispatch_modes() > 0 or is_scripting() or _key_is_included(_PRE_DISPATCH)
+
+
+def is_plain_eager() -> bool:
+    """Whether nothing records, transforms or overrides torch's operations. It asks as little as it can."""
+    if _function_modes() or _dispatch_modes() or is_scripting():  # recording before dispatch takes the first
+        return False
+    return (
+        _transforms_active is not None
+        and getattr(forward_ad, "_current_level", 0) < 0
+        and not _transforms_active()
+    )
 
 
 def is_hooked(module: nn.Module) -> bool:

@@ -82,9 +82,7 @@ def solve(
         True
     """
     plain = transform is None and confidence is None and tol is None
-    key = prepared.signature(y, prior, op, mu, max_iter) if plain else None
-    known = None if key is None else op._cache.calls.get(key)  # type: ignore[union-attr]
-    if known is not None and (x := known.solve(y, prior, op, mu)) is not None:
+    if plain and (x := prepared.solve_again(y, prior, op, mu, max_iter)) is not None:
         return x
 
     check_observation(op, y)
@@ -98,6 +96,7 @@ def solve(
         return _solve_complex(y, prior, op, mu, transform, confidence, limits)
     with no_autocast(like):
         observed = observe(y, op, confidence, working_dtype(dtype, like, op, transform))
+        key = prepared.signature(y, prior, op, mu, max_iter) if plain else None
         if key is None or not observed.y.dtype == like.dtype == dtype_of(prior):
             return cast(solve_for(observed, prior, mu, transform, limits), dtype)
         problem, b, _ = set_up(observed, prior, mu, None, limits)

@@ -10,16 +10,29 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from fsr_torch import native
 from fsr_torch._cache import Cache, by_bytes, is_capturing, watch
 from fsr_torch._checks import per_plane
 from fsr_torch._compat import has_values, is_recording, may_transform
+from fsr_torch.closed_form.direct import Direct
 from fsr_torch.closed_form.problem import Problem
 from fsr_torch.core.solvers.base import Request
 
 _MOST_SIGNATURES = 6
 """For each operator."""
+
+
+def solve_again(y: Any, prior: Any, op: Any, mu: Any, max_iter: Any) -> Tensor | None:
+    """The result, if a call with this signature has been prepared."""
+    if is_dynamo_compiling() or not getattr(op, "_can_prepare", False) or type(max_iter) is not int:
+        return None
+    direct = op._cache.direct
+    if direct is not None and max_iter > 0 and (x := direct.solve(y, prior, op, mu)) is not None:
+        return x
+    known = op._cache.calls.get(signature(y, prior, op, mu, max_iter))
+    return None if known is None else known.solve(y, prior, op, mu)
 
 
 def signature(y: Any, prior: Any, op: Any, mu: Any, max_iter: Any) -> Hashable | None:
@@ -60,7 +73,15 @@ class Prepared:
         learned = mu.requires_grad or (kernel is not None and kernel.requires_grad)
         if (learned or y.requires_grad or prior.requires_grad) and torch.is_grad_enabled():
             return self._system.solve(False, y, prior, mu, None, None, *self._system.tensors).x
+        if self._solver.native is not None and last is not None and mu is last[1]:
+            op._cache.direct = self._direct(y, prior, op, *last)
         return self._solver.solve(Request(y, prior, mu, None, self._system.limits, False)).x
+
+    def _direct(self, y: Tensor, prior: Tensor, op: Any, number: float, mu: Tensor) -> Direct | None:
+        assert self._solver.native is not None
+        if not (y.is_contiguous() and prior.is_contiguous() and op.kernel.is_contiguous()):
+            return None
+        return Direct(self._solver.native.bind(prior, mu), y, prior, op, number, self._is_unchanged)
 
     def _checked(self, mu: float | Tensor, prior: Tensor) -> Tensor:
         if type(mu) is not float or not prior.is_cpu:

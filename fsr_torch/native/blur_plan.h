@@ -37,6 +37,7 @@ struct Spread {
 
 struct Kernel {
   std::vector<float> column;   // the vertical factor of a separable stencil; otherwise empty
+  Index top, bottom;           // the taps of that factor beyond these are zeros
   std::vector<float> stencil;  // what the runs read: the whole stencil, or its horizontal factor
   Runs forward;
   std::vector<Runs> adjoint;  // for each phase of x
@@ -91,7 +92,7 @@ struct Blur : BlurShape {
 
   // How often a block of ROWS outputs steps its `Lookahead`, in A or in Aᵀ.
   Index steps(const Kernel& k) const {
-    if (!k.column.empty()) return ROWS * columns.size / (AT_ONCE * LANES);
+    if (!k.column.empty()) return ROWS * ceil_div(columns.size, AT_ONCE * LANES);
     return k.forward.all.size() * ceil_div(columns.outputs, WIDE * LANES);
   }
 
@@ -123,12 +124,14 @@ struct Blur : BlurShape {
   static constexpr Index SEPARABLE_COST = 2;
 
   Kernel plan(const float* values) const {
-    Kernel k{{}, {values, values + taps()}, {}, {}};
+    Kernel k{{}, 0, 0, {values, values + taps()}, {}, {}};
     std::vector<float> column, row;
     bool pays = SEPARABLE_COST * (rows.taps * columns.scale + columns.taps) < taps();
     if (pays && factorize(k.stencil, columns.taps, column, row)) k.column = column, k.stencil = row;
     drop_negligible(k.column);
     drop_negligible(k.stencil);
+    for (k.bottom = k.column.size(); k.bottom > 0 && !k.column[k.bottom - 1];) k.bottom--;
+    while (k.top < k.bottom && !k.column[k.top]) k.top++;
     Axis vertical = k.column.empty() ? rows : Axis{1, 1, 1, 1, 0, ZEROS};
     k.forward = forward_runs(vertical, k.stencil.data());
     k.adjoint = adjoint_runs(vertical, k.stencil.data());

@@ -90,6 +90,14 @@ INLINE void store(float* to, Vector v, Index count) {
   count >= LANES ? store(to, v) : store_few(to, v, count);
 }
 
+// Stops the compiler from loading a vector again for each use, and from turning a short loop into a call.
+INLINE Vector held(Vector v) {
+#if (defined(__AVX2__) && LANES == 8) || (defined(__AVX512F__) && LANES == 16)
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 // Memory that is not cleared. It begins at a cache line, so that no aligned vector straddles two.
 template <class T>
 class Scratch {

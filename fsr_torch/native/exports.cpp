@@ -2,6 +2,7 @@
 
 #include "banded.h"
 #include "blur.h"
+#include "blur_adjoint.h"
 #include "circulant.h"
 #include "dot.h"
 #include "patchwise.h"
@@ -99,11 +100,18 @@ EXPORT int fsr_circulant(const Team* all, const Filter* f, const Planned<Transfo
              [&](Team team) { filter(team, fft->it, *f, values, mus, invert, in, out); });
 }
 
+// Those of a solve. No y means zeros, and w may be left out.
+struct Pictures {
+  const float *y, *prior;
+  float *w, *x;
+};
+
 // `fsr_blur`, `fsr_circulant` and `fsr_blur_adjoint` in a row, on a few planes at a time, so that the
-// prior is still in the cache when it is read again. w may be left out.
+// prior is still in the cache when it is read again.
 EXPORT int fsr_chain(const Team* all, const Filter* f, const Planned<Blur>* a, const Planned<Transform>* fft,
-                     const float* values, const float* mus, const float* y, const float* prior, float* w,
-                     float* x) {
+                     const float* values, const float* mus, const Pictures* pictures) {
+  const float *y = pictures->y, *prior = pictures->prior;
+  float *w = pictures->w, *x = pictures->x;
   Index planes = f->planes.count, high = a->it.high(), low = a->it.low();
   return run(all, planes * high, x, planes * high, [&](Team team) {
     Index group = std::clamp<Index>(BAND / 2 / high, 1, ceil_div(planes, team.threads));
@@ -135,7 +143,9 @@ struct Batch {
 
 // As `fsr_chain`, at scale 1.
 EXPORT int fsr_deconvolve(const Team* all, const Batch* batch, const Planned<Deconvolution>* a,
-                          const float* mus, const float* y, const float* prior, float* w, float* x) {
+                          const float* mus, const Pictures* pictures) {
+  const float *y = pictures->y, *prior = pictures->prior;
+  float *w = pictures->w, *x = pictures->x;
   Index samples = batch->planes.count * a->it.shape.size.samples();
   return run(all, 2 * samples, x, samples,
              [&](Team team) { a->it.solve(team, batch->planes, batch->mus, mus, y, prior, w, x); });

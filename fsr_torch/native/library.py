@@ -3,9 +3,10 @@
 import ctypes
 import os
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,10 @@ BUILDS = ("generic", "avx2", "avx512")
 """In the order of `fsr_level`."""
 
 _DTYPES = torch.float32, torch.int64
+_NO_MEMORY = "the native kernel ran out of memory"
+_pack_addresses = struct.Struct("4P").pack
+_environment: Any = getattr(os.environ, "_data", os.environ)
+_SWITCH = "FSR_NATIVE" if _environment is os.environ else os.environ.encodekey("FSR_NATIVE")
 _forked = False
 
 
@@ -27,7 +32,7 @@ def kernel_for(x: Tensor) -> ctypes.CDLL | None:
 
 def library() -> ctypes.CDLL | None:
     """FSR_NATIVE may be 0 for none, or name a lesser build than the best, or the path of another."""
-    return _load(os.environ.get("FSR_NATIVE", ""))
+    return _load("" if switch() is None else os.environ["FSR_NATIVE"])
 
 
 def describe() -> str:
@@ -40,19 +45,46 @@ def describe() -> str:
     return "portable, since the native kernel is not built; install again with g++ or clang++ on the PATH"
 
 
+def switch() -> object:
+    """FSR_NATIVE's raw value. If it has none, `os.environ.get` takes the time to raise and catch an error."""
+    return _environment.get(_SWITCH)
+
+
 def call(function: Callable[..., int], shape: tuple[int, ...], *arguments: object) -> None:
     """Call it with the threads, `shape` as a struct, and tensors as pointers. This releases the GIL."""
+    _held, pointers = _as_pointers(arguments)
+    if function(_team(torch.get_num_threads()), _struct(shape), *pointers):
+        raise MemoryError(_NO_MEMORY)
+
+
+class Bound:
+    """`call` with its first arguments fixed. The last is an array of four addresses, which it trusts."""
+
+    def __init__(self, function: Callable[..., int], shape: tuple[int, ...], *arguments: object) -> None:
+        self._function = function
+        self._held, pointers = _as_pointers(arguments)
+        self._arguments = _struct(shape), *pointers
+
+    def __call__(self, *addresses: int) -> None:
+        if self._function(_team(torch.get_num_threads()), *self._arguments, _pack_addresses(*addresses)):
+            raise MemoryError(_NO_MEMORY)
+
+    def on(self, *tensors: Tensor | None) -> None:
+        """The same for tensors in any layout. None is a null pointer."""
+        _held, pointers = _as_pointers(tensors)
+        self(*[0 if pointer is None else pointer.value for pointer in pointers])
+
+
+def _as_pointers(arguments: Sequence[object]) -> tuple[list[Tensor], list[Any]]:
+    """Contiguous tensors, which must outlive the call; and the arguments with pointers to those."""
     held, pointers = [], list(arguments)
     for i, x in enumerate(arguments):
         if isinstance(x, Tensor):
-            if x.is_neg() or not x.is_contiguous():
-                held.append(x := x.resolve_neg().contiguous())  # a copy must outlive the call
+            held.append(x := x.resolve_neg().contiguous() if x.is_neg() or not x.is_contiguous() else x)
             if x.dtype not in _DTYPES or not (x.is_cpu and (address := x.data_ptr())):
                 raise TypeError(f"the native kernel cannot read this {type(x).__name__}; set FSR_NATIVE=0")
             pointers[i] = ctypes.c_void_p(address)
-    team = _team(1 if _forked else torch.get_num_threads())
-    if function(team, _struct(shape), *pointers):
-        raise MemoryError("the native kernel ran out of memory")
+    return held, pointers
 
 
 class Plan:
@@ -79,7 +111,7 @@ def _struct(numbers: tuple[int, ...]) -> bytes:
 
 @cache
 def _team(threads: int) -> bytes:
-    return struct.pack("Pq", _launcher() or 0, threads if _launcher() else 1)
+    return struct.pack("Pq", _launcher() or 0, threads if _launcher() and not _forked else 1)
 
 
 @cache
@@ -115,6 +147,7 @@ def _note_fork() -> None:
     """A forked process lacks the pool's threads, and would wait for them for ever."""
     global _forked
     _forked = True
+    _team.cache_clear()
 
 
 if hasattr(os, "register_at_fork"):

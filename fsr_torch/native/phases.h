@@ -48,42 +48,61 @@ class Phases {
     }
   }
 
-  // Writes phase q of the row to phases + q·length. No row reads as zeros.
-  void split(const float* row, float* phases) const {
-    if (!row) return void(std::fill_n(phases, scale * length, 0.f));
-    with_scale([&, step = length](auto s) INLINED {
-      float* to = phases + origin + inside_begin / s;
-      for (Index at = inside_begin, end = inside_end; at < end; at += LANES * s, to += LANES)
-        deinterleave(s, to, step, [&](Index v) INLINED { return load(row + at + v * LANES); });
+  // Writes phase q of row r to lines + r·pitch + q·length.
+  void split(const float* const* rows, Index count, float* lines, Index pitch) const {
+    with_scale([&, step = length, begin = inside_begin, end = inside_end](auto s) INLINED {
+      for (Index r = 0; r < count; r++) {
+        const float* row = rows[r];
+        float* to = lines + r * pitch + origin + begin / s;
+        for (Index at = begin; at < end; at += LANES * s, to += LANES)
+          deinterleave(s, to, step, [&](Index v) INLINED { return load(row + at + v * LANES); });
+      }
       const Index* start = starts.data();
       for (Index column : outside) {
-        deinterleave(s, phases + column, step,
-                     [&](Index v) INLINED { return start[v] < 0 ? Vector{} : load(row + start[v]); });
+        for (Index r = 0; r < count; r++)
+          deinterleave(s, lines + r * pitch + column, step, [&, row = rows[r]](Index v) INLINED {
+            return start[v] < 0 ? Vector{} : load(row + start[v]);
+          });
         start += s;
       }
     });
-    for (auto [q, column, sample] : singles) phases[q * length + column] = row[sample];
+    for (auto [q, column, sample] : singles) {
+      float* to = lines + q * length + column;
+      for (Index r = 0; r < count; r++) to[r * pitch] = rows[r][sample];
+    }
   }
 
-  // The adjoint of `split`, added to `base`, which may be the row itself. The phases are `step` apart.
-  void merge(const float* phases, Index step, const float* base, float* row) const {
-    for (Index at = 0; at < inside_begin; at += LANES) store(row + at, load(base + at));
-    for (Index at = inside_end; at < n; at += LANES) store(row + at, load(base + at, n - at), n - at);
-    with_scale([&](auto s) INLINED {
-      const float* from = phases + origin + inside_begin / s;
-      for (Index at = inside_begin, end = inside_end; at < end; at += LANES * s, from += LANES)
-        interleave(s, from, step, [&](Index v, Vector values) INLINED {
-          store(row + at + v * LANES, load(base + at + v * LANES) + values);
-        });
+  // A row that `merge` writes: its base, which may be the row itself, plus the phases from `line` on.
+  struct Target {
+    const float *line, *base;
+    float* row;
+  };
+
+  // The adjoint of `split`, for phases that are `step` apart. Targets may share a row if it is their base.
+  void merge(const Target* first, const Target* last, Index step) const {
+    with_scale([&, n = n, begin = inside_begin, end = inside_end](auto s) INLINED {
+      for (const Target* target = first; target != last; target++) {
+        const float *from = target->line + origin + begin / s, *base = target->base;
+        float* row = target->row;
+        for (Index at = 0; at < begin; at += LANES) store(row + at, held(load(base + at)));
+        for (Index at = begin; at < end; at += LANES * s, from += LANES)
+          interleave(s, from, step, [&](Index v, Vector values) INLINED {
+            store(row + at + v * LANES, load(base + at + v * LANES) + values);
+          });
+        for (Index at = end; at < n; at += LANES) store(row + at, load(base + at, n - at), n - at);
+      }
       const Index* start = starts.data();
       for (Index column : outside) {
-        interleave(s, phases + column, step, [&](Index v, Vector values) INLINED {
-          if (start[v] >= 0) store(row + start[v], load(row + start[v]) + values);
-        });
+        for (const Target* target = first; target != last; target++)
+          interleave(s, target->line + column, step, [&, row = target->row](Index v, Vector values) INLINED {
+            if (start[v] >= 0) store(row + start[v], load(row + start[v]) + values);
+          });
         start += s;
       }
     });
-    for (auto [q, column, sample] : singles) row[sample] += phases[q * step + column];
+    for (auto [q, column, sample] : singles)
+      for (const Target* target = first; target != last; target++)
+        target->row[sample] += target->line[q * step + column];
   }
 
  private:

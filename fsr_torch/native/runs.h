@@ -80,14 +80,6 @@ struct Runs {
   }
 };
 
-// Stops the compiler from loading a row again for each tap.
-INLINE Vector held(Vector v) {
-#if (defined(__AVX2__) && LANES == 8) || (defined(__AVX512F__) && LANES == 16)
-  asm("" : "+v"(v));
-#endif
-  return v;
-}
-
 // Stops the compiler from keeping the address of every row, for which it has too few registers.
 INLINE const float* advanced(const float* row, Index by) {
   row += by;
@@ -143,27 +135,42 @@ INLINE void differentiate(const Vector (&w)[ROWS], const float* in, Index pitch,
   UNROLL for (int t = 0; t < T; t++) totals[t * step] += sums[t];
 }
 
-constexpr int AT_ONCE = 4;  // vectors in a step of `add_rows`
-
-struct Term {
-  const float* row;
-  float weight;
+// Rows, and their weights, which lie `step` apart.
+struct Terms {
+  const float* const* rows;
+  const float* weights;
+  Index count, step;
 };
 
-// out = base + a weighted sum of rows of n floats. The base may be out itself.
-inline void add_rows(const Term* terms, const Term* end, Index n, const float* base, float* out,
-                     Lookahead& ahead) {
-  Index j = 0;
-  for (; j + AT_ONCE * LANES <= n; j += AT_ONCE * LANES) {
-    ahead.step();
-    Vector sums[AT_ONCE] = {};
-    for (const Term* term = terms; term != end; term++)
-      UNROLL for (int v = 0; v < AT_ONCE; v++) sums[v] += term->weight * load(term->row + j + v * LANES);
-    UNROLL for (int v = 0; v < AT_ONCE; v++) store(out + j + v * LANES, sums[v] + load(base + j + v * LANES));
+constexpr int AT_ONCE = 8;  // vectors in a step of `add_rows`: enough to hide the latency of a sum
+
+// The columns from j on, of which there are `left`: enough to reach into vector V − 1.
+template <int V>
+INLINE void add_columns(const Terms& terms, Index j, Index left, const float* base, float* out) {
+  if constexpr (V > 1)
+    if (left <= (V - 1) * LANES) return add_columns<V - 1>(terms, j, left, base, out);
+  auto count = [&](int v) INLINED { return v < V - 1 ? LANES : left - v * LANES; };
+  Vector sums[V];
+  UNROLL for (int v = 0; v < V; v++) sums[v] = Vector{};
+  for (Index t = 0; t < terms.count; t++) {
+    const float* row = terms.rows[t] + j;
+    UNROLL for (int v = 0; v < V; v++) sums[v] +=
+        terms.weights[t * terms.step] * load(row + v * LANES, count(v));
   }
-  for (; j < n; j += LANES) {
-    Vector sum{};
-    for (const Term* term = terms; term != end; term++) sum += term->weight * load(term->row + j, n - j);
-    store(out + j, sum + load(base + j, n - j), n - j);
+  UNROLL for (int v = 0; v < V; v++) {
+    Index at = j + v * LANES;
+    store(out + at, sums[v] + load(base + at, count(v)), count(v));
+  }
+}
+
+// out = base + a weighted sum of rows of n floats. The base may be out itself.
+inline void add_rows(const Terms& terms, Index n, const float* base, float* out, Lookahead& ahead) {
+  for (Index j = 0; j < n; j += AT_ONCE * LANES) {
+    ahead.step();
+    if (n - j >= AT_ONCE * LANES) {
+      add_columns<AT_ONCE>(terms, j, AT_ONCE * LANES, base, out);
+    } else {
+      add_columns<AT_ONCE>(terms, j, n - j, base, out);
+    }
   }
 }

@@ -77,17 +77,21 @@ INLINE void reorder(Vector (&v)[S]) {
   v[To] = result;
 }
 
-// Shuffles are cheap only within groups of four lanes. So whole groups move first, until group j of
-// all S vectors holds 4·S neighbours, which are then dealt out, in two rounds if S is 4.
-template <int S>
-constexpr int groups(int n) {
-  return (n % LANES / 4 * S + n / LANES) * 4 + n % 4;
-}
+// With AVX2, shuffles are cheap only within groups of four lanes. So whole groups move first, until group j
+// of all S vectors holds 4·S neighbours, which are then dealt out. AVX-512 deals all its lanes at once.
+constexpr int GROUP_LANES = LANES == 8 ? 4 : LANES;
 
 template <int S>
+constexpr int groups(int n) {
+  return (n % LANES / GROUP_LANES * S + n / LANES) * GROUP_LANES + n % GROUP_LANES;
+}
+
+// In two rounds if S is 4.
+template <int S>
 constexpr int deal(int n) {
-  int dealt = (n / LANES * 4 + n % 4) * (S == 4 ? 2 : S), place = dealt % (4 * S) + dealt / (4 * S);
-  return place / 4 * LANES + n % LANES / 4 * 4 + place % 4;
+  constexpr int G = GROUP_LANES;
+  int dealt = (n / LANES * G + n % G) * (S == 4 ? 2 : S), place = dealt % (G * S) + dealt / (G * S);
+  return place / G * LANES + n % LANES / G * G + place % G;
 }
 
 // Vector q gets the floats q, q + S, …

@@ -14,6 +14,7 @@ from fsr_torch.core.phases import impulses
 from fsr_torch.core.products.base import Products
 from fsr_torch.core.products.cosines import InCosines
 from fsr_torch.core.tables import Array
+from fsr_torch.native.fourier import ClosedForm
 
 T = TypeVar("T")
 
@@ -23,7 +24,7 @@ class Gram:
 
     exact = False
     """Whether `invert` is the true inverse, or only a preconditioner."""
-    closed_form: Callable[..., tuple[Tensor, Tensor | None]] | None = None
+    closed_form: ClosedForm | None = None
     """Native code that runs the whole formula in one call, if there is any."""
 
     def __init__(self, products: Products) -> None:

@@ -19,6 +19,7 @@ from fsr_torch.core.matrices.kronecker import Kronecker
 from fsr_torch.core.products.native import NativeBlur
 from fsr_torch.core.products.portable import Padded, Polyphase
 from fsr_torch.core.tables import Array, convolution, dense
+from fsr_torch.native import fourier as native_fourier
 
 _MOST_DIRECT = 300
 """Past this many multiplications for each sample of x, the portable FFTs beat the native convolution."""
@@ -67,14 +68,14 @@ class Blur(Matrix):
             dense(convolution(axis, taps), axis.size) for axis, taps in zip(self._axes, factors, strict=True)
         ]
 
-    def _deconvolution(self) -> native.Deconvolution | None:
+    def _deconvolution(self) -> native_fourier.Deconvolution | None:
         """For a periodic blur, if that is the fastest solve."""
         if self._library is None or self._multiplications <= _MOST_DIRECT_AT_SCALE_1:
             return None
-        if any(axis.scale > 1 for axis in self._axes) or not native.can_transform(self.low):
+        if any(axis.scale > 1 for axis in self._axes) or not native_fourier.can_transform(self.low):
             return None
         folded = fold(self._stencil, self.low, [axis.start for axis in self._axes])
-        return native.Deconvolution(self._library, folded)
+        return native_fourier.Deconvolution(self._library, folded)
 
     def _factors(self) -> list[Array] | None:
         """The taps of each axis, if the kernel is their outer product."""

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Callable
 from ctypes import CDLL
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fsr_torch import native
 from fsr_torch._tensors import fit, fold
 from fsr_torch.core.fourier import Fourier, Spectrum, scaled
 from fsr_torch.core.geometry import Axes, Axis
@@ -17,6 +15,7 @@ from fsr_torch.core.matrices.base import Gram
 from fsr_torch.core.products.base import Products
 from fsr_torch.core.products.native import NativeBlur
 from fsr_torch.core.products.portable import Polyphase
+from fsr_torch.native import fourier as native_fourier
 
 Filter = Callable[[Tensor, Tensor, bool], Tensor]
 """Multiplies or divides by a circulant A Aᵀ + μ.
@@ -32,13 +31,15 @@ class Circulant(Gram):
 
     exact = True
 
-    def __init__(self, products: Products, filter: Filter, whole: native.Deconvolution | None = None) -> None:
+    def __init__(
+        self, products: Products, filter: Filter, whole: native_fourier.Deconvolution | None = None
+    ) -> None:
         super().__init__(products)
         self._filter = filter
         if whole is not None:
             self.closed_form = whole
-        elif isinstance(products, NativeBlur) and isinstance(filter, native.Circulant):
-            self.closed_form = partial(products.closed_form, filter)
+        elif isinstance(products, NativeBlur) and isinstance(filter, native_fourier.Circulant):
+            self.closed_form = products.closed_form(filter)
 
     def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
         return self._filter(w, mu, False)
@@ -114,8 +115,8 @@ class PortableFilter:
 def cpu_filter(library: CDLL, stencil: Tensor, axes: Axes) -> Filter:
     """For a periodic blur of float32 images."""
     size = tuple(axis.outputs for axis in axes)
-    if native.can_transform(size):
-        return native.Circulant(library, _eigenvalues(stencil.mT, axes[::-1]), size)
+    if native_fourier.can_transform(size):
+        return native_fourier.Circulant(library, _eigenvalues(stencil.mT, axes[::-1]), size)
     return PortableFilter(_eigenvalues(stencil, axes), Fourier(size, stencil))
 
 

@@ -8,7 +8,7 @@ from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size
 from fsr_torch.core.geometry import Axes
 from fsr_torch.core.products.base import Products
-from fsr_torch.native import Circulant, planes
+from fsr_torch.native.fourier import Chain, Circulant, planes
 from fsr_torch.native.library import Plan, call, check_shape
 
 
@@ -44,15 +44,9 @@ class NativeBlur(Products):
         call(self._library.fsr_blur_gradient, self._planes(w, x), self._plan, w, x, out)
         return out
 
-    def closed_form(
-        self, gram: Circulant, y: Tensor | None, prior: Tensor, mu: Tensor, need_w: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        """x and perhaps w, for a periodic blur: the residual, the inverse and the adjoint in one call."""
-        x = prior.new_empty(prior.shape)
-        w = prior.new_empty((*prior.shape[:2], *self._low)) if need_w else None
-        shape = *self._planes(y, prior), *gram.values.shape[:2], *mu.shape[:2], *self._low
-        call(self._library.fsr_chain, shape, self._plan, gram.transform, gram.values, mu, y, prior, w, x)
-        return x, w
+    def closed_form(self, gram: Circulant) -> Chain:
+        """For a periodic blur, whose Gram matrix that is."""
+        return Chain(self._library, self._plan, gram, self._high)
 
     def _blur(self, y: Tensor | None, x: Tensor, sign: int) -> Tensor:
         """y + sign·A x, where None is 0."""

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from fsr_torch.core.solvers.cg import Limits
+from fsr_torch.native.fourier import ClosedForm
 
 
 class Request(NamedTuple):
@@ -40,6 +41,8 @@ class Solution(NamedTuple):
 class Solver(ABC):
     exact = False
     """Whether it takes no iterations."""
+    native: ClosedForm | None = None
+    """The whole solve as one native call, if it is that."""
 
     @abstractmethod
     def solve(self, request: Request) -> Solution:

@@ -12,11 +12,12 @@ class Formula(Solver):
     def __init__(self, a: Matrix) -> None:
         self._products = a.products
         self._gram = a.gram
+        self.native = a.gram.closed_form
 
     def solve(self, request: Request) -> Solution:
         y, prior, mu, _, _, need_w = request
-        if self._gram.closed_form is not None:
-            return Solution(*self._gram.closed_form(y, prior, mu, need_w))
+        if self.native is not None:
+            return Solution(*self.native(y, prior, mu, need_w))
         w = self._gram.invert(self._products.residual_for_gram(y, prior), mu)
         x = self._products.add_adjoint(prior, w)
         return Solution(x, self._products.samples(w) if need_w else None)
