@@ -101,7 +101,7 @@ def solve(
             return cast(solve_for(observed, prior, mu, transform, limits), dtype)
         problem, b, _ = set_up(observed, prior, mu, None, limits)
         x = problem.solve(problem.y, b, None)
-        prepared.remember(op, key, problem, b)
+        prepared.remember(op, key, problem, b, mu)
         return x
 
 

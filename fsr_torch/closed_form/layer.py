@@ -57,7 +57,10 @@ class DataConsistency(nn.Module):
     @property
     def mu(self) -> float | Tensor:
         """The current μ."""
-        return self.fixed_mu if self.log_mu is None else mu_from(self.log_mu)
+        log_mu = (
+            self._parameters["log_mu"] if "log_mu" in self._parameters else self.log_mu
+        )  # as in `forward`
+        return self.fixed_mu if log_mu is None else mu_from(log_mu)
 
     def forward(
         self,
@@ -69,7 +72,9 @@ class DataConsistency(nn.Module):
         confidence: Tensor | Sequence[Tensor | None] | None = None,
     ) -> Tensor:
         """Solve for x. `op` and `mu` replace the layer's own for this call; `confidence` is as in `solve`."""
-        op = self.op if op is None else op
+        # `nn.Module` is slow to find its children, and a small solve feels that.
+        if op is None:
+            op = self._modules["op"] if "op" in self._modules else self.op
         if op is None:
             raise ValueError("the layer has no operator; pass op= when you build it or when you call it")
         return solve(y, prior, op, self.mu if mu is None else mu, self.transform, confidence=confidence)

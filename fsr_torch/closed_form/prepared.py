@@ -16,6 +16,7 @@ from fsr_torch import native
 from fsr_torch._cache import Cache, by_bytes, is_capturing, watch
 from fsr_torch._checks import per_plane
 from fsr_torch._compat import has_values, is_recording, may_transform
+from fsr_torch._tensors import needs_graph
 from fsr_torch.closed_form.direct import Direct
 from fsr_torch.closed_form.problem import Problem
 from fsr_torch.core.solvers.base import Request
@@ -51,6 +52,16 @@ def signature(y: Any, prior: Any, op: Any, mu: Any, max_iter: Any) -> Hashable |
     return library, tensors, mu_shape, op._settings(), max_iter
 
 
+def remember(op: Any, key: Hashable, problem: Problem, prior: Tensor, mu: float | Tensor) -> None:
+    """Keep the problem of a call that has succeeded, unless its μ is a map or a network gave its kernel."""
+    if problem.ratios is not None or not all(tensor.is_leaf for tensor in problem.system.tensors):
+        return
+    prepared = Prepared(problem, prior)
+    others = [item for item in op._cache.calls.items() if item[0] != key]
+    op._cache.calls = dict([*others[1 - _MOST_SIGNATURES :], (key, prepared)])
+    prepared.offer_direct(problem.y, prior, op, mu, problem.mu)
+
+
 class Prepared:
     """A problem that was set up for one signature, to be solved for other values."""
 
@@ -61,43 +72,20 @@ class Prepared:
         system.linear.cache = Cache()  # the operator's own would make a cycle, and be freed late
         self._kernel = kernel = system.tensors[0] if system.tensors else None
         self._is_unchanged = bool if kernel is None else by_bytes(kernel) or watch(kernel, costly=False)
-        self._last_mu: tuple[float, Tensor] | None = None
 
     def solve(self, y: Tensor, prior: Tensor, op: Any, mu: float | Tensor) -> Tensor | None:
         """None if the operator's kernel has changed."""
-        kernel = self._kernel
+        kernel, system = self._kernel, self._system
         if kernel is not None and not (op.kernel is kernel and self._is_unchanged(kernel)):
             return None
-        last = self._last_mu
-        mu = last[1] if last is not None and type(mu) is float and mu == last[0] else self._checked(mu, prior)
-        learned = mu.requires_grad or (kernel is not None and kernel.requires_grad)
-        if (learned or y.requires_grad or prior.requires_grad) and torch.is_grad_enabled():
-            return self._system.solve(False, y, prior, mu, None, None, *self._system.tensors).x
-        if self._solver.native is not None and last is not None and mu is last[1]:
-            op._cache.direct = self._direct(y, prior, op, *last)
-        return self._solver.solve(Request(y, prior, mu, None, self._system.limits, False)).x
+        checked = per_plane("mu", mu, prior, maps=True)
+        if needs_graph(y, prior, checked, kernel):
+            return system.solve(False, y, prior, checked, None, None, *system.tensors).x
+        self.offer_direct(y, prior, op, mu, checked)
+        return self._solver.solve(Request(y, prior, checked, None, system.limits, False)).x
 
-    def _direct(self, y: Tensor, prior: Tensor, op: Any, number: float, mu: Tensor) -> Direct | None:
-        assert self._solver.native is not None
-        if not (y.is_contiguous() and prior.is_contiguous() and op.kernel.is_contiguous()):
-            return None
-        return Direct(self._solver.native.bind(prior, mu), y, prior, op, number, self._is_unchanged)
-
-    def _checked(self, mu: float | Tensor, prior: Tensor) -> Tensor:
-        if type(mu) is not float or not prior.is_cpu:
-            return per_plane("mu", mu, prior, maps=True)
-        with torch.inference_mode(False):  # training may follow a call for inference
-            checked = per_plane("mu", mu, prior)
-        self._last_mu = mu, checked
-        return checked
-
-
-def remember(op: Any, key: Hashable, problem: Problem, prior: Tensor) -> None:
-    """Keep the problem of a call that has succeeded, unless its μ is a map or a network gave its kernel."""
-    if problem.ratios is not None or not all(tensor.is_leaf for tensor in problem.system.tensors):
-        return
-    calls = op._cache.calls
-    # Only a signature that comes again is prepared, so an operator that is used once pays nothing.
-    prepared = Prepared(problem, prior) if key in calls else None
-    others = [item for item in calls.items() if item[0] != key]
-    op._cache.calls = dict([*others[1 - _MOST_SIGNATURES :], (key, prepared)])
+    def offer_direct(self, y: Tensor, prior: Tensor, op: Any, mu: float | Tensor, checked: Tensor) -> None:
+        """Let the next call go straight to the native function, if it is like this one."""
+        if self._solver.native is not None and type(mu) is float and not needs_graph(y, prior, self._kernel):
+            bound = self._solver.native.bind(prior, checked)
+            op._cache.direct = Direct(bound, y, prior, op, mu, self._is_unchanged)
