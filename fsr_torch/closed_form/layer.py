@@ -1,6 +1,6 @@
 """The closed form as a layer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -57,9 +57,7 @@ class DataConsistency(nn.Module):
     @property
     def mu(self) -> float | Tensor:
         """The current μ."""
-        log_mu = (
-            self._parameters["log_mu"] if "log_mu" in self._parameters else self.log_mu
-        )  # as in `forward`
+        log_mu = _child(self, self._parameters, "log_mu")
         return self.fixed_mu if log_mu is None else mu_from(log_mu)
 
     def forward(
@@ -72,9 +70,8 @@ class DataConsistency(nn.Module):
         confidence: Tensor | Sequence[Tensor | None] | None = None,
     ) -> Tensor:
         """Solve for x. `op` and `mu` replace the layer's own for this call; `confidence` is as in `solve`."""
-        # `nn.Module` is slow to find its children, and a small solve feels that.
         if op is None:
-            op = self._modules["op"] if "op" in self._modules else self.op
+            op = _child(self, self._modules, "op")
         if op is None:
             raise ValueError("the layer has no operator; pass op= when you build it or when you call it")
         return solve(y, prior, op, self.mu if mu is None else mu, self.transform, confidence=confidence)
@@ -92,6 +89,11 @@ class DataConsistency(nn.Module):
         mu = self.mu
         shown = mu if not isinstance(mu, Tensor) else f"tensor of shape {tuple(mu.shape)}"
         return f"mu={shown}, learn_mu={self.log_mu is not None}"
+
+
+def _child(module: nn.Module, children: Mapping[str, Any], name: str) -> Any:
+    """`getattr`, which for a module's children is slow enough for a small solve to feel it."""
+    return children[name] if name in children else getattr(module, name)
 
 
 def mu_from(log_mu: Tensor) -> Tensor:

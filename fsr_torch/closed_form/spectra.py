@@ -9,7 +9,7 @@ from fsr_torch._tensors import along, fold, origin, spatial, stand_in
 from fsr_torch.core.fourier import power
 from fsr_torch.core.matrices.metrics import EPSILON, Diagonal
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import grids, interpolate, linearize, sharp_shape, wraps
+from fsr_torch.operators.interface import grids, interpolate, linearize, same_for_channels, sharp_shape, wraps
 from fsr_torch.transforms.base import Transform
 
 _TAPER = 0.125
@@ -24,7 +24,7 @@ def spectra(
     linear = linearize(op, y, x)
     dims, low = spatial(y), y.shape[2:]
     middle = [m // 2 for m in low]
-    impulse = torch.zeros_like(y)
+    impulse = torch.zeros_like(y[:, :1] if same_for_channels(op) else y)
     origin(impulse).fill_(1)
     impulse = impulse.roll(middle, dims)
 

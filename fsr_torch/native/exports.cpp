@@ -4,6 +4,7 @@
 #include "blur.h"
 #include "blur_adjoint.h"
 #include "circulant.h"
+#include "cosines.h"
 #include "dot.h"
 #include "patchwise.h"
 #include "pool.h"
@@ -149,6 +150,16 @@ EXPORT int fsr_deconvolve(const Team* all, const Batch* batch, const Planned<Dec
   Index samples = batch->planes.count * a->it.shape.size.samples();
   return run(all, 2 * samples, x, samples,
              [&](Team team) { a->it.solve(team, batch->planes, batch->mus, mus, y, prior, w, x); });
+}
+
+EXPORT int fsr_plan_cosines(const Team* all, const Index* n, Plan** plan) {
+  return run(all, 0, nullptr, 0, [&](Team) { *plan = new Planned<Cosines>(*n); });
+}
+
+EXPORT int fsr_cosines(const Team* all, const Cosines::Job* job, const Planned<Cosines>* a, const float* in,
+                       float* out) {
+  Index samples = job->planes * a->it.n * job->columns;
+  return run(all, samples, out, samples, [&](Team team) { a->it.run(team, *job, in, out); });
 }
 
 // out = base + M x, where row i of M holds weights[i] in the columns index[i].

@@ -1,4 +1,4 @@
-"""What the native FFT serves: a circulant matrix, and a periodic blur's closed form."""
+"""What the native FFT serves: a circulant matrix, a periodic blur's closed form, and the cosine transform."""
 
 import math
 from abc import ABC, abstractmethod
@@ -86,8 +86,33 @@ class Deconvolution(ClosedForm):
         return Bound(self._function, (*planes(prior), *mu.shape[:2]), self._plan, mu)
 
 
+class Cosines:
+    """The orthonormal cosine transform of images of `size`. Its coefficients are transposed."""
+
+    def __init__(self, library: CDLL, size: Size) -> None:
+        self._function, self._size = library.fsr_cosines, size
+        self._down, self._along = (Plan(library, "cosines", (n,)) for n in size)
+
+    def analyse(self, x: Tensor) -> Tensor:
+        height, width = self._size
+        check_shape(x, (*x.shape[:2], height, width))
+        count, out = len(x) * x.shape[1], x.new_empty(*x.shape[:2], width, height)
+        call(self._function, (count, width, False, True), self._down, x, out)
+        call(self._function, (count, height, False, False), self._along, out, out)
+        return out
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        (height, width), (batch, channels) = self._size, coefficients.shape[:2]
+        check_shape(coefficients, (batch, channels, width, height))
+        half = coefficients.new_empty(coefficients.shape)
+        x = coefficients.new_empty(batch, channels, height, width)
+        call(self._function, (batch * channels, height, True, False), self._along, coefficients, half)
+        call(self._function, (batch * channels, width, True, True), self._down, half, x)
+        return x
+
+
 def can_transform(size: Size) -> bool:
-    """Whether `Circulant` and `Deconvolution` take pictures of that size."""
+    """Whether the classes here take pictures of that size."""
     return all(pow(_FACTORS, n.bit_length(), n) == 0 for n in size)
 
 

@@ -54,10 +54,11 @@ struct Runs {
     }
   }
 
-  // The longest first, so that the branches on their lengths can be foreseen.
+  // By length, so that the branches on it can be foreseen. Short runs hold the smaller taps, so they go
+  // first.
   void sort() {
     std::sort(all.begin(), all.end(), [](const Run& a, const Run& b) {
-      return a.length != b.length ? a.length > b.length : a.input < b.input;
+      return a.length != b.length ? a.length < b.length : a.input < b.input;
     });
   }
 
@@ -68,10 +69,10 @@ struct Runs {
   }
 
   // Calls body(length, run) for sorted runs, with the length as a constant, so that its loops unroll.
-  template <int T = LONGEST, class Body>
+  template <int T = 1, class Body>
   static INLINE void each(const Run* run, const Run* end, Body body) {
     for (; run != end && run->length == T; run++) body(std::integral_constant<int, T>{}, *run);
-    if constexpr (T > 1) each<T - 1>(run, end, body);
+    if constexpr (T < LONGEST) each<T + 1>(run, end, body);
   }
 
   template <class Body>
