@@ -76,7 +76,8 @@ class NearlyCirculant(Gram):
         self._strips: list[_Strip] | None = None
         """What corrects the circulant product. None if that would not pay."""
         # The border alters the outputs within `reach` of it, which depend on those within twice that.
-        reaches = [math.ceil(axis.taps / axis.scale) for axis in axes]
+        # An even kernel looks as far past one border as the next odd one does.
+        reaches = [math.ceil((axis.taps | 1) / axis.scale) for axis in axes]
         share = sum(4 * reach / axis.outputs for reach, axis in zip(reaches, axes, strict=True))
         if axes[0].padding == "valid":  # which is that corner exactly
             self._strips = []
