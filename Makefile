@@ -3,7 +3,7 @@ BIN := .venv/bin
 NATIVE := fsr_torch/native
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8
 
-.PHONY: test quick lint sanitize test-with demo bench
+.PHONY: test quick lint sanitize test-with wheels cross demo bench
 
 test: lint sanitize
 	$(PYTEST)
@@ -14,7 +14,7 @@ quick: .venv/native.stamp
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/clang-format --dry-run --Werror $(NATIVE)/*.h $(NATIVE)/*.cpp
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)/*.h $(NATIVE)/*.cpp tests/native/*.cpp
 	$(BIN)/mypy
 
 # With 16 lanes on any processor, since few can run the AVX-512 build itself.
@@ -35,6 +35,13 @@ test-with:
 	.venv-other/bin/python -m pip list --format freeze | grep -E '^torch(vision)?==' > .venv-other/keep.txt
 	.venv-other/bin/python -m pip install -q -c .venv-other/keep.txt -e '.[dev]'
 	OMP_NUM_THREADS=1 .venv-other/bin/python -m pytest -q -n auto --maxprocesses 8 $(ARGS)
+
+wheels: .venv/wheels.stamp
+	$(BIN)/python hatch_build.py --wheels
+
+# On x86-64 Linux, with Debian's qemu-user, libc6-arm64-cross, wine and wine64.
+cross: wheels .venv/native.stamp
+	$(BIN)/python -m tests.native.cross
 
 demo: .venv/base.stamp
 	$(BIN)/fsr demo --overwrite

@@ -20,6 +20,7 @@ _transforms_active = getattr(torch._C, "_are_functorch_transforms_active", None)
 _dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", int)
 _function_modes = getattr(torch._C, "_is_torch_function_mode_enabled", lambda: True)
 _key_is_included = getattr(torch._C, "_dispatch_tls_is_dispatch_key_included", lambda key: False)
+_is_old_batch = getattr(torch._C._functorch, "is_legacy_batchedtensor", lambda tensor: False)
 _PRE_DISPATCH = getattr(torch._C.DispatchKey, "PreDispatch", None)
 
 is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", bool)
@@ -52,6 +53,24 @@ def is_plain_eager() -> bool:
         and getattr(forward_ad, "_current_level", 0) < 0
         and not _transforms_active()
     )
+
+
+def refuse_old_vmap(*tensors: Tensor | None) -> None:
+    """It hides a batch in tensors that have neither storage nor most views, and skips a Function's `vmap`."""
+    if True in [isinstance(tensor, Tensor) and _is_old_batch(tensor) for tensor in tensors]:
+        raise NotImplementedError(
+            "vectorize=True and is_grads_batched=True use an old vmap that cannot run fsr-torch's operators; "
+            "use torch.func.jacrev, jacfwd or vmap, or leave that argument out"
+        )
+
+
+def is_making_fx() -> bool:
+    """Whether `make_fx` is recording. Most other recorders let a loop read its tensors."""
+    if not is_recording():
+        return False
+    from torch.fx.experimental.proxy_tensor import get_proxy_mode  # slow to import
+
+    return get_proxy_mode() is not None
 
 
 def is_hooked(module: nn.Module) -> bool:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from fsr_torch._compat import is_certain
+from fsr_torch._devices import pad
 
 Size = tuple[int, ...]
+_NO_CONTEXT = nullcontext()
 
 
 def spatial(x: Tensor) -> Size:
@@ -98,7 +100,7 @@ def no_autocast(x: Tensor) -> AbstractContextManager[object]:
     kind = "cpu" if x.is_cpu else x.device.type
     if (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
-    return nullcontext()
+    return _NO_CONTEXT
 
 
 def wrap(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
@@ -164,7 +166,7 @@ def middle(x: Tensor, most: int = 1) -> Tensor:
 def fit(x: Tensor, size: Sequence[int]) -> Tensor:
     """Crop x's last axes to `size`, or extend them with zeros."""
     ends = [n - m for n, m in zip(reversed(size), reversed(x.shape), strict=False)]
-    return torch.nn.functional.pad(x, [side for end in ends for side in (0, end)]) if any(ends) else x
+    return pad(x, [side for end in ends for side in (0, end)]) if any(ends) else x
 
 
 def local_max(x: Tensor, radius: int) -> Tensor:

@@ -1,9 +1,10 @@
 """A simulated accelerator. Its tensors hold real values on the CPU, and report another device.
 
-It refuses what CUDA refuses (mixed devices, a generator of another device) and what MPS lacks (float64),
-rounds to TF32 where CUDA may, and counts what a GPU would pay for.
+It refuses what CUDA refuses (mixed devices, a generator of another device, and whatever has no deterministic
+form) and what MPS lacks or gets wrong. It rounds to TF32 where CUDA may, and counts what a GPU would pay for.
 """
 
+import re
 from collections import Counter
 from contextlib import ExitStack
 
@@ -22,6 +23,14 @@ INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 TAKE_SCALARS = {"fill_", "fill", "masked_fill", "masked_fill_", "where"}
 PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm", "baddbmm_"}
 CONVOLUTIONS = {"convolution", "convolution_backward"}
+NOT_DETERMINISTIC = re.compile(
+    r"(avg_pool3d|_?adaptive_(avg|max)_pool.d|fractional_max_pool.d|max_pool3d_with_indices)_backward"
+    r"|(_?upsample_(linear|bilinear|bicubic|trilinear).d(_aa)?|reflection_pad.d|grid_sampler_.d)_backward"
+    r"|max_unpool.d|nll_loss2d_forward|_ctc_loss_backward|_embedding_bag_dense_backward|put_?|histc|kthvalue"
+)
+"""From the lists in `torch.use_deterministic_algorithms` since 2.5. `_lacks` has those with conditions."""
+NOT_ON_MPS = {"nanmedian", "upsample_trilinear3d"}
+"""In torch 2.5."""
 
 
 class Simulated(Tensor):
@@ -120,6 +129,8 @@ class _Operations(TorchDispatchMode):
             self.accelerator.synchronisations += here != source  # a blocking copy waits, either way
         else:
             self._check(function, name, inputs, kwargs)
+            if reason := _lacks(name, args, kwargs):
+                raise RuntimeError(f"{name} {reason}")
 
         plain, options = tree_map_only(Simulated, lambda t: t.held, (args, kwargs))
         if options.get("device") is not None:
@@ -164,6 +175,23 @@ class _Operations(TorchDispatchMode):
         self.accelerator.synchronisations += name in READS or name.startswith(
             ("_linalg_check", "_linalg_eigh", "_linalg_svd")
         )
+
+
+def _lacks(name, args, kwargs):
+    """Why a real device would fail at it, if one would."""
+    if name in NOT_ON_MPS:
+        return "is not implemented on MPS"
+    if re.search(r"_pad(_nd|.d)", name) and args[0].ndim > 4:
+        return "corrupts large tensors of more than four axes on MPS"
+    with_conditions = {
+        "median": len(args) > 1,
+        "bincount": len(args) > 1 and args[1] is not None,
+        "cumsum": name == "cumsum" and args[0].is_floating_point(),
+        "scatter_reduce": "prod" in [a for a in (*args, *kwargs.values()) if isinstance(a, str)],
+    }
+    if NOT_DETERMINISTIC.fullmatch(name) or with_conditions.get(name):
+        return "does not have a deterministic implementation on CUDA"
+    return None
 
 
 def _is_here(device):

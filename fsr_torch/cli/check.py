@@ -71,12 +71,20 @@ def _paths() -> dict[str, _Path]:
     def upscale(y: Tensor, network: nn.Module) -> Tensor:
         return fsr.upscale(y, 2, weights=network, noise=0.01)
 
+    def volume(y: Tensor, op: fsr.Degradation) -> Tensor:
+        """With a gap, and with planes of 2¹⁶ samples, from which on MPS has been seen to pad wrongly."""
+        y = y[:1, None].repeat(1, 1, 1, 13, 10)
+        known = (torch.arange(y.shape[-1], device=y.device) % 50 > 0).to(y.dtype)
+        return fsr.solve(y, None, op, 0.5, confidence=known)
+
     shake, bell = fsr.kernels.motion(9, 8, 30), fsr.kernels.gaussian(7, 1.2)
+    blob = fsr.kernels.gaussian((3, 3, 3), 0.6)
     return {
         "circular blur, learned": _Path(solve, fsr.BlurDownsample(nn.Parameter(shake), 2)),
         "separable blur, borders": _Path(solve, fsr.BlurDownsample(bell, 3, "reflect")),
         "motion blur, borders": _Path(solve, fsr.BlurDownsample(shake, 2, "valid")),
         "Resize": _Path(solve, fsr.Resize(2.5)),
+        "volume, with gaps": _Path(volume, fsr.BlurDownsample(blob, (2, 1, 1), "zeros")),
         "Gradient": _Path(solve, fsr.BlurDownsample(bell, 2), fsr.Gradient()),
         "Wavelet": _Path(lambda y, transform: transform(y), fsr.Wavelet("db2", 2)),
         "total variation": _Path(tv, fsr.Resize(2), tolerance=10 * _EXACT),

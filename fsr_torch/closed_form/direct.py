@@ -12,6 +12,7 @@ from torch import Tensor
 from fsr_torch._cache import Watch
 from fsr_torch._compat import is_plain_eager
 from fsr_torch.native.library import Bound, switch
+from fsr_torch.operators.interface import own_kernel
 
 
 class Direct:
@@ -22,7 +23,7 @@ class Direct:
     ) -> None:
         self._bound = bound
         self._is_unchanged = is_unchanged
-        self._kernel = op.kernel
+        self._kernel: Any = op.kernel
         self._signature = y.shape, prior.shape, mu, op.scale, op.padding, op.offset, switch()
 
     def solve(self, y: Any, prior: Any, op: Any, mu: Any) -> Tensor | None:
@@ -34,7 +35,7 @@ class Direct:
             return None
         if (y.shape, prior.shape, mu, op.scale, op.padding, op.offset, switch()) != self._signature:
             return None
-        if kernel is not op._buffers.get("kernel") and kernel is not op._parameters.get("kernel"):
+        if own_kernel(op) is not kernel:
             return None
         for tensor in (y, prior):
             if not (tensor.is_cpu and tensor.dtype is torch.float32 and tensor.is_contiguous()):

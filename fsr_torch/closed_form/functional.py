@@ -96,12 +96,11 @@ def solve(
         return _solve_complex(y, prior, op, mu, transform, confidence, limits)
     with no_autocast(like):
         observed = observe(y, op, confidence, working_dtype(dtype, like, op, transform))
-        key = prepared.signature(y, prior, op, mu, max_iter) if plain else None
-        if key is None or not observed.y.dtype == like.dtype == dtype_of(prior):
+        if not plain or prior is None or tracing():
             return cast(solve_for(observed, prior, mu, transform, limits), dtype)
-        problem, b, _ = set_up(observed, prior, mu, None, limits)
-        x = problem.solve(problem.y, b, None)
-        prepared.remember(op, key, problem, b, mu)
+        problem, b, _ = set_up(observed, cast(first_tensor(prior), observed.y.dtype), mu, None, limits)
+        x = cast(problem.solve(problem.y, b, None), dtype)
+        prepared.remember(problem, y, prior, op, mu)
         return x
 
 

@@ -1,11 +1,11 @@
 """Samples that have no confidence."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch._checks import check_device
-from fsr_torch._tensors import fit
+from fsr_torch._devices import doubled, pad
+from fsr_torch._tensors import fit, spatial
 
 _COARSER = 0.1
 """What each level of the pyramid counts beside the finer one, so that the nearest samples decide."""
@@ -50,7 +50,8 @@ def spread(x: Tensor) -> Tensor:
         return x
     half = x
     for dim, n in enumerate(size, 2):
-        half = F.pad(half, [0, 0] * (x.ndim - 1 - dim) + [0, n % 2]).unflatten(dim, (-1, 2)).mean(dim + 1)
-    even_size = [n + n % 2 for n in size]
-    wide = F.interpolate(spread(half), even_size, mode="bilinear" if len(size) == 2 else "trilinear")
+        half = pad(half, [0, 0] * (x.ndim - 1 - dim) + [0, n % 2]).unflatten(dim, (-1, 2)).mean(dim + 1)
+    wide = spread(half)
+    for dim in spatial(x):
+        wide = doubled(wide, dim)
     return x.add(fit(wide, size), alpha=_COARSER)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_images
+from fsr_torch._devices import median
 from fsr_torch._precision import exactly
 from fsr_torch._tensors import no_autocast, working
 
@@ -61,9 +62,9 @@ def _variance_of_flattest(blocks: Tensor, blank: Tensor, low: Tensor, high: Tens
     count = min(max(detail.shape[1] // _FLAT_ONE_IN, _FEWEST_FLAT), detail.shape[1])
     flattest = detail.topk(count, largest=False).indices
     energy = _energy(blocks.take_along_dim(flattest[..., None], 1), high) / len(high)
-    median = energy.masked_fill(blank.gather(1, flattest), math.nan).nanmedian(1).values
+    typical = median(energy.masked_fill(blank.gather(1, flattest), math.nan), 1)
     # The median of a mean of n squares falls short of their expectation by this factor.
-    return median.nan_to_num() / (1 - 2 / (9 * len(high))) ** 3
+    return typical.nan_to_num() / (1 - 2 / (9 * len(high))) ** 3
 
 
 def _is_line_art(blocks: Tensor, least: Tensor, most: Tensor, blank: Tensor) -> Tensor:

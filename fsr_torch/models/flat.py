@@ -1,9 +1,9 @@
 """Where a picture is flat. A network that works on a coarser grid would leave a faint pattern there."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from fsr_torch._devices import pad
 from fsr_torch._tensors import local_max
 
 FLAT_SLOPE = 0.1 / 255
@@ -18,7 +18,7 @@ def detail(x: Tensor, flat_slope: Tensor) -> Tensor:
     x = x.detach()
     slopes = torch.zeros_like(x)
     for axis in range(1, x.ndim - 1):  # from the last
-        slopes = slopes + F.pad(x.diff(dim=-axis).abs(), (0, 0) * (axis - 1) + (0, 1))
+        slopes = slopes + pad(x.diff(dim=-axis).abs(), (0, 0) * (axis - 1) + (0, 1))
     # As in the U-Net, only RGB channels belong together.
     steepest = local_max(slopes.amax(1, keepdim=True) if x.shape[1] == 3 else slopes, _RADIUS)
     share = (steepest - _ROUNDING) / flat_slope.clamp_min(_ROUNDING)

@@ -61,6 +61,7 @@ class Deconvolution {
     team.nest(planes.count, [&](Team inner, auto next) {
       // They begin as the spectra of the prior and y, and end as those of Aᵀ w and w.
       Scratch<Complex> sharp(fft.size()), blurred(y || w ? fft.size() : 0);
+      if (w && !y) std::fill_n(blurred.get(), fft.size(), Complex{});  // `back` reads past the last column
       for (Index plane; next(plane);) {
         Index first = plane * shape.size.samples();
         const Complex* stencil = &spectra[shape.stencils.at(planes, plane) * fft.size()];

@@ -44,13 +44,25 @@ static int run(const Team* team, Index samples, float* out, Index outputs, Body 
 
 EXPORT int fsr_lanes() { return LANES; }
 
+#ifndef SOURCE_HASH
+#define SOURCE_HASH 0
+#endif
+
+// As source.py computes it.
+EXPORT int fsr_source_hash() { return SOURCE_HASH; }
+
 // The best build for this processor: 2 for AVX-512, 1 for AVX2, and 0 for the one that asks nothing.
 EXPORT int fsr_level() {
 #ifdef __x86_64__
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-    return __builtin_cpu_supports("avx512f") ? 2 : 1;
-#endif
+  __builtin_cpu_init();
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+  return __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") &&
+                 __builtin_cpu_supports("avx512bw")
+             ? 2
+             : 1;
+#else
   return 0;
+#endif
 }
 
 // A `Launch` for a torch that lends no threads.

@@ -1,4 +1,4 @@
-"""Load the build of the C++ files that suits this processor, and call it."""
+"""Call the C++ library on tensors."""
 
 import ctypes
 import os
@@ -12,9 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch._compat import is_recording
-
-BUILDS = ("generic", "avx2", "avx512")
-"""In the order of `fsr_level`."""
+from fsr_torch.native.loading import load, torchs_launcher
 
 _DTYPES = torch.float32, torch.int64
 _NO_MEMORY = "the native kernel ran out of memory"
@@ -32,17 +30,20 @@ def kernel_for(x: Tensor) -> ctypes.CDLL | None:
 
 def library() -> ctypes.CDLL | None:
     """FSR_NATIVE may be 0 for none, or name a lesser build than the best, or the path of another."""
-    return _load("" if switch() is None else os.environ["FSR_NATIVE"])
+    return load("" if switch() is None else os.environ["FSR_NATIVE"]).library
+
+
+def trouble() -> str:
+    """Why there is no library, and the remedy. Empty if there is one, or if FSR_NATIVE asks for none."""
+    return load(os.environ.get("FSR_NATIVE", "")).trouble
 
 
 def describe() -> str:
     """Which form the CPU runs, and why."""
-    if (found := library()) is not None:
-        threads = "" if _launcher() else ", on one thread, since torch has no OpenMP"
-        return f"native ({Path(found._name).stem.removeprefix('_')}){threads}"
-    if os.environ.get("FSR_NATIVE") == "0":
-        return "portable, since FSR_NATIVE is 0"
-    return "portable, since the native kernel is not built; install again with g++ or clang++ on the PATH"
+    if (found := library()) is None:
+        return f"portable, since {trouble() or 'FSR_NATIVE is 0'}"
+    threads = "" if torchs_launcher() else ", with threads of its own"
+    return f"native ({Path(found._name).stem.removeprefix('_')}){threads}"
 
 
 def switch() -> object:
@@ -111,36 +112,10 @@ def _struct(numbers: tuple[int, ...]) -> bytes:
 
 @cache
 def _team(threads: int) -> bytes:
-    return struct.pack("Pq", _launcher() or 0, threads if _launcher() and not _forked else 1)
-
-
-@cache
-def _load(choice: str) -> ctypes.CDLL | None:
-    folder = Path(__file__).parent
-    if choice == "0":
-        return None
-    if choice not in ("", "1", *BUILDS):
-        if not Path(choice).is_file():
-            raise ValueError(f"FSR_NATIVE must be 0, 1, one of {BUILDS} or a library's path; got {choice!r}")
-        return ctypes.CDLL(choice)
-    try:
-        level = ctypes.CDLL(str(folder / "_generic.so")).fsr_level()
-        level = min(level, BUILDS.index(choice)) if choice in BUILDS else level
-        paths = [folder / f"_{build}.so" for build in BUILDS[: level + 1]]
-        return ctypes.CDLL(str([path for path in paths if path.exists()][-1]))
-    except OSError:  # it is missing, or was built for another system
-        return None
-
-
-@cache
-def _launcher() -> int | None:
-    """`GOMP_parallel` of the OpenMP runtime that torch has loaded. GNU's, LLVM's and Intel's all have it."""
-    for path in (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"):
-        try:
-            return ctypes.cast(ctypes.CDLL(str(path)).GOMP_parallel, ctypes.c_void_p).value
-        except (OSError, AttributeError):
-            continue
-    return None
+    """Where torch lends no threads, the library has a pool of its own."""
+    loaded: Any = library()
+    launcher = torchs_launcher() or (loaded and ctypes.cast(loaded.fsr_launch, ctypes.c_void_p).value)
+    return struct.pack("Pq", launcher or 0, threads if launcher and not _forked else 1)
 
 
 def _note_fork() -> None:

@@ -4,10 +4,13 @@ y is always as the user has it, with an axis for any frames, and as a tuple for 
 """
 
 import copy
+from collections.abc import Hashable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from fsr_torch._cache import Cache
 from fsr_torch._checks import keep, per_axis, whole
 from fsr_torch._tensors import Size, shapes_of
 from fsr_torch.core.autograd.linear import Linear
@@ -64,6 +67,23 @@ def linearize(op: Degradation, y: Observed, x: Tensor) -> Linear:
 def traceable_matrix(op: Degradation, y: Observed, x: Tensor) -> Matrix | None:
     """For a user's operator with its own `gram_inverse`: plain calls, which any tracer can follow."""
     return Methods(op, tuple(x.shape), tuple(y.shape), True) if op._inverts and not op._is_builtin else None
+
+
+def store_for_calls(op: Any) -> Cache | None:
+    """Its cache, if its `settings` and its `own_kernel` are all that its solve depends on."""
+    return op._cache if getattr(op, "_can_prepare", False) else None
+
+
+def settings(op: Any) -> Hashable:
+    return op._settings()
+
+
+def own_kernel(op: Any) -> Tensor | None:
+    """`op.kernel` if it has one, without the time that `nn.Module` takes to find it."""
+    for holder in (op._buffers, op._parameters, vars(op)):
+        if "kernel" in holder:
+            return holder["kernel"]
+    return None
 
 
 def is_known(op: Degradation) -> bool:

@@ -1,8 +1,9 @@
 """Shift a kernel by a fraction of a pixel, smoothly enough for the shift to be learned."""
 
 import numpy as np
-import torch.nn.functional as F
 from torch import Tensor
+
+from fsr_torch._devices import pad
 
 _TAPS = 8
 
@@ -35,6 +36,6 @@ def shifted_kernels(kernel: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
     for coefficients in pixels.new_tensor(_QUINTIC).flip(0):  # Horner's rule
         weights = weights * t + coefficients
     for axis in (1, 0):
-        windows = F.pad(kernel, (_TAPS - 1, _TAPS - 1)).unfold(-1, _TAPS, 1)
+        windows = pad(kernel, (_TAPS - 1, _TAPS - 1)).unfold(-1, _TAPS, 1)
         kernel = (windows * weights[:, :, :, axis, None, None]).sum(-1).mT
     return kernel.flatten(2, 3), offsets

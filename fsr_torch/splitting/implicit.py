@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from fsr_torch._compat import refuse_old_vmap
 from fsr_torch.core.solvers.cg import ConvergenceWarning
 from fsr_torch.splitting.iteration import norm
 
@@ -56,6 +57,7 @@ class _FixedPoint(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_old_vmap(*gradient)
         total = term = gradient
         for terms in range(1, _MOST_TERMS + 1):
             term = torch.autograd.grad(ctx.image, ctx.z, term, retain_graph=True, materialize_grads=True)

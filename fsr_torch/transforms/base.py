@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch._checks import check_float
+from fsr_torch._compat import refuse_old_vmap
 from fsr_torch._complex import to_pairs
 from fsr_torch.core.autograd.penalties import Penalty
 from fsr_torch.operators.base import Degradation
@@ -96,10 +97,12 @@ class WithAdjoint(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None, None]:
+        refuse_old_vmap(g)
         return WithAdjoint.apply(g, *ctx.maps[::-1]), None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        refuse_old_vmap(tangent)
         return WithAdjoint.apply(tangent, *ctx.maps)
 
     @staticmethod

@@ -2,16 +2,21 @@
 
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
+import scipy.fft
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import fsr_torch as fsr
 from fsr_torch import native
 from fsr_torch.core import eigen
+from fsr_torch.core.cosine import CosineBasis
 from fsr_torch.native import library
 from fsr_torch.operators.interface import interpolate, linearize
 from tests import dense
@@ -64,6 +69,9 @@ def test_the_native_blur_is_the_portable_one(padding, seed):
     planes = draw.integers(1, 4, 2)
     kernel = dense.rand(*np.where(draw.random(2) < 0.5, 1, planes), *taps)
     kernel = kernel * (torch.rand_like(kernel) < draw.choice([0.2, 1])) / taps.prod() * 2
+    if draw.random() < 0.4:  # the first is separable, with zeros at the ends of its factors
+        column, row = (dense.rand(n) * (torch.rand(n) < 0.8) / n for n in taps)
+        kernel[0, 0] = torch.outer(column, row) * 2
     x = LAYOUTS[seed % len(LAYOUTS)](torch.rand(*planes, *size))
     options = scale.tolist(), padding.replace("periodic", "circular"), draw.integers(0, scale).tolist()
 
@@ -95,6 +103,71 @@ def test_the_native_resampling_is_the_portable_one(seed, name, axes):
         lambda x, y: fsr.solve(y, x, op, 0.1),
     ):
         dense.assert_near(function(x, y), function(x.double(), y.double()), 1e-5)
+
+
+@built
+@pytest.mark.parametrize(
+    ("kernel", "multiplications"),
+    [
+        (torch.rand(15, 15), 225),
+        (torch.outer(torch.rand(15), torch.rand(15)), 30),
+        (torch.outer(torch.rand(15), torch.rand(15)) + 1e-5 * torch.eye(15), 225),
+        (torch.eye(15) + 1e-12, 15),
+        (torch.eye(15) + 1e-7, 225),
+    ],
+    ids=["dense", "separable", "nearly separable", "negligible taps", "small taps"],
+)
+def test_the_native_blur_saves_work_only_below_rounding(kernel, multiplications):
+    op, x = fsr.BlurDownsample(kernel, 1), torch.rand(1, 1, 20, 20)
+    linear = linearize(op, op(x), x)
+    assert linear.matrix(x, linear.tensors).products.multiplications == multiplications
+    dense.assert_near(op(x), op(x.double()), 2e-6)
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_a_kernel_that_is_not_finite_shows_in_the_native_result(value):
+    kernel = fsr.kernels.gaussian(9, 1.0)
+    kernel[2, 3] = value
+    assert not fsr.BlurDownsample(kernel, 2)(torch.rand(1, 1, 12, 12)).isfinite().any()
+
+
+@built
+@given(st.integers(0, 1 << 30))
+def test_native_deblurring_is_the_portable_one(seed):
+    draw = np.random.default_rng(seed)
+    torch.manual_seed(seed)
+    planes, size = draw.integers(1, 4, 2), draw.integers(1, draw.choice([8, 80]), 2)
+    kernel = dense.rand(*np.where(draw.random(2) < 0.5, 1, planes), *draw.integers(5, 24, 2))
+    inputs = dense.rand(*planes, *size), dense.rand(*planes, *size), 0.01 + dense.rand(*planes, 1, 1)
+
+    def run(dtype):
+        y, prior, mu = (tensor.to(dtype).requires_grad_() for tensor in inputs)
+        x = fsr.solve(y, prior, fsr.BlurDownsample((kernel / kernel[0, 0].sum()).to(dtype), 1), mu)
+        return x, *torch.autograd.grad(x.square().sum(), (y, prior))
+
+    for ours, portable in zip(run(torch.float32), run(torch.float64), strict=True):
+        dense.assert_near(ours, portable, 1e-5)
+
+
+@pytest.mark.usefixtures("_form")
+@given(st.integers(1, 70), st.sampled_from([1, 2, 17, 33, 64, 90, 257]))
+def test_the_native_cosine_transform_is_scipys(height, width):
+    x = torch.randn(2, 2, height, width)
+    basis = CosineBasis((height, width), x)
+    expected = torch.from_numpy(scipy.fft.dctn(x.double().numpy(), axes=(2, 3), norm="ortho")).mT
+    dense.assert_near(basis.analyse(x), expected, 2e-6)
+    dense.assert_near(basis.synthesise(expected.float()), x, 2e-6)
+
+
+@pytest.mark.parametrize("padding", ["reflect", "replicate", "zeros", "circular"])
+@pytest.mark.parametrize("scale", [1, 2, 3])
+def test_strips_along_the_borders_cover_all_that_those_alter(padding, scale):
+    """The pictures are large enough for strips, and their last pixel is a sample or just misses being one."""
+    for taps, offset, extra in product(range(2, 7), {0, scale - 1}, {0, 1}):
+        op = fsr.BlurDownsample(torch.rand(taps, taps) * 2 / taps**2, scale, padding, offset)
+        x = torch.rand(1, 1, 80 * scale + extra, 75 * scale + extra)
+        y = torch.rand_like(op(x))
+        dense.assert_near(fsr.solve(y, x, op, 0.3), fsr.solve(y.double(), x.double(), op, 0.3), 1e-5)
 
 
 @pytest.mark.parametrize("size", [(1, 1), (7, 11), (49, 26), (251, 3), (2, 257), (289, 120)])
@@ -183,7 +256,33 @@ def test_tracers_that_would_miss_native_work_get_the_portable_form():
     op, x, other = fsr.BlurDownsample(torch.rand(3, 3), 2), torch.rand(1, 1, 6, 8), torch.rand(1, 1, 6, 8)
     expected = op(other)
     torch.testing.assert_close(torch.jit.trace(op, x, check_trace=False)(other), expected)
-    torch.testing.assert_close(torch.fx.experimental.proxy_tensor.make_fx(op)(x)(other), expected)
+    layer = partial(fsr.DataConsistency(op), expected)
+    for pre_dispatch in (False, True):
+        warm = layer(other)
+        torch.testing.assert_close(make_fx(op, pre_dispatch=pre_dispatch)(x)(other), expected)
+        torch.testing.assert_close(make_fx(lambda x: layer(x), pre_dispatch=pre_dispatch)(x)(other), warm)
+
+
+@pytest.mark.parametrize("pre_dispatch", [False, True])
+def test_make_fx_is_told_what_can_record_conjugate_gradients(pre_dispatch):
+    op, y = fsr.BlurDownsample(torch.rand(3, 3), 2, "reflect"), torch.rand(1, 1, 3, 4)
+    with pytest.raises(NotImplementedError, match=r"torch\.export"):
+        make_fx(lambda y: fsr.solve(y, None, op, 0.1), pre_dispatch=pre_dispatch)(y)
+
+
+@pytest.mark.filterwarnings("ignore:::torch")
+@pytest.mark.parametrize("strategy", ["reverse-mode", "forward-mode"])
+@pytest.mark.parametrize(
+    "function",
+    [fsr.Resize(2), fsr.Gradient(), partial(fsr.DataConsistency(fsr.Resize(2)), torch.rand(1, 1, 2, 2))],
+)
+def test_a_vectorized_jacobian_names_the_transform_that_works(function, strategy):
+    x = torch.rand(1, 1, 4, 4)
+    with pytest.raises(NotImplementedError, match=r"torch\.func\.jacrev"):
+        torch.autograd.functional.jacobian(function, x, vectorize=True, strategy=strategy)
+    torch.testing.assert_close(
+        torch.func.jacrev(function)(x), torch.autograd.functional.jacobian(function, x)
+    )
 
 
 class Solves(torch.utils.data.Dataset):

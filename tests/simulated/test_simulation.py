@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
 
 import fsr_torch as fsr
 from fsr_torch.core import constants
@@ -20,6 +21,12 @@ from tests.stack.subjects import needs_compiler
         (lambda x: x.double(), "float64"),
         (lambda x: torch.tensor(1.0, dtype=torch.float64, device=DEVICE), "float64"),
         (lambda x: x.numpy(), "to numpy"),
+        (lambda x: x.median(0), "deterministic"),
+        (lambda x: x.cumsum(0), "deterministic"),
+        (lambda x: F.pad(x.requires_grad_()[None], (1, 1), "reflect").sum().backward(), "deterministic"),
+        (lambda x: x.nanmedian(), "MPS"),
+        (lambda x: F.interpolate(x.view(1, 1, 1, 1, 3), scale_factor=2, mode="trilinear"), "MPS"),
+        (lambda x: F.pad(x.view(1, 1, 3, 1, 1), (0, 0, 0, 0, 2, 0)), "MPS"),
     ],
 )
 def test_it_refuses(call, message):

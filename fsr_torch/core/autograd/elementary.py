@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fsr_torch import native
 from fsr_torch._cache import Cache
-from fsr_torch._compat import is_exporting, may_transform
+from fsr_torch._compat import is_exporting, may_transform, refuse_old_vmap
 from fsr_torch._tensors import Size, cast, needs_graph, no_autocast, spatial
 from fsr_torch.core.autograd.batching import into_batch
 from fsr_torch.core.autograd.linear import Gradients, Linear, Pairs, total
@@ -141,6 +141,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_old_vmap(gradient)
         factors = _replaced(ctx.saved_tensors, ctx.by, gradient)
         found: Gradients = [None] * len(factors)
         for by, need in enumerate(ctx.needs_input_grad[2:]):
@@ -152,6 +153,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor | None:
+        refuse_old_vmap(*tangents)
         return total(
             ctx.linear.derivative(ctx.by, *_replaced(ctx.saved_tensors, factor, tangent))
             for factor, tangent in enumerate(tangents[2 : 3 + KERNEL])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fsr_torch import native
 from fsr_torch._cache import Cache
-from fsr_torch._compat import is_exporting, may_transform
+from fsr_torch._compat import is_exporting, may_transform, refuse_old_vmap
 from fsr_torch._tensors import dot, is_map, needs_graph, no_autocast, stand_in
 from fsr_torch.core.autograd.batching import into_batch
 from fsr_torch.core.autograd.elementary import Elementary
@@ -168,6 +168,7 @@ class _Solve(torch.autograd.Function):
         # solution (p, q) for ρ b = grad_x and y = −grad_w:
         #     ∂y = −q    ∂b = ρ p    ∂μ = ⟨q, w/c⟩    ∂ρ = −⟨p, Aᵀ w⟩/ρ    ∂c = −μ (q/c)(w/c)
         #     ∂A = w pᵀ + q xᵀ    ∂M = −ρ p xᵀ
+        refuse_old_vmap(grad_x, grad_w)
         x, w, y, mu, ratios, c, *tensors = ctx.saved_tensors
         system, linear = ctx.system, ctx.system.linear
         needs = Inputs(*ctx.needs_input_grad[2 : 2 + _INPUTS])
@@ -198,6 +199,7 @@ class _Solve(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor, Tensor | None]:
         # With u = w/c, the tangents are (dx, dw − dc u) for the right-hand sides
         #     dy − dA x − dμ u    and    db − dM x + (dAᵀ w + Aᵀ(dc u) − Aᵀ w dρ/ρ)/ρ
+        refuse_old_vmap(*tangents)
         x, w, y, mu, ratios, c, *tensors = ctx.saved_tensors
         system, linear = ctx.system, ctx.system.linear
         d = Inputs(*tangents[2 : 2 + _INPUTS])

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fsr_torch._compat import refuse_old_vmap
 from fsr_torch._tensors import Size, dot, fit, middle, needs_graph, no_autocast, probe, spatial
 from fsr_torch.core.autograd.linear import Gradients, gradients_of, total
 from fsr_torch.core.autograd.system import System
@@ -124,6 +125,7 @@ class _Traced(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_old_vmap(weights)
         traces, inputs, needs = ctx.traces, ctx.saved_tensors, ctx.needs_input_grad[2:]
         term = traces.tile_gradients if ctx.diagonal else traces.total_gradients
         found: Gradients = [None] * len(inputs)

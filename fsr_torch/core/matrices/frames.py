@@ -3,10 +3,10 @@
 from ctypes import CDLL
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch._compat import has_values
+from fsr_torch._devices import pad
 from fsr_torch.core.geometry import Layout, blur_axes
 from fsr_torch.core.matrices.blur import Blur
 from fsr_torch.core.matrices.stack import FrameStack
@@ -66,4 +66,4 @@ def _placed(stencil: Tensor, corners: Tensor) -> tuple[Tensor, list[list[int]]]:
     places = corners.tolist()
     samples = stencil.expand(len(places), -1, -1, -1).split(1)
     pairs = zip(samples, places, strict=True)
-    return torch.cat([F.pad(sample, (j, right - j, i, down - i)) for sample, (i, j) in pairs]), places
+    return torch.cat([pad(sample, (j, right - j, i, down - i)) for sample, (i, j) in pairs]), places

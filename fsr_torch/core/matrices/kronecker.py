@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from fsr_torch._devices import pad
 from fsr_torch._precision import exactly
 from fsr_torch.core.matrices.base import Gram
 from fsr_torch.core.products.base import Products
@@ -40,7 +40,7 @@ def _analyse(vectors: Tensor, x: Tensor) -> Tensor:
     count, length = vectors.shape[2:4]
     n = x.shape[-1]
     core, margin = _core_and_margin(vectors, n)
-    windows = F.pad(x, (margin, count * core + margin - n)).unfold(-1, length, core).movedim(-2, 2)
+    windows = pad(x, (margin, count * core + margin - n)).unfold(-1, length, core).movedim(-2, 2)
     lines = _copy(windows).view(-1, math.prod(x.shape[2:-1]), length)
     return exactly(torch.bmm, _for_planes(vectors, x), lines.mT).view(*x.shape[:2], -1, *x.shape[2:-1])
 

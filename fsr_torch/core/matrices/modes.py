@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from fsr_torch._devices import pad
 from fsr_torch._precision import exactly
 from fsr_torch._tensors import Size, along, spatial
 from fsr_torch.core.constants import upload
@@ -116,7 +116,7 @@ class FusedModes(Modes):
         self._planes = planes
         self._pixels = pixels
         self._shares = bands.v.square()
-        self._sharp = F.pad(bands.singular.square(), (0, bands.v.shape[2] - bands.singular.shape[1]))
+        self._sharp = pad(bands.singular.square(), (0, bands.v.shape[2] - bands.singular.shape[1]))
 
     def diagonal(self, mu: Tensor) -> Tensor:
         raised = mu + along(self._sharp, 1 - mu.ndim)

@@ -3,10 +3,10 @@
 import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch._compat import has_values
+from fsr_torch._devices import pad
 from fsr_torch._precision import is_rounded
 from fsr_torch._tensors import Size, fit, fold, probe
 from fsr_torch.core.host import moved
@@ -89,4 +89,4 @@ class Responses(Matrix):
 def with_probes(gradient: Tensor) -> Tensor:
     """A gradient by the responses, as one by all answers. Those to the probes come first, and get none."""
     axes = gradient.ndim - 3
-    return F.pad(gradient.flatten(2), (0, 0, axes + 2, 0)).unflatten(2, gradient.shape[2:])
+    return pad(gradient.flatten(2), (0, 0, axes + 2, 0)).unflatten(2, gradient.shape[2:])

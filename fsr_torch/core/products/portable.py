@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from fsr_torch._devices import pad
 from fsr_torch._tensors import fit, fold, wrap
 from fsr_torch.core.fourier import Fourier, Spectrum, power
 from fsr_torch.core.geometry import Axes, Axis, canvas, extend
@@ -105,7 +105,7 @@ class Padded(Products):
             x = torch.cat(parts, dim) if len(parts) > 1 else parts[0]
             before = runs[0].position
             sides = [before, axis.size - before - x.shape[dim], *sides]
-        return F.pad(x, sides)
+        return pad(x, sides)
 
 
 def _read_run(x: Tensor, dim: int, run: _Run) -> Tensor:
@@ -126,7 +126,7 @@ def _fold_runs(padded: Tensor, dim: int, runs: list[_Run], size: int) -> Tensor:
 
     longest, *rest = sorted(runs, key=lambda run: -run.length * run.step)
     x = folded(longest)
-    x = F.pad(x, [0, 0] * (-dim - 1) + [longest.lowest, size - longest.lowest - x.shape[dim]])
+    x = pad(x, [0, 0] * (-dim - 1) + [longest.lowest, size - longest.lowest - x.shape[dim]])
     for run in rest:
         part = folded(run)
         x.narrow(dim, run.lowest, part.shape[dim]).add_(part)

@@ -6,10 +6,10 @@ Unlike other short interpolators, it smooths alike wherever a place falls betwee
 from itertools import product
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch import native
+from fsr_torch._devices import pad
 from fsr_torch._tensors import Size
 
 _TAPS = list(product(range(3), repeat=2))
@@ -82,7 +82,7 @@ def apply_stencil(stencil: Tensor, z: Tensor) -> Tensor:
     if (library := native.kernel_for(z)) is not None:
         return native.stencil(library, stencil, z)
     height, width = z.shape[1:]
-    padded = F.pad(z, [2] * 4)
+    padded = pad(z, [2] * 4)
     out = torch.zeros_like(z)
     for weights, (i, j) in zip(stencil, product(range(5), repeat=2), strict=True):
         out.addcmul_(weights, padded[:, i : i + height, j : j + width])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch import native
-from fsr_torch._compat import has_values, is_exporting
+from fsr_torch._compat import has_values, is_exporting, is_making_fx
 
 Map = Callable[[Tensor], Tensor]
 State = tuple[Tensor, ...]
@@ -95,6 +95,11 @@ def conjugate_gradients(
         return torch.while_loop(unfinished, step, state)[1] * unit
     if not has_values(b):
         return step(*state)[1]
+    if is_making_fx():
+        raise NotImplementedError(
+            "this solve takes conjugate gradients, whose loop make_fx cannot record; "
+            "use torch.export or torch.compile, or a blur that is circular or separable"
+        )
     while unfinished(*state):
         state = step(*state)
     # A breakdown leaves NaN, which is not converged either, unless b already held it.

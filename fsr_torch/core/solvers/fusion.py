@@ -9,10 +9,10 @@ N is the coupling, which is 1 unless K or Q tells the bands apart.
 """
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch._cache import Cache
+from fsr_torch._devices import pad
 from fsr_torch._tensors import along, stand_in
 from fsr_torch.core.host import on_host
 from fsr_torch.core.matrices.metrics import EPSILON, Diagonal
@@ -43,7 +43,7 @@ class Fusion(Solver):
         prior = right[:, :rank].clone()
         if sharp is not None:
             right[:, :rank] += mix(sharp_pull(bands, mu), sharp)
-        stiffness = along(F.pad(bands.singular.square(), (0, b.shape[1] - rank)), 1 - b.ndim) / mu
+        stiffness = along(pad(bands.singular.square(), (0, b.shape[1] - rank)), 1 - b.ndim) / mu
         target = None if coarse is None else mix(bands.from_coarse, coarse)
         z, u = self._solve_planes(request._replace(y=target, b=right), stiffness, bands)
         if not need_w:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from fsr_torch._devices import pad
 from fsr_torch.core.matrices.blocks import Blocks
 from fsr_torch.core.matrices.metrics import EPSILON
 from fsr_torch.core.phases import adjoint, times
@@ -45,7 +45,7 @@ class NormalFactors(NamedTuple):
         left, singular, turn = torch.linalg.svd(
             a if whiten is None else a @ whiten, full_matrices=rows < columns
         )
-        singular = F.pad(singular, (0, columns - singular.shape[-1]))
+        singular = pad(singular, (0, columns - singular.shape[-1]))
         basis = adjoint(turn) if whiten is None else whiten @ adjoint(turn)
         penalties = torch.ones_like(singular) if whiten is None else (1 - singular.square()).clamp_min(0)
         shares = None

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch import kernels
 from fsr_torch._checks import check_choice, per_axis, real, whole
+from fsr_torch._devices import pad
 from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size
 from fsr_torch.operators.base import Degradation
@@ -105,4 +105,4 @@ def _centred(kernel: Tensor, dim: int, scale: int) -> Tensor:
 
 
 def _widened(kernel: Tensor, dim: int, margin: int) -> Tensor:
-    return F.pad(kernel, [0, 0] * (-dim - 1) + [margin, margin])
+    return pad(kernel, [0, 0] * (-dim - 1) + [margin, margin])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fsr_torch._devices import median
 from fsr_torch._tensors import local_max
 from fsr_torch.restore.frames.alignment import Aligner, moved
 from fsr_torch.restore.frames.fields import Reader, places, smooth
@@ -142,7 +143,7 @@ class _Judge:
             step[:, middle] = 0
             piece.at = piece.at + step
         # What the prior alone leaves is alike in all frames. The others outvote a reference that fits worse.
-        usual = local.median(0).values.minimum(local[middle]).clamp_min(noise**2 / 2)
+        usual = median(local, 0).minimum(local[middle]).clamp_min(noise**2 / 2)
         usual, outvoted = Reader(torch.stack([usual, (local[middle] - 2 * usual).clamp_min(0)]))(
             piece.at.flatten(1, 2)
         ).view(2, *local.shape)

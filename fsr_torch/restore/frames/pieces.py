@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fsr_torch._devices import median
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.core.geometry import Grid, smooth_length
 from fsr_torch.core.matrices.warp import Warp
@@ -53,7 +54,7 @@ class Piece:
         """
         ys, ats, weights = [], [], []
         for frame, (flow, *others), confidence in zip(frames, flows, confidences, strict=True):
-            typical = flow[:, *window].flatten(1)[:, ::17].contiguous().median(1).values.round().tolist()
+            typical = median(flow[:, *window].flatten(1)[:, ::17], 1).round().tolist()
             starts = [
                 min(max(w.start - int(d), 0), n - w.stop + w.start)
                 for w, d, n in zip(window, typical, frame.shape[1:], strict=True)
