@@ -72,8 +72,10 @@ def own_compiler() -> Compiler:
 def zig_compiler(zig: Path, wheel_platform: str | None) -> Compiler:
     """For one of `TARGETS`, or for this machine. Left to itself, zig would tune for this very processor."""
     target = [] if wheel_platform is None else ["-target", TARGETS[wheel_platform]]
-    command = str(zig), "c++", *target, "-mcpu=baseline", "-fPIC", "-s", "-w"
-    return Compiler(command, wheel_platform or own_platform())
+    wheel_platform = wheel_platform or own_platform()
+    # Its own `operator new` must serve it, since it could not catch the exceptions of torch's.
+    link = ["-Wl,-Bsymbolic"] if "linux" in wheel_platform else []
+    return Compiler([str(zig), "c++", *target, "-mcpu=baseline", "-fPIC", "-s", "-w", *link], wheel_platform)
 
 
 def find_zig(folder: Path) -> Path | None:

@@ -55,6 +55,7 @@ CASES = {
 COMMON = {
     "patch": Case((1, 1, 16, 16), 2, 5, (1, 1)),
     "small batch": Case((8, 3, 32, 32), 2, 7, (1, 1)),
+    "training": CASES["training"],
     "twelve kernels": Case((12, 3, 96, 96), 3, 25, (12, 1), measured=True),
     "deblurring": Case((1, 3, 512, 512), 1, 25, (1, 1)),
     "wide deblurring": Case((1, 3, 256, 256), 1, 61, (1, 1)),

@@ -1,5 +1,6 @@
 """The layer beside deepinv and the printed formula: warm, with backward, and with a new or learned kernel."""
 
+import math
 import statistics
 from collections.abc import Callable
 from functools import partial
@@ -63,7 +64,7 @@ def main(
     mode: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(MODES)}.")] = None,
     case: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(CASES)}.")] = None,
     nearby: Annotated[bool, typer.Option(help="Other, less regular shapes.")] = False,
-    common: Annotated[bool, typer.Option(help="Patches, batches and deblurring; it needs FSR_DATA.")] = False,
+    common: Annotated[bool, typer.Option(help="Patches, batches and deblurring. It needs FSR_DATA.")] = False,
     seconds: Annotated[float, typer.Option(help="Least time for each row.")] = 3.0,
     device: Device = None,
 ) -> None:
@@ -72,8 +73,9 @@ def main(
     for kind in mode or MODES:
         rows: list[dict[str, Any]] = []
         for name in case or cases:
-            times = medians(MODES[kind](cases[name]), seconds)
-            gain = min(times["printed"], times["deepinv"]) / times["ours"]
+            calls = MODES[kind](cases[name])
+            times = medians({way: calls[way] for way in ("ours", "printed")} if common else calls, seconds)
+            gain = min(times["printed"], times.get("deepinv", math.inf)) / times["ours"]
             rows.append({"case": name, **{f"{way}, ms": ms for way, ms in times.items()}, "speed-up": gain})
         rows.append(
             {"case": "geometric mean", "speed-up": statistics.geometric_mean(r["speed-up"] for r in rows)}

@@ -13,13 +13,31 @@ from fsr_torch import kernels
 from fsr_torch._checks import check_choice, real, whole
 from fsr_torch._names import FILTER_NAMES
 from fsr_torch.lightning.chance import compressed, happens, pick, share, uniform
+from fsr_torch.models.kernel_family import filter_kernel
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.operators.channels import Mosaic
 from fsr_torch.operators.frames import Frames
 from fsr_torch.operators.interface import kernel_size, wraps
 from fsr_torch.operators.resize import Resize
 
 _KERNELS = ("gaussian", "anisotropic", "motion")
+_SHARES = (
+    "resize",
+    "fractional",
+    "noise",
+    "noisy",
+    "jpeg",
+    "grey",
+    "borders",
+    "mistaken",
+    "missing",
+    "mosaic",
+    "raw",
+)
+_BAYER = ("RGGB", "GRBG", "GBRG", "BGGR")
+_GAMMA, _LEAST_GAIN = 2.2, 0.4
+"""A raw sample is a picture's to this power, and its red and blue are down to this share of its green."""
 _GAP_NOISE = 0.01
 """Without noise μ is tiny, and a solve with gaps under a wide blur takes hundreds of iterations."""
 
@@ -59,6 +77,9 @@ class Degradations:
             counts as noise.
         missing: The share of batches that lose up to half of y's samples, which become NaN. They get a
             little noise.
+        mosaic: The share of batches that a Bayer sensor records, so that y has one channel. They wrap around,
+            and have one kernel; with the share `resize` it is a filter's, and none at all at scale 1.
+        raw: The share of their samples that are in linear light and not white-balanced.
     """
 
     scales: Sequence[float] = (1, 2, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4, 4)
@@ -77,23 +98,15 @@ class Degradations:
     borders: float = 0.0
     mistaken: float = 0.0
     missing: float = 0.0
+    mosaic: float = 0.0
+    raw: float = 0.2
 
     def __post_init__(self) -> None:
         for name in ("scales", "filters", "kernels"):
             values = getattr(self, name)
             if isinstance(values, str) or not isinstance(values, Sequence) or not values:
                 raise ValueError(f"{name} must be a list with at least one entry, got {values!r}")
-        for name in (
-            "resize",
-            "fractional",
-            "noise",
-            "noisy",
-            "jpeg",
-            "grey",
-            "borders",
-            "mistaken",
-            "missing",
-        ):
+        for name in _SHARES:
             share(name, getattr(self, name))
         for scale in self.scales:
             real("scales", scale, least=1)
@@ -109,8 +122,10 @@ class Degradations:
 
     def __call__(self, x: Tensor) -> Batch:
         """Degrade RGB patches, with torch's global random numbers."""
-        x = rgb_to_grayscale(x) if uniform() < self.grey else x
-        op, x = self._operator(x)
+        if happens(self.mosaic):
+            op, x = self._sensor(x)
+        else:
+            op, x = self._operator(rgb_to_grayscale(x) if uniform() < self.grey else x)
         # Half of the noisy samples keep what the noise takes past black and white, as in most papers.
         noise = self.noise * torch.rand(len(x)).square() * (torch.rand(len(x)) < self.noisy)
         clean = op(x).clamp(0, 1)
@@ -148,8 +163,7 @@ class Degradations:
             op = Resize(scale, pick(self.filters), pick(("renormalize", "symmetric", "replicate")))
         else:
             kernel = torch.stack([self._kernel() for _ in x])[:, None]
-            frames = pick(self.frames) if isinstance(self.frames, Sequence) else self.frames
-            if frames > 1:
+            if (frames := self._frames()) > 1:
                 op = Frames(kernel, int(scale), 2 * torch.rand(len(x), frames, 2) - 1)
             elif happens(self.borders):
                 if size < self.kernel_size:
@@ -162,6 +176,25 @@ class Degradations:
                 op = BlurDownsample(kernel, int(scale))
         size = round(size // scale * scale)
         return op, x[..., :size, :size].contiguous()
+
+    def _sensor(self, x: Tensor) -> tuple[Degradation, Tensor]:
+        """A mosaic, and x as its sensor sees it. The samples share one operator, which is slow to set up."""
+        scale, frames = round(pick(self.scales)), self._frames()
+        op: Degradation = Mosaic(pick(_BAYER))
+        reduces = uniform() < self.resize
+        kernel = filter_kernel(pick(self.filters), (scale, scale), x) if reduces else self._kernel()
+        if frames > 1:
+            op = op @ Frames(kernel, scale, 4 * torch.rand(frames, 2) - 2)
+        elif scale > 1 or not reduces:
+            op = op @ BlurDownsample(kernel, scale)
+        gains = _LEAST_GAIN + (1 - _LEAST_GAIN) * torch.rand(len(x), 3, 1, 1)
+        gains[:, 1] = 1
+        x = torch.where(torch.rand(len(x), 1, 1, 1) < self.raw, x.clamp_min(0) ** _GAMMA * gains, x)
+        size = x.shape[-1] // (2 * scale) * 2 * scale
+        return op, x[..., :size, :size].contiguous()
+
+    def _frames(self) -> int:
+        return pick(self.frames) if isinstance(self.frames, Sequence) else self.frames
 
     def _kernel(self) -> Tensor:
         kind, size, (low, high) = pick(self.kernels), self.kernel_size, self.sigma
