@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fsr_torch.core.tables import Array
 
+_WALKERS = 7
 Motion = Callable[[int, Array], Array]
 """Takes a frame's index and its samples' places in the picture, (2, h, w). Returns where they really lie."""
 
@@ -98,3 +99,35 @@ def _with_object(picture: Array, step: int) -> Array:
     top, left = (picture.shape[1] - side) // 2, (picture.shape[2] - side) // 2 + step * (side // 4 + 1)
     scene[:, top : top + side, left : left + side] = 1 - picture[:, side:0:-1, :side]
     return scene
+
+
+def walkers(
+    x: Tensor, count: int, scale: int, sigma: float, noise: float, size: float, seed: int = 0
+) -> tuple[Tensor, Tensor]:
+    """As `burst`, from a fixed camera. Upright figures cross the scene, each at its own pace, and sway.
+
+    They are cut from the picture upside down. `size` is their height over its own.
+    """
+    random, picture = np.random.default_rng(seed), x[0].double().numpy()
+    height, width = (n // scale * scale for n in picture.shape[1:])
+    picture, (rows, columns) = picture[:, :height, :width], np.mgrid[:height, :width].astype(float)
+    middles = random.uniform(0.15, 0.85, (_WALKERS, 2)) * (height, width)
+    paces = scale * random.uniform((-0.5, -2.5), (0.5, 2.5), (_WALKERS, 2))
+    scenes, half_width = [], size * height / 5
+    for time in np.arange(count) - count // 2:
+        scene = picture
+        for (row, column), (down, across) in zip(middles, paces, strict=True):
+            along = (rows - row - down * time) / (size * height / 2)  # from −1 at the head to 1 at the feet
+            sway = 0.6 * scale * np.sin(0.7 * time) * along
+            there = rows - down * time, columns - across * time - sway
+            radius = np.hypot(along, (there[1] - column) / half_width)
+            cover = np.clip((1 - radius) * half_width, 0, 1)
+            figure = np.stack([ndimage.map_coordinates(p[::-1], there, mode="reflect") for p in picture])
+            scene = cover * figure + (1 - cover) * scene
+        scenes.append(scene)
+    at = np.mgrid[: height // scale, : width // scale] * scale + (scale - 1) / 2
+    frames = np.array(
+        [[ndimage.map_coordinates(ndimage.gaussian_filter(p, sigma), at) for p in s] for s in scenes]
+    )
+    y = torch.tensor(frames + noise * random.standard_normal(frames.shape))[None]
+    return y.mul(255).round().div(255).float(), torch.tensor(scenes[count // 2])[None].float()

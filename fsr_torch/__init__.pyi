@@ -18,9 +18,9 @@ from .operators.periodic import Periodic
 from .operators.resize import Resize
 from .operators.stack import Stack
 from .restore.blur.estimation import estimate_kernel
-from .restore.frames.function import fuse
 from .restore.frames.registration import register
 from .restore.function import upscale
+from .restore.fusion import fuse
 from .splitting.fidelities import Fidelity, Huber, Poisson
 from .splitting.loop import ADMMResult, admm
 from .splitting.regularizers import PlugAndPlay, Regularizer, TotalVariation, WaveletL1

@@ -3,5 +3,7 @@
 PADDINGS = ("circular", "reflect", "replicate", "zeros", "valid")
 FILTER_NAMES = ("bicubic", "bilinear", "box", "lanczos", "gaussian")
 SHIPPED = ("prior", "unrolled")
+FOR_MOSAICS = "mosaic"
+"""The shipped network that serves mosaics in place of "unrolled"."""
 METHODS = ("l2", "gradient", "tv", "wavelet", "sparse", *SHIPPED)
 SUFFIXES = ("png", "jpg", "tif", "webp", "bmp", "npy", "nii")

@@ -58,6 +58,10 @@ Weights = Annotated[
 Mu = Annotated[
     float | None, Option(min=0, help="How firmly such an upscaler keeps its edges: 0.2; 0 agrees exactly.")
 ]
+Pattern = Annotated[
+    str | None,
+    Option(help="The samples are a sensor's, under this colour filter: RGGB. none overrides the file's."),
+]
 Luma = Annotated[bool, Option("--luma", help="Solve for luma alone; interpolate colour.")]
 Tile = Annotated[int | None, Option(min=0, help="A tile's side in large pixels; 0 for no tiles.")]
 Limit = Annotated[int, Option(min=1, help="Refuse a file whose pages would have more pixels than this.")]
@@ -88,6 +92,7 @@ def upscale(
     skip_existing: Skip = False,
     max_pixels: Limit = MOST_PIXELS,
     mu: Mu = None,
+    mosaic: Pattern = None,
 ) -> None:
     """Enlarge pictures. The noise and every weight are estimated from each picture."""
     from fsr_torch.cli import batch, options, upscale
@@ -99,7 +104,7 @@ def upscale(
     options.check_kernel_file(save_kernel, model, overwrite, inputs, [output, *files.others], one=True)
     files.convert(
         upscale.change(
-            upscale.Settings(model, method, weights, luma, tile, device, estimator, save_kernel, mu)
+            upscale.Settings(model, method, weights, luma, tile, device, estimator, save_kernel, mu, mosaic)
         ),
         model.scales,
     )
@@ -112,11 +117,11 @@ def fuse(
     scale: Annotated[str, Option("--scale", "-s", help="A whole number, or ROWS,COLUMNS.")],
     output: Annotated[Path, Option("--output", "-o", help="The picture to write.")],
     reference: Annotated[
-        int | None, Option(min=0, help="The frame to enlarge, from 0; the middle one by default.")
+        str | None, Option(help="The frame to enlarge, from 0, or sharpest; the middle one by default.")
     ] = None,
     start: Annotated[int | None, Option(min=0, help="The first frame to read.")] = None,
     count: Annotated[
-        int | None, Option(min=1, help="How many to read; all, or 9 of a video, by default.")
+        int | None, Option(min=1, help="How many to read; by default all, but 9 of a video without --best.")
     ] = None,
     method: Annotated[Method | None, Option(help="By default unrolled.")] = None,
     weights: Weights = None,
@@ -135,20 +140,28 @@ def fuse(
     overwrite: Overwrite = False,
     max_pixels: Limit = MOST_PIXELS,
     mu: Mu = None,
+    mosaic: Pattern = None,
+    best: Annotated[
+        int | None, Option(min=1, help="Keep only so many: the sharpest of all that are read.")
+    ] = None,
+    dark: Annotated[
+        Path | None,
+        Option(exists=True, dir_okay=False, help="Dark frames, whose mean is subtracted from each frame."),
+    ] = None,
 ) -> None:
     """Enlarge one frame of a burst or a video, with the detail that the others add."""
     from fsr_torch.cli import fuse, options, upscale
+    from fsr_torch.cli.frames import Choice, parse_reference
 
     model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, "valid")
-    others = [kernel, weights, estimator]
+    others = [kernel, weights, estimator, dark]
     options.check_kernel_file(save_kernel, model, overwrite, frames, [output, *others], one=False)
-    burst = fuse.Burst.read(
-        frames, start, count, reference, output, overwrite, others, model.scales, max_pixels
+    choice = Choice(start, count, best, parse_reference(reference), mosaic)
+    settings = upscale.Settings(
+        model, method, weights, luma, tile, device, estimator, save_kernel, mu, mosaic
     )
     fuse.write(
-        burst,
-        upscale.Settings(model, method, weights, luma, tile, device, estimator, save_kernel, mu),
-        output,
+        fuse.read(frames, choice, output, overwrite, others, model.scales, max_pixels), settings, dark, output
     )
 
 

@@ -14,7 +14,7 @@ from fsr_torch.freezing.onnx import require_onnx, to_onnx
 from fsr_torch.models.foreign import Upscaler
 from fsr_torch.models.weights import load, pretrained, save_weights
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
-from fsr_torch.restore.blur.misfits import mended
+from fsr_torch.restore.blur.misfits import correct_kernel
 
 _TOLERANCE = 1e-3
 """Of each solve. It leaves the picture within a small fraction of an 8-bit level."""
@@ -43,7 +43,7 @@ def write_onnx(source: Path, output: Path, model: Model, mu: float | None, half:
     set_mu(network, mu)
     if half and any(isinstance(m, Upscaler) and torch.float16 in m.refused_dtypes for m in network.modules()):
         raise ValueError(f"the network in {source} does not work in float16; leave out --half")
-    kernel = None if model.kernel is None else mended(model.kernel, model.scales, model.rest["align"])
+    kernel = None if model.kernel is None else correct_kernel(model.kernel, model.scales, model.rest["align"])
     stated = acquisition(torch.empty(1, 3, 1, 1), model.scales, kernel, **model.rest)
     frozen = freeze(network, stated.op, model.noise or 0.0, tolerance=_TOLERANCE)
     write_whole(output, to_onnx(_Cropped(frozen, stated), half))

@@ -1,120 +1,174 @@
 """`fsr fuse`."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch.cli.batch import admit, changed
+from fsr_torch.cli.frames import Choice, Chosen, form_of, natural_order
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.paths import check_free, identities, pictures_in
 from fsr_torch.cli.upscale import Settings
-from fsr_torch.io.files import read_pages, write_pages
+from fsr_torch.io.files import read_frames, write_pages
 from fsr_torch.io.formats import format_of
-from fsr_torch.io.picture import Picture
-from fsr_torch.io.signatures import kind_of
-from fsr_torch.io.video import read_frames
-from fsr_torch.restore.frames.function import fuse
+from fsr_torch.io.picture import Picture, to_samples, white
+from fsr_torch.restore.frames.burst import Verdict
+from fsr_torch.restore.frames.defects import hot_pixels
+from fsr_torch.restore.frames.sensor import Sensor
+from fsr_torch.restore.fusion import Used, fuse
 
-_OF_A_VIDEO = 9
-
-
-@dataclass(frozen=True)
-class Burst:
-    frames: list[Picture]
-    names: list[str]
-    reference: int
-
-    @classmethod
-    def read(
-        cls,
-        inputs: Sequence[Path],
-        start: int | None,
-        count: int | None,
-        reference: int | None,
-        output: Path,
-        overwrite: bool,
-        others: Sequence[Path | None],
-        scales: Sequence[float],
-        limit: int,
-    ) -> "Burst":
-        """`start` and `reference` count the frames of all inputs.
-
-        Without a start, the reference is in the middle.
-        """
-        if len(scales) != 2:
-            raise ValueError(f"--scale must be one number or two for frames, got {len(scales)}")
-        files = [file for path in inputs for file in sorted(pictures_in(path), key=_natural)]
-        format_of(output)
-        check_free(output, overwrite, identities([*files, *others]))
-        video = len(files) == 1 and kind_of(files[0]) == "video"
-        count = _OF_A_VIDEO if video and count is None else count
-        if start is None:
-            start = 0 if reference is None or count is None else max(reference - count // 2, 0)
-        found: list[tuple[str, Picture]] = []
-
-        def each_fits(sizes: list[tuple[int, int]]) -> None:
-            admit(output, scales, limit, sizes[:1])
-
-        for file in files:
-            try:
-                pages = (
-                    read_frames(file, start, count or 0, each_fits) if video else read_pages(file, each_fits)
-                )
-            except ValueError as error:
-                raise ValueError(f"{file}: {error}") from None
-            found += [
-                (f"page {i} of {file}" if pages[1:] else str(file), page) for i, page in enumerate(pages)
-            ]
-        found = found if video else found[start:][:count]
-        names = [str(start + i) for i in range(len(found))]
-        index = len(found) // 2 if reference is None else reference - start
-        if not 0 <= index < len(found):
-            read = f"frames {names[0]} to {names[-1]}" if found else f"no frame from {start} on"
-            raise ValueError(f"read {read}, which leaves no --reference {reference or 0}; choose one of them")
-        for name, page in found:
-            if _form(page) != _form(found[index][1]):
-                raise ValueError(
-                    f"{name} is {_form(page)}, but {found[index][0]} is {_form(found[index][1])}; "
-                    "frames must be of one size and kind, so crop or convert them first"
-                )
-        return cls([replace(page, stack={}) for _, page in found], names, index)
+_LISTED = 24
+"""Longer lists of frames are cut short."""
 
 
-def write(burst: Burst, settings: Settings, output: Path) -> None:
-    used: set[int] = set()
+def read(
+    inputs: Sequence[Path],
+    choice: Choice,
+    output: Path,
+    overwrite: bool,
+    others: Sequence[Path | None],
+    scales: Sequence[float],
+    limit: int,
+) -> Chosen:
+    """`others` are further files that the command reads."""
+    if len(scales) != 2:
+        raise ValueError(f"--scale must be one number or two for frames, got {len(scales)}")
+    files = [file for path in inputs for file in sorted(pictures_in(path), key=natural_order)]
+    format_of(output)
+    check_free(output, overwrite, identities([*files, *others]))
+    return choice.frames(files, lambda sizes: admit(output, scales, limit, sizes[:1]))
+
+
+def write(chosen: Chosen, settings: Settings, dark: Path | None, output: Path) -> None:
+    pages = [frame.picture for frame in chosen.frames]
+    dtype, sound = pages[0].samples.dtype, None
+    if dark is not None:
+        pages, sound = _less_the_dark(pages, dark)
+    fields = _Fields(pages)
+    reports: list[Used] = []
 
     def run(y: Tensor, alpha: bool = False, confidence: Tensor | None = None, **options: Any) -> Tensor:
         if alpha:
             return settings.upscale(y, alpha, **options)
-        function = partial(fuse, reference=burst.reference, report=used.update)
-        return settings.run(function, y.transpose(1, 2), y[:, :, burst.reference], **options)
+        if sound is not None:
+            confidence = sound.to(y.device) if confidence is None else confidence & sound.to(y.device)
+        frames, confidence = fields.split(
+            y.transpose(1, 2), None if confidence is None else confidence.transpose(1, 2)
+        )
+        function = partial(fuse, reference=fields.frames.index(chosen.reference), report=reports.append)
+        return settings.run(function, frames, y[:, :, chosen.reference], confidence=confidence, **options)
 
-    (page,) = changed(
-        lambda _: settings.pages(burst.frames, run, reference=burst.reference), burst.frames[:1], False
-    )
-    write_pages(output, [page])
-    left = [name for i, name in enumerate(burst.names) if i not in used]
-    say(
-        f"used {len(used)} of {len(burst.names)} frames "
-        f"({', '.join(burst.names[i] for i in sorted(used))}), with "
-        f"{burst.names[burst.reference]} as the reference"
-        + f"; left out {', '.join(left)}, as copies or for not fitting it"
-        * bool(left),
-        result=True,
-    )
+    (page,) = changed(lambda _: settings.pages(pages, run, reference=chosen.reference), pages[:1], False)
+    if page.samples.dtype != dtype:
+        page = replace(page, samples=to_samples(page.pixels, dtype))
+    write_pages(output, [page := _with_square_pixels(page)])
+    _report(chosen, fields, reports)
     say(f"-> {output} ({page.samples.shape[1]}x{page.samples.shape[0]})", result=True)
 
 
-def _natural(path: Path) -> list[str]:
-    """So that 10 comes after 9."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]
+class _Fields:
+    """An interlaced frame is two frames from different moments, each with half of the lines."""
+
+    def __init__(self, pages: Sequence[Picture]) -> None:
+        self.frames: list[int] = []
+        """The page that each frame comes from."""
+        self._known: list[Tensor] = []
+        for index, page in enumerate(pages):
+            whole = torch.ones(page.samples.shape[:2], dtype=torch.bool)
+            masks = [whole]
+            if "fields" in page.notes:
+                axis, first = page.notes["fields"]
+                earlier = (torch.arange(whole.shape[axis]) % 2 == first).unsqueeze(1 - axis).expand_as(whole)
+                masks = [earlier, ~earlier]
+            self.frames += [index] * len(masks)
+            self._known += masks
+        self.is_interlaced = len(self.frames) > len(pages)
+
+    def split(self, y: Tensor, confidence: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """(1, K, C, h, w), with a mask that broadcasts to it."""
+        if not self.is_interlaced:
+            return y, confidence
+        known = torch.stack(self._known)[None, :, None].to(y.device)
+        return y[:, self.frames], known if confidence is None else known & confidence.expand_as(y)[
+            :, self.frames
+        ]
 
 
-def _form(page: Picture) -> str:
-    height, width, channels = page.samples.shape
-    return f"{width}x{height} with {channels} channel{'s' * (channels > 1)} of {page.samples.dtype}"
+def _less_the_dark(pages: Sequence[Picture], path: Path) -> tuple[list[Picture], Tensor]:
+    """The pages as floats, less the mean of the file's; and which pixels are not hot, (1, 1, 1, h, w)."""
+    first, total, count = pages[0], torch.zeros((), dtype=torch.float64), 0
+    try:
+        for dark in read_frames(path, 0, len):
+            if dark.samples.shape != first.samples.shape:
+                raise ValueError(
+                    f"it is {form_of(dark)}, but the frames are {form_of(first)}; give a dark of their size"
+                )
+            total, count = total + _in_units_of(first, dark), count + 1
+    except ValueError as error:
+        raise ValueError(f"--dark {path}: {error}") from None
+    if not count:
+        raise ValueError(f"--dark {path} holds no frame; give another file")
+    mean = (total / count).nan_to_num(0, 0, 0)
+    mean[:, mean.shape[1] - first.alpha :] = 0
+
+    def subtracted(page: Picture) -> Picture:
+        samples = to_samples(page.pixels - mean, np.promote_types(page.samples.dtype, np.float32))
+        return replace(
+            page,
+            samples=samples if page.missing is None else np.where(page.missing, np.nan, samples),
+            nodata=None,
+        )
+
+    period = Sensor(first.mosaic).period if first.mosaic else (1, 1)
+    return [subtracted(page) for page in pages], ~hot_pixels(mean[0].float(), period)[None, None, None]
+
+
+def _in_units_of(frame: Picture, dark: Picture) -> Tensor:
+    """A master dark often holds floats where the frames hold integers: their counts, or shares of white."""
+    pixels = dark.pixels.double()
+    if dark.samples.dtype == frame.samples.dtype or (dark.samples.dtype.kind == "f" and pixels.max() <= 1):
+        return pixels
+    return pixels * white(dark.samples.dtype) / white(frame.samples.dtype)
+
+
+def _with_square_pixels(page: Picture) -> Picture:
+    if "aspect" not in page.notes:
+        return page
+    axis, aspect = page.notes["aspect"]
+    size = [max(round(n * aspect), 1) if i == axis else n for i, n in enumerate(page.samples.shape[:2])]
+    pixels = F.interpolate(page.pixels, size, mode="bicubic", antialias=True)
+    return replace(page, samples=to_samples(pixels, page.samples.dtype))
+
+
+def _report(chosen: Chosen, fields: _Fields, reports: Sequence[Used]) -> None:
+    """A frame was used if any of its fields was, for any of its bands."""
+    verdicts: dict[int, Verdict] = {}
+    for report in reports:
+        for page, verdict in zip(fields.frames, report.verdicts, strict=True):
+            if verdicts.get(page) is not Verdict.USED:
+                verdicts[page] = verdict
+
+    def those(verdict: Verdict) -> str:
+        numbers = [str(frame.number) for i, frame in enumerate(chosen.frames) if verdicts[i] is verdict]
+        return ", ".join(numbers[:_LISTED]) + f" and {len(numbers) - _LISTED} more" * (len(numbers) > _LISTED)
+
+    used = list(verdicts.values()).count(Verdict.USED)
+    parts = [
+        f"used {used} of {chosen.read} frames ({those(Verdict.USED)}), "
+        f"with {chosen.frames[chosen.reference].number} as the reference"
+    ]
+    parts += [f"left out {those(v)} as {v}" for v in Verdict if v is not Verdict.USED and those(v)]
+    if passed := chosen.read - len(chosen.frames):
+        parts.append(f"passed over {passed} as less sharp")
+    if fields.is_interlaced:
+        parts.append("took each field by itself")
+    if defects := max(report.defects for report in reports):
+        parts.append(f"left out {defects} defective pixels of the sensor")
+    say("; ".join(parts), result=True)

@@ -59,7 +59,7 @@ def pair(inputs: Sequence[Path], output: Path, suffix: str | None) -> dict[Path,
         own = (
             source.name[cut:]
             if suffix_of(source) in FORMATS
-            else {"TIFF": ".tif", "NPY": ".npy", "NIfTI": ".nii"}.get(
+            else {"TIFF": ".tif", "FITS": ".tif", "NPY": ".npy", "NIfTI": ".nii"}.get(
                 (source.is_file() and kind_of(source)) or "", ".png"
             )
         )

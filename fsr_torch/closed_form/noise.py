@@ -37,7 +37,12 @@ def estimate_noise(y: Tensor) -> Tensor:
         0.02
     """
     check_images("y", y)
-    y = working(y)
+    return noise_beyond_texture(working(y), 0)
+
+
+@torch.no_grad()
+def noise_beyond_texture(y: Tensor, leak: float) -> Tensor:
+    """The same, less that share of what the low frequencies have more than the high, which is texture."""
     height, width = (min(n, _BLOCK) for n in y.shape[-2:])
     if height * width == 1:
         return y.new_zeros(len(y), *(1,) * (y.ndim - 1))
@@ -46,7 +51,7 @@ def estimate_noise(y: Tensor) -> Tensor:
     least, most = blocks.amin(2, keepdim=True), blocks.amax(2, keepdim=True)
     # Clipped or painted areas have no noise at all, and say nothing about the rest.
     blank = (least == most)[..., 0]
-    variance = _variance_of_flattest(blocks, blank, *_waves(height, width))
+    variance = _variance_of_flattest(blocks, blank, *_waves(height, width), leak)
     variance = variance * ~_is_line_art(blocks, least, most, blank)
     return variance.sqrt().view(-1, *(1,) * (y.ndim - 1))
 
@@ -56,7 +61,7 @@ def least_noise(pictures: Sequence[Tensor]) -> Tensor:
     return torch.stack([estimate_noise(picture).flatten() for picture in pictures]).amin(0)[:, None]
 
 
-def _variance_of_flattest(blocks: Tensor, blank: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def _variance_of_flattest(blocks: Tensor, blank: Tensor, low: Tensor, high: Tensor, leak: float) -> Tensor:
     """White noise is independent between frequencies, so a choice by the low ones is fair to the high."""
     detail = _energy(blocks, low).masked_fill(blank, math.inf)
     count = min(max(detail.shape[1] // _FLAT_ONE_IN, _FEWEST_FLAT), detail.shape[1])
@@ -64,7 +69,11 @@ def _variance_of_flattest(blocks: Tensor, blank: Tensor, low: Tensor, high: Tens
     energy = _energy(blocks.take_along_dim(flattest[..., None], 1), high) / len(high)
     typical = median(energy.masked_fill(blank.gather(1, flattest), math.nan), 1)
     # The median of a mean of n squares falls short of their expectation by this factor.
-    return typical.nan_to_num() / (1 - 2 / (9 * len(high))) ** 3
+    variance = typical.nan_to_num() / (1 - 2 / (9 * len(high))) ** 3
+    if not leak or not len(low):
+        return variance
+    texture = median(detail.gather(1, flattest), 1).nan_to_num(posinf=0) / len(low) - variance
+    return (variance - leak * texture.clamp_min(0)).clamp_min(0)
 
 
 def _is_line_art(blocks: Tensor, least: Tensor, most: Tensor, blank: Tensor) -> Tensor:

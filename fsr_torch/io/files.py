@@ -2,7 +2,7 @@
 
 import io
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
 from fsr_torch._files import write_whole
-from fsr_torch.io import heif, nifti, npy, pillow, tiff
+from fsr_torch.io import fits, heif, nifti, npy, pillow, ser, tiff, video
 from fsr_torch.io.formats import FORMATS, as_rgb, check_room, fitted, format_of, suffix_of
 from fsr_torch.io.picture import Admit, Picture, Request, to_samples
 from fsr_torch.io.signatures import RAW, kind_of
@@ -20,9 +20,12 @@ _READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
     "NPY": npy.read,
     "NIfTI": nifti.read,
     "HEIC": heif.read,
+    "FITS": fits.read,
     None: pillow.read,
 }
-_REFUSALS = {RAW: tiff.DEVELOP, "video": "it is a video; use `fsr fuse`, or save its frames as pictures"}
+_VIDEOS = {"video": video.read_frames, "SER": ser.read_frames}
+_USE_FUSE = "it is a video; use `fsr fuse`, or save its frames as pictures"
+_REFUSALS = {RAW: tiff.DEVELOP, **dict.fromkeys(_VIDEOS, _USE_FUSE)}
 
 
 def is_picture(path: Path) -> bool:
@@ -30,23 +33,34 @@ def is_picture(path: Path) -> bool:
     if suffix_of(path) in FORMATS:
         return True
     try:
-        if (kind := kind_of(path)) is None:
-            with pillow.opened(path):
-                return True
-    except Exception:  # whatever it is, it is none
+        kind = kind_of(path)
+    except OSError:
         return False
-    return kind in _READERS
+    return pillow.knows(path) if kind is None else kind in _READERS
+
+
+def video_kind(path: Path) -> str | None:
+    """None unless it is a video. FFmpeg is asked about whatever is no picture that we know."""
+    if (kind := kind_of(path)) is not None:
+        return kind if kind in _VIDEOS else None
+    return "video" if not pillow.knows(path) and video.is_video(path) else None
+
+
+def read_frames(path: Path, start: int, admit: Admit) -> Iterator[Picture]:
+    """A video's frames, one at a time, or any other file's pages; from that one on."""
+    kind = video_kind(path)
+    return iter(read_pages(path, admit)[start:]) if kind is None else _VIDEOS[kind](path, start, admit)
 
 
 def read_pages(
     path: Path, admit: Admit = len, axes: str | None = None, volume: bool = False
 ) -> list[Picture]:
     """The content decides the format, whatever the name says."""
-    if (kind := kind_of(path)) not in _READERS:
+    if (kind := video_kind(path) or kind_of(path)) not in _READERS:
         raise ValueError(
             _REFUSALS.get(kind or "", f"it is a {kind} file, which we do not read; save it as TIFF or .npy")
         )
-    if axes is not None and kind not in ("TIFF", "NPY"):
+    if axes is not None and kind not in ("TIFF", "NPY", "FITS"):
         raise ValueError(
             f"--axes {axes} is for arrays and TIFF stacks, and this file names its own; leave it out"
         )
@@ -54,7 +68,8 @@ def read_pages(
         pages = _READERS[kind](path, Request(admit, axes, volume))
     except UnidentifiedImageError:
         raise ValueError(
-            "it is no picture that we know, or is truncated; see docs/files.md for the formats"
+            "it is no picture that we know, or is truncated; see docs/files.md for the formats, "
+            "and for a video install the video extra"
         ) from None
     except Image.DecompressionBombError as error:
         raise ValueError(str(error)) from None

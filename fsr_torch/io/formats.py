@@ -10,6 +10,7 @@ import numpy as np
 from PIL import ImageCms
 
 from fsr_torch.io.calibration import Calibration
+from fsr_torch.io.colour import colour_name
 from fsr_torch.io.picture import Picture, to_samples, to_tensor
 from fsr_torch.io.pillow import as_image
 
@@ -75,6 +76,10 @@ def fitted(picture: Picture, path: Path) -> Picture:
     if kind.dtypes is not None and samples.shape[2] - picture.alpha not in (1, 4 if picture.cmyk else 3):
         raise ValueError(f"{path} cannot hold these {samples.shape[2]} channels; write a .tif or .npy file")
     picture = _meaning_fitted(picture, kind, lose)
+    if picture.mosaic:
+        warnings.warn(
+            f"{path} cannot say that it is a mosaic; give --mosaic {picture.mosaic} with it", stacklevel=2
+        )
     if picture.alpha and not kind.alpha:
         lose("transparency", ", so the picture is laid on white")
         pixels = picture.pixels
@@ -115,6 +120,10 @@ def _meaning_fitted(picture: Picture, kind: Format, lose: Callable[..., None]) -
     if picture.exif and (not kind.exif or (kind.name == "JPEG" and len(picture.exif) > 65000)):
         lose("the EXIF data")
         picture = replace(picture, exif=None)
+    if picture.colour_code and kind.name != "PNG" and not picture.profile:
+        lose(
+            f"the colour space {colour_name(picture.colour_code)}", ", so its colours will look wrong", ".png"
+        )
     if simple and picture.bands:
         lose("separate bands", ", so they become RGB")
     if not tiff and (missing := picture.missing) is not None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fsr_torch.io.calibration import Calibration
+from fsr_torch.io.colour import ColourCode
 
 Array = NDArray[Any]
 Admit = Callable[[list[tuple[int, int]]], object]
@@ -47,6 +48,10 @@ class Picture:
     mask: Array | None = None
     """(H, W, 1), False where the file marks a pixel as missing by a page of its own."""
     exif: bytes | None = None
+    mosaic: str | None = None
+    """The pattern of the colour filter, if the samples are a sensor's."""
+    colour_code: ColourCode | None = None
+    """Its colour space, if that is not about sRGB and is named without a profile."""
     notes: dict[str, Any] = field(default_factory=dict)
     """What only the file's own format understands."""
 
@@ -134,3 +139,10 @@ def upright(samples: Array, orientation: object) -> Array:
         samples = samples.swapaxes(0, 1)
     rows, columns = (-1 if orientation in turns else 1 for turns in ((3, 4, 7, 8), (2, 3, 6, 7)))
     return samples[::rows, ::columns]
+
+
+def turned_pattern(pattern: str, size: tuple[int, ...], orientation: int) -> str:
+    """The Bayer pattern of a picture of that size once it is `upright`."""
+    tile = np.array(list(pattern)).reshape(2, 2)
+    same_parity = np.tile(tile, (2, 2))[: 2 + size[0] % 2, : 2 + size[1] % 2]
+    return "".join(upright(same_parity, orientation)[:2, :2].flat)

@@ -3,7 +3,6 @@
 It lacks deep colour, so imagecodecs decodes the formats that have it.
 """
 
-import io
 import logging
 import re
 import struct
@@ -66,6 +65,14 @@ def opened(path: Path) -> Iterator[Image.Image]:
             yield image
     finally:
         PngImagePlugin.MAX_TEXT_CHUNK = limit
+
+
+def knows(path: Path) -> bool:
+    try:
+        with opened(path):
+            return True
+    except Exception:  # whatever it is, it is none of these
+        return False
 
 
 def read(path: Path, request: Request) -> list[Picture]:
@@ -150,28 +157,14 @@ def as_image(picture: Picture) -> Image.Image:
     return Image.frombytes(mode, (width, height), picture.samples.tobytes())
 
 
-def jpeg_error(picture: Picture) -> float:
-    """About how far its compression moved a JPEG's samples, RMS on the 0–1 scale; 0 for other pictures.
-
-    It is compressed once more with the same tables, but on another grid of blocks. That moves the samples of
-    photographs a fifth less than the first time.
-    """
-    if "jpeg" not in picture.notes:
-        return 0.0
-    image, file = as_image(picture), io.BytesIO()
-    if min(image.size) > 8:
-        image = image.crop((3, 3, *image.size))
-    image.save(file, "JPEG", **picture.notes["jpeg"])
-    error = np.subtract(np.asarray(Image.open(file)), np.asarray(image), dtype=np.float32)
-    return 1.25 * float(np.square(error, out=error).mean(dtype=np.float64)) ** 0.5 / 255
-
-
 def _write_png(file: BinaryIO, picture: Picture) -> None:
     # On photographs this is five times faster than the defaults, for a twentieth more bytes.
     samples, paeth = np.array(picture.samples, order="C"), imagecodecs.PNG.FILTER.PAETH
     coded = memoryview(imagecodecs.png_encode(samples, level=4, filter=paeth))
     file.write(coded[:_HEADER])
     notes = picture.notes.get("png", {})
+    if picture.colour_code:
+        PngImagePlugin.putchunk(file, b"cICP", bytes([*picture.colour_code, 0, 1]))  # RGB, in full range
     if picture.profile:
         PngImagePlugin.putchunk(file, b"iCCP", b"ICC profile\0\0", zlib.compress(picture.profile))
     elif "srgb" in notes:

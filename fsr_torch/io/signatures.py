@@ -18,6 +18,7 @@ _MARKS = {
     "TIFF": [(0, start) for start in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")],
     "NIfTI": [(344, b"n+1\0"), (4, b"n+2\0")],
     "FITS": [(0, b"SIMPLE  =")],
+    "SER": [(0, b"LUCAM-RECORDER")],
     "DICOM": [(128, b"DICM")],
     "OpenEXR": [(0, b"v/1\1")],
     "Radiance HDR": [(0, b"#?RADIANCE"), (0, b"#?RGBE")],
@@ -35,7 +36,7 @@ _MARKS = {
     "PDF": [(0, b"%PDF")],
     "SVG or XML": [(0, b"<svg"), (0, b"<?xml")],
     "ZIP or .npz": [(0, b"PK\3\4")],
-    "video": [
+    "video": [  # enough to name the extra; FFmpeg knows many more
         (0, b"\x1aE\xdf\xa3"),
         (8, b"AVI "),
         (0, b"YUV4MPEG"),
@@ -65,8 +66,6 @@ def kind_of(path: Path) -> str | None:
         if b"avif" in brands or b"avis" in brands:
             return None
         return "HEIC" if any(brand in brands for brand in (b"hei", b"hev", b"mif1")) else "video"
-    if start[::188][:4] == b"GGGG" and not start.startswith(b"GIF"):
-        return "video"  # a transport stream
     return None if start.startswith(_COMMON) else _marked(start)
 
 

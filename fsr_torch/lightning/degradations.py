@@ -79,6 +79,7 @@ class Degradations:
             little noise.
         mosaic: The share of batches that a Bayer sensor records, so that y has one channel. They wrap around,
             and have one kernel; with the share `resize` it is a filter's, and none at all at scale 1.
+            For them `jpeg` compresses the scene lightly, and not y, which leaves its colours softer.
         raw: The share of their samples that are in linear light and not white-balanced.
     """
 
@@ -122,7 +123,7 @@ class Degradations:
 
     def __call__(self, x: Tensor) -> Batch:
         """Degrade RGB patches, with torch's global random numbers."""
-        if happens(self.mosaic):
+        if is_mosaic := happens(self.mosaic):
             op, x = self._sensor(x)
         else:
             op, x = self._operator(rgb_to_grayscale(x) if uniform() < self.grey else x)
@@ -139,7 +140,7 @@ class Degradations:
             )
         y = torch.where(torch.rand(len(x)).view(each) < 0.5, y, y.clamp(0, 1))
         for i in range(len(x)):
-            if uniform() < self.jpeg:
+            if uniform() < self.jpeg and not is_mosaic:
                 quality = pick(range(60, 96))
                 y[i] = torch.stack([compressed(v, quality) for v in y[i].view(-1, *y.shape[-3:])]).view_as(
                     y[i]
@@ -187,6 +188,7 @@ class Degradations:
             op = op @ Frames(kernel, scale, 4 * torch.rand(frames, 2) - 2)
         elif scale > 1 or not reduces:
             op = op @ BlurDownsample(kernel, scale)
+        x = torch.stack([compressed(v, pick(range(88, 99))) if happens(self.jpeg) else v for v in x])
         gains = _LEAST_GAIN + (1 - _LEAST_GAIN) * torch.rand(len(x), 3, 1, 1)
         gains[:, 1] = 1
         x = torch.where(torch.rand(len(x), 1, 1, 1) < self.raw, x.clamp_min(0) ** _GAMMA * gains, x)

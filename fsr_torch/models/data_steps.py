@@ -22,11 +22,11 @@ from fsr_torch.operators.description import Observed
 from fsr_torch.operators.interface import (
     after_mixing,
     check_observation,
-    frames,
     is_known,
     mixes_channels,
     same_for_channels,
     scale_of,
+    worth_in_frames,
 )
 
 _OPPONENTS = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
@@ -115,7 +115,7 @@ class Penalties(nn.Module):
 
 def effective_scale(op: Degradation, y: Observed, shape: Size) -> float:
     """The networks know one frame. More leave less aliasing, as at a smaller scale."""
-    return max(scale_of(op, y, shape) / frames(op) ** 0.25, 1)
+    return max(scale_of(op, y, shape) / worth_in_frames(op) ** 0.25, 1)
 
 
 def smooth_start(observed: Observation, variance: Tensor) -> Tensor:

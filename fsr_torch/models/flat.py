@@ -13,13 +13,13 @@ _ROUNDING = 1e-5
 _RADIUS = 4
 
 
-def detail(x: Tensor, flat_slope: Tensor) -> Tensor:
-    """0 where x is flat, rising to 1 where it is as steep as `flat_slope` nearby. A slope of 0 gives 1."""
+def detail(x: Tensor, flat_slope: Tensor, radius: int = _RADIUS) -> Tensor:
+    """0 where x is flat, rising to 1 where it is as steep as `flat_slope` within `radius`; 1 for 0."""
     x = x.detach()
     slopes = torch.zeros_like(x)
     for axis in range(1, x.ndim - 1):  # from the last
         slopes = slopes + pad(x.diff(dim=-axis).abs(), (0, 0) * (axis - 1) + (0, 1))
     # As in the U-Net, only RGB channels belong together.
-    steepest = local_max(slopes.amax(1, keepdim=True) if x.shape[1] == 3 else slopes, _RADIUS)
+    steepest = local_max(slopes.amax(1, keepdim=True) if x.shape[1] == 3 else slopes, radius)
     share = (steepest - _ROUNDING) / flat_slope.clamp_min(_ROUNDING)
     return torch.where(flat_slope > 0, share.clamp(0, 1), 1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch._files import write_whole
-from fsr_torch._names import SHIPPED
+from fsr_torch._names import FOR_MOSAICS, SHIPPED
 from fsr_torch.models.checkpoints import HEADER, network_state, read_tensors
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.models.estimator import BlurEstimator
@@ -32,9 +32,9 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
     """Load a trained network, on the CPU and in evaluation mode. No pickled code is run.
 
     Args:
-        name: "unrolled" (the best), "prior" (one network, then one solve), or a file: one from
-            `save_weights`, a training checkpoint, or an upscaler that spandrel opens, which comes within a
-            `Consistent`.
+        name: "unrolled" (the best), "prior" (one network, then one solve), "mosaic" (for operators that end
+            in a Bayer `Mosaic`), or a file: one from `save_weights`, a training checkpoint, or an upscaler
+            that spandrel opens, which comes within a `Consistent`.
 
     Example:
         >>> model, op = fsr.pretrained("unrolled"), fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.6), 2)
@@ -42,9 +42,11 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
         ...     model(torch.rand(1, 1, 16, 16), op, noise=0.01).shape
         torch.Size([1, 1, 32, 32])
     """
-    path = _SHIPPED / f"{name}.safetensors" if name in SHIPPED else Path(name)
+    path = _SHIPPED / f"{name}.safetensors" if name in (*SHIPPED, FOR_MOSAICS) else Path(name)
     if not path.is_file():
-        raise FileNotFoundError(f"no weights named {str(name)!r}; expected 'unrolled', 'prior' or a file")
+        raise FileNotFoundError(
+            f"no weights named {str(name)!r}; expected 'unrolled', 'prior', 'mosaic' or a file"
+        )
     if isinstance(model := load(path), BlurEstimator):
         raise ValueError(f"{path} holds a blur estimator; pass it as the estimator, not as the weights")
     return model

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fsr_torch.native.library import call, check_shape, describe, kernel_for
 
-__all__ = ["banded", "describe", "dot", "kernel_for", "stencil"]
+__all__ = ["banded", "describe", "dot", "kernel_for"]
 
 
 def banded(library: CDLL, index: Tensor, weights: Tensor, x: Tensor, dim: int, base: Tensor | None) -> Tensor:
@@ -17,14 +17,6 @@ def banded(library: CDLL, index: Tensor, weights: Tensor, x: Tensor, dim: int, b
     check_shape(out if base is None else base, out.shape)
     shape = math.prod(before), math.prod(after), len(index), x.shape[dim], index.shape[1]
     call(library.fsr_banded, shape, index, weights, x, base, out)
-    return out
-
-
-def stencil(library: CDLL, weights: Tensor, x: Tensor) -> Tensor:
-    """`apply_stencil`, for weights that are 0 within two pixels of the border."""
-    check_shape(weights, (25, *x.shape[1:]))
-    out = x.new_empty(x.shape)
-    call(library.fsr_stencil, tuple(x.shape), weights, x, out)
     return out
 
 

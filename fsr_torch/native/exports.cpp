@@ -8,7 +8,7 @@
 #include "dot.h"
 #include "patchwise.h"
 #include "pool.h"
-#include "stencil.h"
+#include "sampling.h"
 #include "winograd.h"
 
 #ifdef _WIN32
@@ -192,6 +192,24 @@ EXPORT int fsr_dot(const Team* all, const Index* shape, const float* u, const fl
 EXPORT int fsr_stencil(const Team* all, const Stencil* a, const float* weights, const float* x, float* out) {
   Index samples = a->planes * a->height * a->width;
   return run(all, samples, out, samples, [&](Team team) { apply_stencil(team, *a, weights, x, out); });
+}
+
+EXPORT int fsr_read_at(const Team* all, const Places* a, const float* places, int with_slopes, const float* z,
+                       float* out) {
+  return run(all, 4 * a->planes * a->count, out, a->planes * a->count,
+             [&](Team team) { (with_slopes ? read_at<true> : read_at<false>)(team, *a, places, z, out); });
+}
+
+EXPORT int fsr_spread_from(const Team* all, const Places* a, const float* places, const float* values,
+                           float* z) {
+  return run(all, 4 * a->planes * a->count, z, a->planes * a->height * a->width,
+             [&](Team team) { spread_from(team, *a, places, values, z); });
+}
+
+EXPORT int fsr_normal_stencil(const Team* all, const Places* a, const float* places, const float* confidence,
+                              float* out) {
+  return run(all, 4 * a->count, out, STENCIL_TAPS * a->height * a->width,
+             [&](Team team) { normal_stencil(team, *a, places, confidence, out); });
 }
 
 EXPORT int fsr_patchwise(const Team* all, const Patchwise* a, const float* weights, const float* x,

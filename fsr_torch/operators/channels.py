@@ -132,6 +132,11 @@ class Mosaic(_Pixelwise):
         return [phases_as_channels(y, self._period)]
 
 
+def mosaic_tile(op: Mosaic) -> tuple[Size, ...]:
+    """The channel of each pixel in one period, row by row."""
+    return _rows(op.pattern)
+
+
 def phases_as_channels(y: Tensor, period: Size) -> Tensor:
     """Neighbours may show different colours, which would pass for noise. Those a period apart do not."""
     grid = [max(n // p, 1) for n, p in zip(y.shape[2:], period, strict=True)]

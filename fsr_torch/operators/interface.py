@@ -26,6 +26,7 @@ from fsr_torch.operators.description import Builtin, Observed, describe
 from fsr_torch.operators.frames import Frames
 from fsr_torch.operators.laid_out import LaidOut
 from fsr_torch.operators.resize import Resize, ResizeWindow
+from fsr_torch.operators.warped import Warped
 
 
 def check_operator(op: object) -> None:
@@ -136,6 +137,11 @@ def frames(op: Degradation) -> int:
     return describe(op)._frames or 1
 
 
+def worth_in_frames(op: Degradation) -> float:
+    """The same, but frames that add little count for less."""
+    return op.worth if isinstance(op, Warped) else frames(op)
+
+
 def scale_of(op: Degradation, y: Observed, shape: Size) -> float:
     """How many pixels of x lie between two samples of y, in the mean over the axes."""
     return describe(op)._scale(y, shape)
@@ -174,10 +180,12 @@ def interpolate(op: Degradation, y: Tensor) -> Tensor:
 
 
 def after_mixing(op: Degradation, matrix: Tensor) -> Degradation:
-    """`op @ MixChannels(matrix)`.
+    """`op @ MixChannels(matrix)`, for an orthogonal matrix.
 
     It uses op's cache, so it is warm even when it is made anew for each call.
     """
+    if isinstance(op, Warped):
+        return op.in_basis(matrix)
     mix = MixChannels(matrix)
     composed = Composed(op, mix)
     assert isinstance(op, Builtin)

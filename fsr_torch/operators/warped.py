@@ -10,19 +10,29 @@ from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.geometry import Grid, Layout
 from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.core.matrices.warp import Warp
-from fsr_torch.operators.description import interpolation
 from fsr_torch.operators.laid_out import LaidOut
 
 
 class Warped(LaidOut):
-    """y holds the frames one below the other, and `grids` say where the middle one's samples lie."""
+    """y holds `count` frames, one below the other. `grids` say where the reference's samples lie.
+
+    `worth` is how many frames of different phases they are worth, which the networks are told.
+    """
 
     padding = "circular"
 
-    def __init__(self, warp: Warp, grids: Sequence[Grid], frames: int) -> None:
+    def __init__(self, warp: Warp, grids: Sequence[Grid], count: int, worth: float) -> None:
         super().__init__()
-        self._frames = frames
-        self._built = _Built(Layout("frames", self.padding, tuple(grids), frames), warp)
+        self.warp, self.worth = warp, worth
+        self._mixes_channels = warp.mixes_channels
+        self._same_for_channels = not warp.mixes_channels and len(warp.spectrum) == 1
+        channels = (3, 1) if warp.mixes_channels else ()
+        self._built = _Built(Layout("frames", self.padding, tuple(grids), count, channels), warp)
+
+    def in_basis(self, basis: Tensor) -> "Warped":
+        """As `Warp.in_basis`."""
+        layout = self._built.layout
+        return Warped(self.warp.in_basis(basis), layout.grids, layout.frames, self.worth)
 
     def _linear(self, x: Tensor) -> Elementary:
         return self._built
@@ -33,9 +43,12 @@ class Warped(LaidOut):
     def _size(self, low: Size) -> Size:
         return self._built.layout.high
 
-    def _interpolate(self, y: Tensor) -> Tensor:
-        middle = y.chunk(self._frames, 2)[self._frames // 2]
-        return interpolation(middle, self._built.layout.grids, circular=True)
+    def _sharp_shape(self, y: Tensor) -> Size:
+        return tuple(self.warp.start.shape)
+
+    def _interpolate(self, y: Tensor) -> Tensor | None:
+        """That of the reference, which y no longer holds unweighted."""
+        return None if self._mixes_channels else self.warp.start
 
 
 class _Built(Elementary):

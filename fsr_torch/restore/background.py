@@ -130,7 +130,7 @@ def sparse(y: Tensor, op: Degradation, confidence: Tensor | None, noise: Tensor)
     return x
 
 
-def lifted(x: Tensor, y: Tensor, op: Degradation, confidence: Tensor | None, noise: Tensor) -> Tensor:
+def remove_ringing(x: Tensor, y: Tensor, op: Degradation, confidence: Tensor | None, noise: Tensor) -> Tensor:
     """Another method's x without its ringing: light only where y shows some, and none below 0."""
     reach, gain = _reach(y, op)
     nearby = interpolate(op, local_max(y.detach(), 1) - 3 * noise).clamp_min(0)
@@ -148,7 +148,7 @@ def lifted(x: Tensor, y: Tensor, op: Degradation, confidence: Tensor | None, noi
     return (x + interpolate(op, rest)).maximum(-5 * noise)
 
 
-def calm_mu(y: Tensor, op: Degradation) -> Tensor:
+def least_quiet_mu(y: Tensor, op: Degradation) -> Tensor:
     """A solve with this μ multiplies noise at no frequency by more than about 3."""
     return 0.03 * _reach(y, op)[1]
 

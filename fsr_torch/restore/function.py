@@ -1,26 +1,18 @@
 """From a picture to a larger one in one call."""
 
+import math
 from collections.abc import Sequence
 from os import PathLike
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from fsr_torch._checks import check_choice, check_images, real
+from fsr_torch._checks import check_images
 from fsr_torch._modes import eager
-from fsr_torch._names import METHODS, SHIPPED
 from fsr_torch._tensors import working
-from fsr_torch.closed_form.missing import checked, filled
-from fsr_torch.models.levels import levels
-from fsr_torch.models.weights import pretrained
-from fsr_torch.restore.background import background_for
-from fsr_torch.restore.blur.stated import stated_model, tempered
-from fsr_torch.restore.luma import LUMA_NOISE, luma_of
-from fsr_torch.restore.methods import noise_level, tuned, with_rounding
-from fsr_torch.restore.tiles import by_tiles, reach_of, tile_side
-
-_TILE = {4: 1024, 5: 128}
-"""For pictures and for volumes."""
+from fsr_torch.closed_form.missing import checked
+from fsr_torch.restore.frames.sensor import Sensor
+from fsr_torch.restore.options import Options, Weights, choose_prior
+from fsr_torch.restore.pipeline import restore_one
 
 
 @eager("upscale")
@@ -29,7 +21,7 @@ def upscale(
     scale: float | Sequence[float],
     *,
     method: str | None = None,
-    weights: str | PathLike[str] | nn.Module | None = None,
+    weights: Weights = None,
     filter: str | None = None,
     kernel: Tensor | None = None,
     blur: float | Sequence[float] | str | None = None,
@@ -41,6 +33,7 @@ def upscale(
     padding: str = "valid",
     tile: int | None = None,
     progress: bool = False,
+    mosaic: str | None = None,
 ) -> Tensor:
     """Enlarge n samples to `round(n · scale)`, choosing every weight from y. The result is not clipped.
 
@@ -67,64 +60,31 @@ def upscale(
         tile: Solve for this many samples of the result on each axis at a time, to bound the memory. None is
             1024 for pictures and 128 for volumes. With 0, or with circular padding, y is solved whole.
         progress: Show a bar over the tiles, on a terminal.
+        mosaic: The pattern of a colour filter array, such as "RGGB", if y is a sensor's samples (B, 1, h, w).
+            The result is RGB in their units. The scale is whole and counts from the sensor's grid, so 1
+            demosaics. The default method is then the network "mosaic".
 
     Example:
         >>> fsr.upscale(torch.rand(1, 3, 20, 30), 2.5).shape
         torch.Size([1, 3, 50, 75])
     """
     check_images("y", y)
-    prior = choose_prior(y, method, weights)
-    tile = tile_side(tile, _TILE[y.ndim], prior)
-    if luma and y.shape[1] not in (1, 3):
-        raise ValueError(f"luma needs a grey or an RGB picture, got {y.shape[1]} channels; leave luma off")
-    noise = None if noise is None else real("noise", noise, least=0)
-    dtype, y = y.dtype, working(y)
+    sensor = None if mosaic is None else Sensor(mosaic)
+    prior = choose_prior(y, method, weights, sensor is not None)
+    options = Options(
+        scale, prior, filter, kernel, blur, estimator, noise, luma, align, padding, tile, progress, sensor
+    )
+    options.check(y)
+    return restore_one(*finite_samples(y, confidence), options).to(y.dtype).contiguous()
+
+
+def finite_samples(y: Tensor, confidence: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """y in float32 at least, with 0 for a missing NaN; and the confidence in its shape."""
+    y = working(y)
     if confidence is not None:
         y, confidence = checked(confidence, y)
-        y = filled(y, confidence)
+        if not 0 <= (least := confidence.min().item()) <= (most := confidence.max().item()) < math.inf:
+            raise ValueError(f"confidence must be finite and at least 0, got values from {least} to {most}")
     if not y.isfinite().all():
         raise ValueError("y holds NaN or infinite values; mark them as missing with confidence=y.isfinite()")
-    low, span = (stretch := levels(y)) or (y.new_zeros(()), y.new_ones(()))
-    y = y if stretch is None else (y - low) / span
-    level = None if noise is None else with_rounding(noise / span)
-    model, guess = stated_model(y, scale, kernel, blur, align, padding, filter, estimator)
-    share = None
-    if guess is not None:
-        level, share = tempered(guess, noise_level(y, model.op) if level is None else level)
-
-    solved, known = y, None if confidence is None else confidence > 0
-    if luma and y.shape[1] == 3:
-        solved = luma_of(y)
-        level = None if level is None else level * LUMA_NOISE
-        confidence = None if confidence is None else confidence.amin(1, keepdim=True)
-        known = None if confidence is None else confidence > 0
-    background = (
-        background_for(solved, known, prior == "sparse") if prior == "sparse" or not model.filter else None
-    )
-    solved = solved if background is None else solved - background.values
-    restore = tuned(prior, solved, model.op, level, background)
-    x = by_tiles(restore, solved, confidence, model, tile, reach_of(prior, model.scales), progress)
-    if solved is not y:
-        x = x + model.interpolated(y - solved)
-    if share is not None:
-        x = torch.lerp(model.interpolated(y), x, share)
-    return (x if stretch is None else x * span + low / model.gain).to(dtype).contiguous()
-
-
-def choose_prior(
-    y: Tensor, method: str | None, weights: str | PathLike[str] | nn.Module | None
-) -> str | nn.Module:
-    """A classical prior's name, or a network on y's device."""
-    if weights is None:
-        method = ("unrolled" if y.ndim == 4 else "gradient") if method is None else method
-        check_choice("method", method, METHODS)
-        if method not in SHIPPED:
-            return method
-        if y.ndim == 5:
-            raise ValueError(
-                f"the method {method!r} takes no volumes; use l2, gradient, tv, wavelet or sparse"
-            )
-        weights = method
-    elif method is not None:
-        raise ValueError(f"got both weights and the method {method!r}; give one of them")
-    return weights if isinstance(weights, nn.Module) else pretrained(weights).to(working(y))
+    return y, confidence

@@ -1,5 +1,6 @@
 """Each method, tuned once for a whole picture so that all its tiles are treated alike."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -7,15 +8,25 @@ from itertools import product
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._tensors import local_max, needs_graph, spatial
-from fsr_torch.closed_form.functional import solve
+from fsr_torch._tensors import needs_graph, no_autocast, spatial
+from fsr_torch.closed_form.functional import smooth_solution, solve
 from fsr_torch.closed_form.noise import estimate_noise
+from fsr_torch.closed_form.observation import observe
 from fsr_torch.closed_form.tuning import estimate_mu
+from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.consistent import Consistent
+from fsr_torch.models.flat import detail
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import grids, interpolate, kernel_size, sharp_shape, wraps
-from fsr_torch.restore.background import Background, calm_mu, lifted, sparse
+from fsr_torch.operators.interface import (
+    kernel_size,
+    mixes_channels,
+    scale_of,
+    sharp_shape,
+    try_to_interpolate,
+    wraps,
+)
+from fsr_torch.restore.background import Background, least_quiet_mu, remove_ringing, sparse
 from fsr_torch.splitting.guide import contrast
 from fsr_torch.splitting.loop import admm
 from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
@@ -27,13 +38,19 @@ Restore = Callable[[Tensor, Degradation, Tensor | None], Tensor]
 
 _ITERATIONS = 20
 """ADMM's PSNR peaks about here, well before its objective settles."""
+_WEIGHTS = {"tv": 4, "wavelet": 6}
+"""Over the pull of the quadratic prior on a typical gradient. They did best on noisy photographs."""
+_TOLERANCE, _REDUCTION = 1e-4, 0.01
+"""Of a quadratic solve, and of each step of ADMM. Rougher ones would differ from tile to tile."""
+_IN_A_HOLE = 1e-2
+"""The confidence of a filled-in sample under the gradient prior."""
 _FLAT = 2 / 255
 """Neighbours that differ by less than this hold no detail."""
 _SAMPLE = 1 << 22
 """Past this many samples in a plane of the result, μ is estimated from crops."""
 
 
-def tuned(
+def tune(
     method: str | nn.Module,
     y: Tensor,
     op: Degradation,
@@ -42,15 +59,15 @@ def tuned(
 ) -> Restore:
     """`noise` includes rounding. With a `background`, y is light on a floor of 0."""
     if background is None:
-        return _tuned(method, y, op, noise, None)
+        return _tune(method, y, op, noise, None)
     scatter = background.noise.maximum(1e-5 * y.detach().amax(spatial(y), keepdim=True)).clamp_min(1e-12)
     if method == "sparse":
         return partial(sparse, noise=scatter if noise is None else scatter.maximum(_beyond_rounding(noise)))
-    restore = _tuned(method, y, op, noise, calm_mu(y, op))
-    return lambda y, op, c: lifted(restore(y, op, c), y, op, c, scatter)
+    restore = _tune(method, y, op, noise, least_quiet_mu(y, op))
+    return lambda y, op, c: remove_ringing(restore(y, op, c), y, op, c, scatter)
 
 
-def _tuned(
+def _tune(
     method: str | nn.Module, y: Tensor, op: Degradation, noise: Tensor | None, least: Tensor | None
 ) -> Restore:
     if isinstance(method, nn.Module):
@@ -61,16 +78,19 @@ def _tuned(
 
     def quadratic(y: Tensor, op: Degradation, c: Tensor | None) -> Tensor:
         # Under the gradient prior a hole takes long to fill, so its filled-in samples count a little.
-        c = c if c is None or gradient is None else c.clamp_min(1e-2)
-        return solve(y, None, op, mu, gradient, confidence=c, tol=1e-4)
+        c = c if c is None or gradient is None else c.clamp_min(_IN_A_HOLE)
+        if gradient is not None and mixes_channels(op):
+            with no_autocast(y):
+                return smooth_solution(observe(y, op, c, y.dtype), mu, Limits(tol=_TOLERANCE))
+        return solve(y, None, op, mu, gradient, confidence=c, tol=_TOLERANCE)
 
     if method in ("l2", "gradient"):
         return quadratic
-    # μ·g is how hard the quadratic prior pulls on a gradient g. The factors did best on noisy photographs.
-    g = contrast(y, op)
-    term = TotalVariation(4 * mu * g) if method == "tv" else WaveletL1(6 * mu * g, levels=1, undecimated=True)
-    term._reduction = 0.01  # rougher steps would differ from tile to tile
-    splitting_mu = term._default_mu(torch.as_tensor(term.weight), g, [y], y)
+    slope = contrast(y, op)
+    weight = _WEIGHTS[method] * mu * slope
+    term = TotalVariation(weight) if method == "tv" else WaveletL1(weight, levels=1, undecimated=True)
+    term._reduction = _REDUCTION
+    splitting_mu = term._default_mu(weight, slope, [y], y)
     return lambda y, op, c: (
         admm(y, op, term, splitting_mu, _ITERATIONS, 0, confidence=c, start=quadratic(y, op, c)).x
     )
@@ -108,15 +128,11 @@ def noise_level(y: Tensor, op: Degradation) -> Tensor:
 
 def _interpolate_flat_areas(x: Tensor, y: Tensor, op: Degradation) -> Tensor:
     """Where y is flat, so is the result: without `keep_flat`, a network leaves a faint pattern there."""
-    radius = 2
-    if taps := kernel_size(op, 2):  # add how far the kernel reaches beyond its own sample
-        scales = [round(grid.scale) for grid in grids(op, y, x.shape[2:])]
-        radius += max(max(k - s, 0) // (2 * s) for k, s in zip(taps, scales, strict=True))
-    detail = (local_max(y, radius) + local_max(-y, radius)).amax(1, keepdim=True).detach() / _FLAT
-    if detail.min() >= 1:
+    if (plain := try_to_interpolate(op, y)) is None:
         return x
-    share = interpolate(op, detail.clamp_max(1).expand_as(y)).clamp(0, 1)
-    return torch.lerp(interpolate(op, y), x.to(y.dtype), share)
+    scale = scale_of(op, y, x.shape)
+    radius = max([math.ceil(scale), *(taps // 2 for taps in kernel_size(op, y.ndim - 2) or ())])
+    return torch.lerp(plain, x.to(y.dtype), detail(plain, plain.new_full((), _FLAT / scale), radius))
 
 
 def _mu(y: Tensor, op: Degradation, transform: Transform | None, noise: Tensor | None) -> Tensor:

@@ -12,16 +12,37 @@ from torch import Tensor
 from fsr_torch._tensors import local_max
 from fsr_torch.closed_form.missing import filled, spread
 from fsr_torch.closed_form.noise import estimate_noise
+from fsr_torch.io.jpeg import jpeg_error
 from fsr_torch.io.picture import Array, Picture, to_samples
-from fsr_torch.io.pillow import jpeg_error
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.levels import photo_range
+from fsr_torch.operators.channels import phases_as_channels
+from fsr_torch.restore.frames.sensor import Sensor
 
 Upscale = Callable[..., Tensor]
 """`fsr.upscale` with all but y, `noise`, `luma` and `confidence` given. `alpha=True` marks an opacity."""
 
 _SATURATED = (2**10 - 1, 2**12 - 1, 2**14 - 1)
 """A 16-bit file whose brightest sample is one of these holds data of that depth."""
+
+
+def with_mosaic(page: Picture, pattern: str | None) -> Picture:
+    """With the user's pattern, which may be "none"; or else with the file's own."""
+    if pattern is None:
+        if (
+            not page.mosaic
+            or not page.notes.get("either way up")
+            or Sensor(page.mosaic).fits(page.pixels.nan_to_num())
+        ):
+            return page
+        return replace(page, mosaic=page.mosaic[2:] + page.mosaic[:2])
+    if pattern.lower() == "none":
+        return replace(page, mosaic=None)
+    if (channels := page.samples.shape[2]) != 1:
+        raise ValueError(
+            f"--mosaic {pattern} is for a sensor's samples in one channel, got {channels}; leave it out"
+        )
+    return replace(page, mosaic=pattern.upper())
 
 
 def stacked(pages: Sequence[Picture], together: bool) -> tuple[Tensor, Tensor | None]:
@@ -50,8 +71,13 @@ def unstacked(
         assert known is not None
         at = torch.arange(x.shape[dim]) / scale + (0.5 if corner else 0.5 / scale)
         known = known.index_select(dim, at.long().clamp_max(known.shape[dim] - 1))
+    if known is not None:
+        known = known.expand(x.shape)
+    mosaic = None if x.shape[1] == 3 else first.mosaic
     for i, plane in enumerate(planes):
-        page = replace(first, samples=to_samples(plane, first.samples.dtype), calibration=where, mask=None)
+        page = replace(
+            first, samples=to_samples(plane, first.samples.dtype), calibration=where, mask=None, mosaic=mosaic
+        )
         there = None if known is None else (known[0, :, i] if x.ndim == 5 else known[0]).movedim(0, 2).numpy()
         results.append(_marked(page, there, first.mask is not None))
     return results
@@ -81,9 +107,16 @@ def in_photo_range(
     channels = pixels.shape[1] - page.alpha
     colour = min(page.colours, 3)  # CMY is RGB's negative
     for part in (slice(0, colour), *(slice(i, i + 1) for i in range(colour, channels))):
-        low, span = (0, 1) if page.samples.dtype == np.uint8 else photo_range(pixels[:, part])
+        low, span = (0, 1) if page.samples.dtype == np.uint8 else photo_range(_judged(pixels[:, part], page))
         y = pixels[:, part] if (low, span) == (0, 1) else (pixels[:, part] - low) / span
         yield y.float(), None if known is None else known[:, part], low, span
+
+
+def _judged(pixels: Tensor, page: Picture) -> Tensor:
+    """A mosaic's pattern would pass for noise."""
+    if page.mosaic is None:
+        return pixels
+    return phases_as_channels(pixels.reshape(-1, 1, *pixels.shape[-2:]), Sensor(page.mosaic).period)
 
 
 def upscale_pages(
@@ -107,7 +140,8 @@ def upscale_pages(
         if error:  # compression empties the frequencies that noise is read from
             level = math.sqrt(max(max(error, estimate_noise(y).item()) ** 2 - ROUNDING**2, 0))
         confidence = None if weights is None or weights.all() or not weights.any() else weights.to(device)
-        x = run(y.to(device), noise=level, luma=luma, confidence=confidence)
+        sensor = {"mosaic": first.mosaic} if first.mosaic else {}
+        x = run(y.to(device), noise=level, luma=luma, confidence=confidence, **sensor)
         parts.append(x.cpu().to(pixels.dtype).mul_(span).add_(low))
     colour = pixels[:, :-1] if first.alpha else pixels
     if first.samples.dtype == np.uint16 and round(colour.max().item() * 65535) in _SATURATED:

@@ -2,9 +2,10 @@
 
 import math
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 from torch import Tensor, nn
 from tqdm import tqdm
@@ -13,9 +14,6 @@ from fsr_torch._checks import whole
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.models.foreign import Upscaler
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import grids, kernel_size, sharp_shape, wraps
-from fsr_torch.operators.resize import ResizeWindow
-from fsr_torch.restore.blur.acquisition import Acquisition
 from fsr_torch.restore.methods import Restore
 
 _REACH = 16
@@ -26,8 +24,7 @@ _STRIDE = 8
 """Tiles start at multiples of this, so that a U-Net's coarse grids fall as in the whole picture."""
 
 
-@dataclass(frozen=True)
-class Span:
+class Span(NamedTuple):
     """One tile on one axis."""
 
     samples: slice
@@ -35,13 +32,66 @@ class Span:
     pixels: slice
     """What it solves for of the result."""
     kept: slice
+    longest: int
+    """The most samples that any tile reads on this axis."""
 
 
-def reach_of(prior: str | nn.Module, scales: Sequence[float]) -> int:
-    return math.ceil(_FOREIGN_REACH * max(scales)) if isinstance(prior, Consistent) else _REACH
+class Window(NamedTuple):
+    """One tile's problem."""
+
+    y: Tensor
+    op: Degradation
+    confidence: Tensor | None
+    margins: Sequence[int]
+    """The pixels of its x that lie before the tile, on each axis."""
 
 
-def tile_side(tile: int | None, default: int, prior: str | nn.Module) -> int:
+class Source(ABC):
+    """Samples that can be solved for in tiles. Its sequences have one value for each axis."""
+
+    size: Sequence[int]
+    scales: Sequence[float]
+    reaches: Sequence[int]
+    """How many pixels of the result away a sample has an effect."""
+    steps: Sequence[int] = (1, 1, 1)
+    """A tile begins at a multiple of so many samples."""
+    default_tile: int
+    is_whole = False
+    """Whether it takes no tiles."""
+
+    @abstractmethod
+    def window(self, tile: Sequence[Span]) -> Window: ...
+
+
+def by_tiles(
+    restore: Restore, prior: str | nn.Module, source: Source, tile: int | None, progress: bool
+) -> Tensor:
+    """`restore`'s result, `tile` pixels a side at a time."""
+    side = _side(tile, source.default_tile, prior)
+    reach = math.ceil(_FOREIGN_REACH * max(source.scales)) if isinstance(prior, Consistent) else _REACH
+    axes = [
+        _spans(samples, scale, 0 if source.is_whole else side, reach + own, step)
+        for samples, scale, own, step in zip(
+            source.size, source.scales, source.reaches, source.steps, strict=False
+        )
+    ]
+    tiles, x = list(product(*axes)), None
+    for spans in tqdm(tiles, unit="tile", leave=False, disable=None if progress and tiles[1:] else True):
+        y, op, confidence, margins = source.window(spans)
+        solved = restore(y, op, confidence)
+        for dim, (span, margin) in enumerate(zip(spans, margins, strict=True), 2):
+            solved = solved.narrow(
+                dim, margin + span.kept.start - span.pixels.start, span.kept.stop - span.kept.start
+            )
+        if len(tiles) == 1:
+            return solved
+        x = y.new_empty(*solved.shape[:2], *(axis[-1].kept.stop for axis in axes)) if x is None else x
+        x[:, :, *(span.kept for span in spans)] = solved
+    assert x is not None
+    return x
+
+
+def _side(tile: int | None, default: int, prior: str | nn.Module) -> int:
     """0 is the whole picture, which is the default for a network that looks at all of it."""
     network = prior.network if isinstance(prior, Consistent) else None
     refuses = isinstance(network, Upscaler) and not network.takes_tiles
@@ -50,60 +100,23 @@ def tile_side(tile: int | None, default: int, prior: str | nn.Module) -> int:
     if (side := whole("tile", tile, least=0)) and refuses:
         warnings.warn(
             f"this network looks at the whole picture, so tiles of {tile} may show seams; leave the tile out",
-            stacklevel=4,
+            stacklevel=6,
         )
     return side
 
 
-def by_tiles(
-    restore: Restore,
-    y: Tensor,
-    confidence: Tensor | None,
-    model: Acquisition,
-    side: int,
-    reach: int,
-    progress: bool,
-) -> Tensor:
-    """`restore`'s cropped result, `side` samples at a time. `reach` is how far its prior looks."""
-    op, taps = model.op, kernel_size(model.op, y.ndim - 2) or (0,) * (y.ndim - 2)
-    axes = [
-        spans(m, scale, side, reach + math.ceil(6 * scale) + 6 * k)
-        for m, scale, k in zip(y.shape[2:], model.scales, taps, strict=True)
-    ]
-    tiles = list(product(*axes))
-    if len(tiles) == 1 or wraps(op):  # no piece of a picture that wraps around does so itself
-        return model.crop(restore(y, op, confidence), y)
-    x = y.new_empty(*y.shape[:2], *(axis[-1].kept.stop for axis in axes))
-    whole_scales = all(scale % 1 == 0 for scale in model.scales)
-    for tile in tqdm(tiles, unit="tile", leave=False, disable=None if progress else True):
-        at = (..., *(span.samples for span in tile))
-        weights = None if confidence is None or (confidence[at] == 1).all() else confidence[at]
-        solved = restore(y[at].contiguous(), op if whole_scales else _window(model, y, tile), weights)
-        inside = (
-            slice(span.kept.start - span.pixels.start + skip, span.kept.stop - span.pixels.start + skip)
-            for span, skip in zip(tile, model.margins, strict=True)
-        )
-        x[:, :, *(span.kept for span in tile)] = solved[:, :, *inside]
-    return x
-
-
-def spans(samples: int, scale: float, side: int, margin: int) -> list[Span]:
+def _spans(samples: int, scale: float, side: int, margin: int, step: int) -> list[Span]:
     size = round(samples * scale)
     if not side or size <= side + 2 * margin:
-        return [Span(slice(0, samples), slice(0, size), slice(0, size))]
-    unit = math.lcm(_STRIDE, int(scale)) if scale % 1 == 0 else _STRIDE
+        return [Span(slice(0, samples), slice(0, size), slice(0, size), samples)]
+    unit = math.lcm(_STRIDE, int(scale) * step) if scale % 1 == 0 else _STRIDE
     count = math.ceil(size / side)
     length, margin = (math.ceil(n / unit) * unit for n in (size / count, margin))
     found = []
     for start in range(0, size, length):
         pixels = max(start - margin, 0), min(start + length + margin, size)
-        read = (round(n * samples / size) for n in pixels)
-        found.append(Span(slice(*read), slice(*pixels), slice(start, min(start + length, size))))
-    return found
-
-
-def _window(model: Acquisition, y: Tensor, tile: tuple[Span, ...]) -> Degradation:
-    whole = grids(model.op, y, sharp_shape(model.op, y)[2:])
-    return ResizeWindow(
-        model.filter, [g.window(s.samples, s.pixels) for g, s in zip(whole, tile, strict=True)]
-    )
+        read = slice(*(round(n * samples / size) for n in pixels))
+        found.append(
+            Span(read, slice(*pixels), slice(start, min(start + length, size)), read.stop - read.start)
+        )
+    return [span._replace(longest=max(other.longest for other in found)) for span in found]

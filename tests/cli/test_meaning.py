@@ -228,12 +228,10 @@ def test_deep_colour_comes_out_right(fsr, write):
 
 
 def test_what_we_cannot_vouch_for_is_refused_by_its_name(fsr):
-    Path("a.fits").write_bytes(b"SIMPLE  =" + b" " * 2871)
     Path("a.dcm").write_bytes(bytes(128) + b"DICM")
     tifffile.imwrite("a.dng", np.zeros((4, 4, 3), np.uint8), extratags=[(50706, "B", 4, (1, 4, 0, 0))])
     Image.new("F", (4, 4)).save("a.im")
     for name, message in (
-        ("a.fits", "FITS"),
         ("a.dcm", "DICOM"),
         ("a.dng", "develop it first"),
         ("a.im", "IM file"),

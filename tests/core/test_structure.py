@@ -36,7 +36,7 @@ LAYERS = [
         "printed",
         "io",
     ],
-    *["restore.blur", "restore", "restore.frames", "deepinv", "lightning", "cli", "__main__"],
+    *["restore.blur", "restore.frames", "restore", "deepinv", "lightning", "cli", "__main__"],
 ]
 """The folders and the files beside them, from the bottom up. "_" stands for the private helpers."""
 

@@ -13,6 +13,7 @@ import torch
 import fsr_torch as fsr
 from fsr_torch.native import library
 from fsr_torch.native.loading import Loaded, load
+from fsr_torch.restore.frames.pieces import Optics, Piece
 from tests import dense
 
 NUMBER, BUFFER, PLAN, NEW_PLAN, BUFFERS = range(5)
@@ -87,6 +88,10 @@ def examples():
     def solve(y, op, *transform):
         return fsr.solve(y, None, op, 0.1, *transform)
 
+    def fuse(picture, at):
+        piece = Piece(picture[0, :1, None], 8 * at, torch.ones_like(at[0]), None, picture[:, :1])
+        return piece.fit(Optics(bell[None].to(at.dtype), [2, 2]), 0.1, 3).slopes
+
     def learn(y, op):
         return torch.autograd.grad(op(y).square().sum(), op.kernel)[0] / y.numel()
 
@@ -96,6 +101,7 @@ def examples():
     yield solve, large, fsr.BlurDownsample(bell, 2)
     yield solve, small, fsr.BlurDownsample(shake, 2, "valid")
     yield solve, large, fsr.Resize(2), fsr.Gradient("replicate")
+    yield fuse, torch.rand(1, 3, 9, 8), torch.rand(2, 1, 9, 8)
     yield learn, large, fsr.BlurDownsample(torch.nn.Parameter(shake), 3, "replicate")
     yield lambda y, net: net(y, fsr.Resize(2)), small[:, :1], fsr.pretrained("prior").requires_grad_(False)
 

@@ -203,6 +203,8 @@ def _rotated(setting: Setting, separated: Separated) -> Solver | None:
     """In the eigenvectors of the channels' matrix, the metric is diagonal."""
     a, x = setting.a, setting.x
     basis, metric = separated.diagonalised(x)
+    if isinstance(a, Warp) and a.mixes_channels:
+        return Rotated(Warped(a.in_basis(basis[0]), metric), basis, y_too=False)
     if not (a.same_for_channels or (a.is_periodic and metric.is_periodic)):
         return None
     matrix = a if a.same_for_channels else chain(a, Mix(basis, tuple(x.shape[2:])))

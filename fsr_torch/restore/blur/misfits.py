@@ -15,7 +15,7 @@ from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import wraps
 
 
-def mended(kernel: Tensor, scales: Sequence[float], align: str) -> Tensor:
+def correct_kernel(kernel: Tensor, scales: Sequence[float], align: str) -> Tensor:
     """The kernel, about the middle of its array and without a pedestal."""
     if not kernel.isfinite().all():
         raise ValueError("the kernel holds NaN or infinite values; replace them")

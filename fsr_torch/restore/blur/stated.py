@@ -13,7 +13,7 @@ from fsr_torch.models.kernel_family import trimmed
 from fsr_torch.operators.blur import check_kernel, taps
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.estimation import Weights, guess_blur
-from fsr_torch.restore.blur.misfits import check_sharpness, check_width, mended
+from fsr_torch.restore.blur.misfits import check_sharpness, check_width, correct_kernel
 
 # These did best on blurred copies of the training pictures. Pairs are for a true kernel and for a camera.
 _DOUBT = 0.15
@@ -50,7 +50,7 @@ def stated_model(
         check_kernel(kernel)
         check_device("the kernel", kernel, "y", y)
         taps(kernel, y.ndim - 2)
-        kernel = mended(kernel, per_axis("scale", scale, y.ndim - 2), align)
+        kernel = correct_kernel(kernel, per_axis("scale", scale, y.ndim - 2), align)
     model = acquisition(y, scale, kernel, blur, align, padding, filter)
     if (stated := getattr(model.op, "kernel", None)) is not None:
         check_width(stated, [round(n * s) for n, s in zip(y.shape[2:], model.scales, strict=True)])
@@ -58,7 +58,7 @@ def stated_model(
     return model, None
 
 
-def tempered(guess: Guess, level: Tensor) -> tuple[Tensor, Tensor]:
+def judge_guess(guess: Guess, level: Tensor) -> tuple[Tensor, Tensor]:
     """The noise level with the kernel's error counted in, and the share of the solve to keep."""
     noise, slope = guess.noise.view(-1, 1, 1, 1), guess.slope.view(-1, 1, 1, 1)
     misfit = (noise.square() - level.square()).clamp_min(0) / (_DOUBT * slope).square()
@@ -74,7 +74,7 @@ def tempered(guess: Guess, level: Tensor) -> tuple[Tensor, Tensor]:
     return level.maximum(caution * noise), share * (-2 * shaken - 2).sigmoid()
 
 
-def narrowed(guess: Guess, share: Tensor, scales: Sequence[int]) -> Tensor:
+def narrow_kernel(guess: Guess, share: Tensor, scales: Sequence[int]) -> Tensor:
     """A kernel whose whole solve sharpens about as much as that share of the guessed one's.
 
     It serves frames, where going part of the way from one frame's interpolation would keep its aliasing.

@@ -1,126 +1,92 @@
 """One motion for a whole frame: where its samples lie in the reference."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fsr_torch._tensors import local_max
-from fsr_torch.restore.frames.fields import Reader, least_squares, places, robust_weights, smooth
+from fsr_torch.restore.frames.fields import Reader, places, smooth, spline_smoothed
+from fsr_torch.restore.frames.peaks import Correlator
+from fsr_torch.restore.frames.steps import least_squares, whole_step
 
-_SEARCH, _COARSE, _CANDIDATES = 0.3, 320, 5
-"""It looks this share of the frame away, on frames of at most that side, and tries out so many peaks."""
+_COARSEST, _LEAST_SIDE = 320, 64
+"""The pyramid is halved until its longer side is at most the first, or its shorter one below the second."""
+_SOFT = 0.8
+"""The Gaussian, in samples, that takes most aliasing out of each level."""
+_MOST_SAMPLES = 1 << 15
+"""A fit looks at about this many."""
+_TRIAL_STEPS, _FIRST_STEPS, _LATER_STEPS = 3, 12, 3
+"""For each candidate peak, on the coarsest level, and on each finer one."""
+_LONGEST_STEP, _SETTLED = 2.0, 2e-3
+"""In samples: how far one step may move any of them, and below how much the fit ends."""
+_AS_GOOD = 1.05
+"""A texture that repeats fits about as well in several places, of which the nearest is the likeliest."""
 
 
 class Aligner:
     """Aligns frames, (h, w), with one reference. A motion is (2, 3): a place is motion·(1, row, column)."""
 
     def __init__(self, reference: Tensor) -> None:
-        self._levels = _pyramid(reference)
-        self._readers = [Reader(smooth(level, 0.8)[None]) for level in self._levels]
+        levels = _pyramid(reference)
+        self._correlator = Correlator(levels[-1])
+        self._readers = [Reader(smooth(level, _SOFT)[None]) for level in levels]
 
     def __call__(self, frame: Tensor, affine: bool = False) -> Tensor:
+        """A shift, or with `affine` any linear motion."""
         levels = _pyramid(frame)
-        soft = [Reader(smooth(level, 0.8)[None])(places(level))[0] for level in levels]
-        peaks = _peaks(self._levels[-1], levels[-1])
-        tried = [
-            _fit(self._readers[-1], soft[-1], F.pad(peak[:, None], (0, 2)) + _still(frame), False, 3)
-            for peak in peaks
-        ]
-        # A texture that repeats fits in several places, of which the nearest is the likeliest.
-        least = min(misfit for _, misfit in tried)
-        motion = min(
-            (m for m, misfit in tried if misfit <= 1.05 * least + 1e-6), key=lambda m: m[:, 0].norm().item()
-        )
-        for level in reversed(range(len(levels))):
-            coarsest = level == len(levels) - 1
-            motion = _fit(self._readers[level], soft[level], motion, affine, 12 if coarsest else 3)[0]
-            if level:  # pixel p of a level lies at 2p + ½ on the next finer one
-                motion[:, 0] = 2 * motion[:, 0] + 0.5 - motion[:, 1:].sum(1) / 2
+        soft = [spline_smoothed(smooth(level, _SOFT)[None])[0] for level in levels]
+        motion = self._likeliest(soft[-1], self._correlator.peaks(levels[-1]))
+        motion = _fit(self._readers[-1], soft[-1], motion, affine, _FIRST_STEPS)[0]
+        for reader, level in zip(self._readers[-2::-1], soft[-2::-1], strict=True):
+            # Pixel p of a level lies at 2p + ½ on the next finer one.
+            motion[:, 0] = 2 * motion[:, 0] + 0.5 - motion[:, 1:].sum(1) / 2
+            motion = _fit(reader, level, motion, affine, _LATER_STEPS)[0]
         return motion
 
+    def _likeliest(self, frame: Tensor, shifts: list[Tensor]) -> Tensor:
+        tried = [_fit(self._readers[-1], frame, shifting(shift), False, _TRIAL_STEPS) for shift in shifts]
+        least = min(misfit for _, misfit in tried)
+        good = [motion for motion, misfit in tried if misfit <= _AS_GOOD * least + 1e-6]
+        return min(good, key=lambda motion: motion[:, 0].norm().item())
 
-def moved(motion: Tensor, at: Tensor) -> Tensor:
+
+def shifting(shift: Tensor) -> Tensor:
+    """The motion that is only that shift."""
+    return torch.cat([shift[:, None], torch.eye(2, dtype=shift.dtype, device=shift.device)], 1)
+
+
+def move(motion: Tensor, at: Tensor) -> Tensor:
     offset, by_row, by_column = motion[:, :, None, None].unbind(1)
     return offset + by_row * at[0] + by_column * at[1]
 
 
-def _still(x: Tensor) -> Tensor:
-    return x.new_tensor([[0, 1, 0], [0, 0, 1]])
-
-
 def _pyramid(plane: Tensor) -> list[Tensor]:
     levels = [plane]
-    while max(levels[-1].shape) > _COARSE and min(levels[-1].shape) >= 64:
-        levels.append(F.avg_pool2d(smooth(levels[-1], 0.8)[None], 2)[0])
+    while max(levels[-1].shape) > _COARSEST and min(levels[-1].shape) >= _LEAST_SIDE:
+        levels.append(F.avg_pool2d(smooth(levels[-1], _SOFT)[None], 2)[0])
     return levels
 
 
 def _fit(reference: Reader, frame: Tensor, motion: Tensor, affine: bool, steps: int) -> tuple[Tensor, float]:
-    """Gauss–Newton steps, allowing for exposure.
-
-    Also returns the share of the frame's variance that is left.
-    """
-    step = max(int((frame.numel() / 2**15) ** 0.5), 1)
-    at, frame, misfit = places(frame)[:, ::step, ::step], frame[::step, ::step], 1.0
-    middle, own = at.mean((1, 2)), reference.covers(at, 2)
+    """A better motion, allowing for exposure; and the share of the frame's variance that is left."""
+    stride = max(int(math.sqrt(frame.numel() / _MOST_SAMPLES)), 1)
+    at, frame = places(frame)[:, ::stride, ::stride], frame[::stride, ::stride]
+    middle, inside = at.mean((1, 2)), reference.covers(at, 2)
     terms = torch.cat([torch.ones_like(at[:1]), at - middle[:, None, None]])[: 3 if affine else 1]
     for _ in range(steps):
-        there = moved(motion, at)
-        ((values,), slopes), seen = (
-            reference.with_slopes(there),
-            (own & reference.covers(there, 2)).to(at.dtype),
-        )
+        there = move(motion, at)
+        (values,), slopes = reference.with_slopes(there)
+        seen = (inside & reference.covers(there, 2)).to(at.dtype)
         exposure = torch.stack([values, torch.ones_like(values)])
         gain, offset = least_squares(exposure, frame, seen)
         residual = (frame - gain * values - offset) * seen
-        spread = ((frame - (frame * seen).sum() / seen.sum().clamp_min(1)) * seen).square().sum()
-        misfit = (residual.square().sum() / spread.clamp_min(1e-12)).item() if gain > 0 else 1.0
-        columns = torch.cat([(gain * slopes * terms).flatten(0, 1), exposure])
-        change = F.pad(
-            least_squares(columns, residual, seen * robust_weights(residual))[:-2].view(2, -1),
-            (0, 3 - len(terms)),
-        )
-        reach = (change[:, 0].abs() + (change[:, 1:].abs() * middle).sum(1)).max().item()
-        change[:, 0] -= (change[:, 1:] * middle).sum(1)
-        motion = motion + change / max(reach / 2, 1)
-        if reach < 2e-3:
+
+        change = F.pad(whole_step(residual, gain * slopes[:, 0], seen, terms, exposure), (0, 3 - len(terms)))
+        farthest = (change[:, 0].abs() + (change[:, 1:].abs() * middle).sum(1)).max().item()
+        change[:, 0] -= (change[:, 1:] * middle).sum(1)  # the terms count from the middle
+        motion = motion + change / max(farthest / _LONGEST_STEP, 1)
+        if farthest < _SETTLED:
             break
-    return motion, misfit
-
-
-def _peaks(reference: Tensor, frame: Tensor) -> list[Tensor]:
-    """The whole-pixel shifts at which the two correlate best, over just the part where they overlap."""
-    reach = [int(_SEARCH * n) + 1 for n in frame.shape]
-    size, found = [n + r + 1 for n, r in zip(frame.shape, reach, strict=True)], [frame.new_zeros(2)]
-
-    def correlate(u: Tensor, v: Tensor) -> Tensor:
-        whole = torch.fft.irfft2(torch.fft.rfft2(u, size) * torch.fft.rfft2(v, size).conj_physical(), size)
-        return whole.roll(reach, (0, 1))[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
-
-    ones = torch.ones_like(frame)
-    count = correlate(ones, ones).clamp_min(1)
-    for sigma in (0.8, 2.0):  # fine detail places a peak, and coarse detail tells one period from the next
-        a, b = (smooth(plane - plane.mean(), sigma) for plane in (reference, frame))
-        sum_a, sum_b = correlate(a, ones), correlate(ones, b)
-        spreads = (
-            correlate(a * a, ones) - sum_a.square() / count,
-            correlate(ones, b * b) - sum_b.square() / count,
-        )
-        floor = 1e-3 * spreads[0].max() + 1e-12
-        score = (correlate(a, b) - sum_a * sum_b / count) / (
-            (spreads[0].clamp_min(floor)) * spreads[1].clamp_min(floor)
-        ).sqrt()
-        height = score.clone()
-        for dim in (0, 1):  # that of a parabola through three samples
-            before, after = score.roll(1, dim), score.roll(-1, dim)
-            height += (after - before).square() / (
-                8 * (2 * score - before - after).maximum((after - before).abs()).clamp_min(1e-9)
-            )
-        shifts = places(score) - score.new_tensor(reach).view(2, 1, 1)
-        inner = (shifts.abs() < score.new_tensor(reach).view(2, 1, 1)).all(0)
-        height = (height - 1e-5 * shifts.norm(dim=0)).where(
-            inner & (score == local_max(score[None, None], 1)[0, 0]), -9
-        )
-        best = height.flatten().topk(min(_CANDIDATES, height.numel()))
-        found += shifts.flatten(1)[:, best.indices[best.values > best.values[0] - 0.03]].T
-    return [frame.new_tensor(shift) for shift in sorted({tuple(shift.tolist()) for shift in found})]
+    spread = ((frame - (frame * seen).sum() / seen.sum().clamp_min(1)) * seen).square().sum()
+    return motion, (residual.square().sum() / spread.clamp_min(1e-12)).item() if gain > 0 else 1.0

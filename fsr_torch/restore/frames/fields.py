@@ -3,20 +3,55 @@
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch import kernels
+from fsr_torch._cache import Cache, sealed
+from fsr_torch.closed_form.missing import filled
 from fsr_torch.core.products.sampling import Sampling
 from fsr_torch.operators.blur import BlurDownsample
 
-PAD = 4
+_PAD = 4
 """`Sampling` keeps away from the border, so planes are extended by this much before they are read."""
+_REACH = 2.5
+"""A Gaussian is cut off at this many standard deviations."""
+_NEAR = 0.7
+"""The standard deviation, in samples, of the mean that fills a small gap."""
+
+_gaussians = Cache()
 
 
 def smooth(planes: Tensor, sigma: float) -> Tensor:
-    size, x = 2 * math.ceil(2.5 * sigma) + 1, planes.reshape(1, -1, *planes.shape[-2:])
-    row = kernels.gaussian((1, size), sigma, dtype=x.dtype, device=x.device)
-    return BlurDownsample(row.T, 1, "reflect")(BlurDownsample(row, 1, "reflect")(x)).view(planes.shape)
+    """By a Gaussian, with mirrored borders."""
+    x, size = planes.reshape(1, -1, *planes.shape[-2:]), 2 * math.ceil(_REACH * sigma) + 1
+
+    def blur() -> BlurDownsample:
+        kernel = kernels.gaussian(size, sigma, dtype=x.dtype, device=x.device)
+        return BlurDownsample(sealed(kernel), 1, "reflect")
+
+    return _gaussians.get(x, sigma, blur)(x).view(planes.shape)
+
+
+def mean_of_known(planes: Tensor, weights: Tensor, sigma: float) -> Tensor:
+    """`smooth`, over the samples that have a weight."""
+    return smooth(planes * weights, sigma) / smooth(weights, sigma).clamp_min(1e-12)
+
+
+def fill_gaps(planes: Tensor, known: Tensor) -> Tensor:
+    """(C, h, w), with the samples that are not `known`, (C|1, h, w), taken from those around them."""
+    if known.all():
+        return planes
+    weights = known.to(planes.dtype)
+    near = smooth(weights, _NEAR) > 0.01
+    planes = planes.where(known, mean_of_known(planes.where(known, 0), weights, _NEAR))
+    return planes if near.all() else filled(planes[None], (near | known)[None])[0]
+
+
+def shrink(planes: Tensor, most: int) -> Tensor:
+    """(C, h, w), averaged in the smallest blocks that leave about `most` samples or fewer in a plane."""
+    side = min(math.ceil(math.sqrt(planes[0].numel() / most)), *planes.shape[1:])
+    return planes if side == 1 else F.avg_pool2d(planes, side)
 
 
 def places(plane: Tensor) -> Tensor:
@@ -25,14 +60,17 @@ def places(plane: Tensor) -> Tensor:
     return torch.stack(torch.meshgrid(lines, indexing="ij"))
 
 
+def spline_smoothed(planes: Tensor) -> Tensor:
+    """(C, h, w), as a `Reader` gives them at their own places."""
+    return Reader(planes)(places(planes))
+
+
 class Reader:
     """Reads (C, h, w) planes at any places. Like `Sampling`, it smooths a little, even at their own."""
 
     def __init__(self, planes: Tensor) -> None:
-        self._size, self._padded = (
-            planes.shape[1:],
-            torch.nn.functional.pad(planes[None], [PAD] * 4, "replicate")[0],
-        )
+        self._size = planes.shape[1:]
+        self._padded = F.pad(planes[None], [_PAD] * 4, "replicate")[0]
 
     def __call__(self, at: Tensor) -> Tensor:
         return self._sampling(at).read(self._padded)
@@ -41,24 +79,9 @@ class Reader:
         return self._sampling(at).read_with_slopes(self._padded)
 
     def covers(self, at: Tensor, margin: float = 0) -> Tensor:
+        """Which places lie at least that far within the planes."""
         rows, columns = ((p >= margin) & (p <= n - 1 - margin) for p, n in zip(at, self._size, strict=True))
         return rows & columns
 
     def _sampling(self, at: Tensor) -> Sampling:
-        return Sampling(at + PAD, self._padded.shape[1:])
-
-
-def least_squares(columns: Tensor, target: Tensor, weights: Tensor) -> Tensor:
-    """The n factors of (n, …) `columns` whose sum is nearest to `target`. Those that it leaves open are 0."""
-    rows = torch.cat([columns, target[None]]).mul(weights.sqrt()).flatten(1).cpu().double()
-    normal = rows[:-1] @ rows.T
-    ridge = 1e-7 * normal.diagonal().diag() + (1e-12 * normal.diagonal().max() + 1e-30) * torch.eye(
-        len(columns), device="cpu"
-    )
-    return torch.linalg.solve(normal[:, :-1] + ridge, normal[:, -1]).to(target.dtype).to(target.device)
-
-
-def robust_weights(residual: Tensor) -> Tensor:
-    """Less for areas that fit worse than most: they hold aliasing, or something that moves."""
-    local = smooth(residual.square(), 2)
-    return (local + local.flatten()[::7].median() + 1e-7).reciprocal()
+        return Sampling(at + _PAD, self._padded.shape[1:])

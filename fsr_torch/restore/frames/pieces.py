@@ -2,18 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fsr_torch._devices import median
-from fsr_torch.closed_form.functional import solve
+from fsr_torch.closed_form.functional import smooth_solution
+from fsr_torch.closed_form.observation import observe
 from fsr_torch.core.geometry import Grid, smooth_length
 from fsr_torch.core.matrices.warp import Warp
-from fsr_torch.operators.interface import interpolate
+from fsr_torch.core.solvers.cg import Limits
+from fsr_torch.operators.description import interpolation
 from fsr_torch.operators.warped import Warped
+from fsr_torch.restore.frames.alignment import move
 from fsr_torch.restore.frames.fields import places
-from fsr_torch.transforms.gradient import Gradient
+from fsr_torch.restore.frames.tracks import Track
+
+_BEYOND = 2
+"""x reaches this many samples past the window, so that the other frames' samples near it can be used."""
+_SPLINE = 4
+"""And this many pixels more, which `Sampling` keeps clear of."""
+_NEW_PLACE = 0.25
+"""A sample this far from the reference's nearest, in samples, is wholly new."""
 
 
 @dataclass(frozen=True)
@@ -25,13 +35,40 @@ class Optics:
 
     @property
     def margins(self) -> list[int]:
-        """Pixels of x before the window, so that every frame's samples near it can be used."""
-        return [k // 2 + 4 + 2 * s for k, s in zip(self.kernel.shape[1:], self.scales, strict=True)]
+        """The pixels of x before the window."""
+        return [
+            k // 2 + _SPLINE + _BEYOND * s for k, s in zip(self.kernel.shape[1:], self.scales, strict=True)
+        ]
+
+    def grids(self, samples: Sequence[int]) -> list[Grid]:
+        """Those of a window of that size. x has a size that FFTs are fast for."""
+        return [
+            Grid(
+                2 * smooth_length((n * s + 1) // 2 + margin, 5),
+                n,
+                2 * margin + (s - 1) * self.centred,
+                2 * s,
+                2,
+            )
+            for n, s, margin in zip(samples, self.scales, self.margins, strict=True)
+        ]
 
 
-@dataclass
+class Fit(NamedTuple):
+    """How the frames' samples fit a picture that they make together."""
+
+    x: Tensor
+    residual: Tensor
+    """(K, h, w)"""
+    slopes: Tensor
+    """(2, K, h, w): of the picture at each sample, for each sample of motion."""
+    seen: Tensor
+    """(K, h, w): which samples lie within the picture."""
+
+
+@dataclass(frozen=True)
 class Piece:
-    """The reference is the middle frame."""
+    """The reference is the first frame."""
 
     y: Tensor
     """(C, K, h, w)"""
@@ -39,63 +76,93 @@ class Piece:
     """(2, K, h, w): where each sample lies among the reference's."""
     confidence: Tensor
     """(K, h, w)"""
+    colours: Tensor | None
+    """(K, h, w), for a mosaic."""
+    picture: Tensor
+    """(1, C, h, w): the reference's, to start from."""
 
-    @classmethod
-    def cut(
-        cls,
-        frames: Sequence[Tensor],
-        flows: Sequence[Sequence[Tensor]],
-        confidences: Sequence[Tensor],
-        window: Sequence[slice],
-    ) -> list["Piece"]:
-        """Of each (C, h, w) frame, the part that shows the reference's `window`.
+    def problem(self, optics: Optics, start: Tensor | None = None, worth: float = 1) -> tuple[Tensor, Warped]:
+        """The weighted frames, one below the other, and their operator."""
+        grids = optics.grids(self.y.shape[2:])
+        at = [
+            along.flatten(0, 1) * grid.scale + grid.first / 2
+            for along, grid in zip(self.at, grids, strict=True)
+        ]
+        confidence = self.confidence.flatten(0, 1)
+        for pixel, taps, grid in zip(at, optics.kernel.shape[1:], grids, strict=True):
+            # Nearer to the border, the blur would wrap around.
+            confidence = confidence * ((pixel - (grid.size - 1) / 2).abs() <= (grid.size - 1 - taps) / 2)
+        start = interpolation(self.picture, grids, circular=False) if start is None else start
+        colours = None if self.colours is None else self.colours.flatten(0, 1)
+        warp = Warp(optics.kernel, torch.stack(at), confidence, tuple(start.shape[2:]), colours, start)
+        return self.y.flatten(1, 2)[None] * warp.root, Warped(warp, grids, self.y.shape[1], worth)
 
-        Flows are places less their own; with several for each frame, there is a piece for each.
-        """
-        ys, ats, weights = [], [], []
-        for frame, (flow, *others), confidence in zip(frames, flows, confidences, strict=True):
-            typical = median(flow[:, *window].flatten(1)[:, ::17], 1).round().tolist()
-            starts = [
-                min(max(w.start - int(d), 0), n - w.stop + w.start)
-                for w, d, n in zip(window, typical, frame.shape[1:], strict=True)
-            ]
-            part = [slice(start, start + w.stop - w.start) for start, w in zip(starts, window, strict=True)]
-            offset = flow.new_tensor([start - w.start for start, w in zip(starts, window, strict=True)]).view(
-                2, 1, 1
-            )
-            ys.append(frame[:, *part])
-            ats.append([places(ys[-1]) + offset + one[:, *part] for one in (flow, *others)])
-            weights.append(confidence[*part])
-        y, confidence = torch.stack(ys, 1), torch.stack(weights)
-        return [cls(y, torch.stack(at, 1), confidence) for at in zip(*ats, strict=True)]
+    def fit(self, optics: Optics, mu: float, steps: int, start: Tensor | None = None) -> Fit:
+        """For one channel, under a gradient prior, with that many steps of conjugate gradients at most."""
+        y, op = self.problem(optics, start)
+        x = smooth_solution(observe(y, op, None, y.dtype), mu, Limits(steps))
+        values, slopes = op.warp.sampling.read_with_slopes(op.warp.blurred(x))
+        seen = op.warp.sampling.inside.view(self.confidence.shape)
+        slopes = slopes.view(self.at.shape) * slopes.new_tensor(optics.scales).view(2, 1, 1, 1)
+        return Fit(x, (self.y[0] - values.view(seen.shape)) * seen, slopes, seen)
 
-    def problem(self, optics: Optics) -> tuple[Tensor, Warped, Warp]:
-        """The weighted frames, their operator, and its matrix."""
-        grids, at = [], []
-        for n, scale, margin, along in zip(
-            self.y.shape[2:], optics.scales, optics.margins, self.at, strict=True
-        ):
-            first = 2 * margin + (scale - 1) * optics.centred
-            grids.append(Grid(2 * smooth_length((n * scale + 1) // 2 + margin, 5), n, first, 2 * scale, 2))
-            at.append(along.flatten(0, 1) * scale + first / 2)
-        size = tuple(grid.size for grid in grids)
-        # Nearer to the border, the blur would wrap around.
-        rows, columns = (
-            (p >= k / 2) & (p <= n - 1 - k / 2)
-            for p, k, n in zip(at, optics.kernel.shape[1:], size, strict=True)
-        )
-        warp = Warp(optics.kernel, torch.stack(at), self.confidence.flatten(0, 1) * (rows & columns), size)
-        op, y = Warped(warp, grids, self.y.shape[1]), self.y.flatten(1, 2)[None]
-        warp.start = interpolate(op, y)
-        return y * warp.root, op, warp
+    def worth(self) -> float:
+        """Against aliasing, in frames. One that repeats the reference's places adds nothing."""
+        at, confidence = self.at[..., ::3, ::3], self.confidence[..., ::3, ::3]
+        novelty = ((at - at.round()).abs().amax(0) / _NEW_PLACE).clamp_max(1)
+        return 1 + (novelty * confidence.clamp_max(1)).mean((1, 2)).sum().item()
 
     def grey(self) -> "Piece":
-        return Piece(self.y.mean(0, keepdim=True), self.at, self.confidence)
+        """With one channel of samples, which a mosaic has already."""
+        if self.colours is not None:
+            return self
+        return Piece(
+            self.y.mean(0, keepdim=True), self.at, self.confidence, None, self.picture.mean(1, keepdim=True)
+        )
 
-    def misfit(self, optics: Optics, mu: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Under a gradient prior: the residuals (C, K, h, w), their two slopes, and which were seen."""
-        y, op, warp = self.problem(Optics(optics.kernel.mean(0, keepdim=True), optics.scales, optics.centred))
-        values, slopes = warp.sampling.read_with_slopes(warp.blurred(solve(y, None, op, mu, Gradient())))
-        slopes = slopes.view(2, *self.y.shape) * slopes.new_tensor(optics.scales).view(2, 1, 1, 1, 1)
-        seen = warp.sampling.inside.view(self.confidence.shape)
-        return (self.y - values.view(self.y.shape)) * seen, slopes * seen, seen
+
+class Cut(NamedTuple):
+    piece: Piece
+    """With each frame's whole motion, and its own weights as the confidence."""
+    gate: Tensor
+    flow: Tensor
+    """(2, K, h, w): how far each sample moves beyond that, by optical flow."""
+    moving: Tensor
+    """Where that plainly fits better."""
+
+
+def cut(tracks: Sequence[Track], window: Sequence[slice]) -> Cut:
+    """Of each frame, the part that shows the reference's `window`. The first track is the reference's."""
+    parts = [_part(track, window) for track in tracks]
+    own = places(tracks[0].gate[*window])
+    origin = own.new_tensor([side.start for side in window]).view(2, 1, 1)
+    at = []
+    for track, part in zip(tracks, parts, strict=True):
+        corner = own.new_tensor([side.start for side in part]).view(2, 1, 1)
+        at.append(move(track.motion, own + corner) - origin)
+
+    def stack(planes: Sequence[Tensor]) -> Tensor:
+        return torch.stack([plane[..., *part] for plane, part in zip(planes, parts, strict=True)], -3)
+
+    frames = [track.frame for track in tracks]
+    colours = [frame.colours for frame in frames if frame.colours is not None]
+    piece = Piece(
+        stack([frame.samples for frame in frames]),
+        torch.stack(at, 1),
+        stack([frame.weights for frame in frames]),
+        stack(colours) if colours else None,
+        frames[0].picture[None, :, *window],
+    )
+    return Cut(piece, *[stack([getattr(track, name) for track in tracks]) for name in Cut._fields[1:]])
+
+
+def _part(track: Track, window: Sequence[slice]) -> list[slice]:
+    """As large as the window, and within the frame."""
+    middle = track.motion.new_tensor([(side.start + side.stop) / 2 for side in window]).view(2, 1, 1)
+    shifts = (move(track.motion, middle) - middle).flatten().round().tolist()
+    part = []
+    for side, shift, n in zip(window, shifts, track.gate.shape, strict=True):
+        length = side.stop - side.start
+        start = min(max(side.start - int(shift), 0), n - length)
+        part.append(slice(start, start + length))
+    return part

@@ -1,0 +1,120 @@
+"""How much a picture has lost to JPEG, from the file's tables or else from its pixels."""
+
+import io
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from scipy.fft import dct
+
+from fsr_torch.io.picture import Array, Picture
+from fsr_torch.io.pillow import as_image
+
+_BLOCK = 8
+_OFF_THE_GRID = 3
+_SECOND_TIME = 1.25
+"""Compressing a photograph moves its samples this many times more than doing so again on another grid."""
+_CROP, _TRIED_CROPS = 264, 5
+"""The grid is sought in a crop of that side: the most detailed among so many on each axis."""
+_ZERO = 1.0
+"""Rounding to 8 bits seldom moves a coefficient further than this."""
+_MORE_ZEROS = 0.04
+"""On the true grid, this share more of the coefficients are zero than on most others."""
+_LEAST_FIT, _FEWEST_VALUES, _FEWEST_STEPS = 0.6, 12, 5
+"""A step needs so many values, whose mean cosine at its period is the first. A JPEG shows so many steps."""
+
+
+def jpeg_error(picture: Picture) -> float:
+    """About how far its compression moved a JPEG's samples, RMS on the 0–1 scale; 0 for other pictures.
+
+    It is compressed once more with the same tables, but on another grid of blocks.
+    """
+    found = (picture.notes["jpeg"], (0, 0)) if "jpeg" in picture.notes else _traces(picture)
+    if found is None:
+        return 0.0
+    settings, (row, column) = found
+    image, file = as_image(picture), io.BytesIO()
+    image = image.convert(image.mode.removesuffix("A"))
+    if min(image.size) > 2 * _BLOCK:
+        image = image.crop(((column + _OFF_THE_GRID) % _BLOCK, (row + _OFF_THE_GRID) % _BLOCK, *image.size))
+    image.save(file, "JPEG", **settings)
+    error = np.subtract(np.asarray(Image.open(file)), np.asarray(image), dtype=np.float32)
+    return _SECOND_TIME * float(np.square(error, out=error).mean(dtype=np.float64)) ** 0.5 / 255
+
+
+def _traces(picture: Picture) -> tuple[dict[str, Any], tuple[int, int]] | None:
+    """Pillow's settings and the first block's corner, if it was a JPEG before it was saved in this format."""
+    samples = picture.samples
+    plain = picture.samples.shape[2] - picture.alpha in (1, 3) and not (
+        picture.bands or picture.cmyk or picture.mosaic
+    )
+    if samples.dtype != np.uint8 or not plain or min(samples.shape[:2]) < 4 * _BLOCK:
+        return None
+    luma, corner = _detailed_crop(picture)
+    offsets = list(product(range(_BLOCK), repeat=2))
+    zeros = np.array([(abs(_coefficients(luma, offset)) < _ZERO).mean() for offset in offsets])
+    if zeros.max() < np.median(zeros) + _MORE_ZEROS:
+        return None
+    offset = offsets[zeros.argmax()]
+    steps = np.array([_step(values) for values in _coefficients(luma, offset).T])
+    if np.count_nonzero(steps) < _FEWEST_STEPS:
+        return None
+    # Where all coefficients are zero, and for the colour, the usual tables are scaled to fit.
+    usual_luma, usual_chroma = _usual_tables()
+    scale = np.median((steps / usual_luma)[steps > 0])
+    tables = np.where(steps > 0, steps, scale * usual_luma), scale * usual_chroma
+    settings = {
+        "qtables": [table.round().clip(1, 255).astype(int).tolist() for table in tables],
+        "subsampling": 2,
+    }
+    return settings, (corner[0] + offset[0], corner[1] + offset[1])
+
+
+def _detailed_crop(picture: Picture) -> tuple[Array, tuple[int, int]]:
+    """Its luma, and its corner."""
+    samples = picture.samples[..., : picture.colours]
+    starts = [
+        np.unique(np.linspace(0, max(n - _CROP, 0), _TRIED_CROPS).astype(int)) for n in samples.shape[:2]
+    ]
+
+    def crop(corner: tuple[int, int]) -> Array:
+        return samples[corner[0] : corner[0] + _CROP, corner[1] : corner[1] + _CROP].astype(np.float32)
+
+    corner = max(product(*starts), key=lambda corner: abs(np.diff(crop(corner)[::8], axis=1)).mean())
+    weights = np.array([0.299, 0.587, 0.114] if picture.colours == 3 else [1], np.float32)
+    return crop(corner) @ weights - 128, corner
+
+
+def _coefficients(luma: Array, offset: tuple[int, int]) -> Array:
+    """(blocks, 64), of as many blocks at every offset."""
+    rows, columns = (n // _BLOCK - 1 for n in luma.shape)
+    blocks = luma[offset[0] :, offset[1] :][: rows * _BLOCK, : columns * _BLOCK]
+    return blocks.reshape(rows, _BLOCK, columns, _BLOCK).swapaxes(1, 2).reshape(-1, _BLOCK**2) @ _cosines()
+
+
+def _step(values: Array) -> int:
+    """The number whose multiples they lie near, or 0."""
+    values = abs(values[abs(values) > 2 * _ZERO])
+    if len(values) < _FEWEST_VALUES:
+        return 0
+    steps = np.arange(3, min(values.max() / 1.5, 255) + 1)  # one multiple alone proves nothing
+    fits = np.cos(2 * np.pi * values / steps[:, None]).mean(1)
+    # A fraction of the step fits too, but less well.
+    return int(steps[fits.argmax()]) if len(steps) and fits.max() > _LEAST_FIT else 0
+
+
+@cache
+def _cosines() -> Array:
+    basis = dct(np.eye(_BLOCK, dtype=np.float32), norm="ortho")
+    return np.kron(basis, basis)
+
+
+@cache
+def _usual_tables() -> tuple[Array, Array]:
+    """Those of the standard's annex K, which are libjpeg's at quality 50."""
+    file = io.BytesIO()
+    Image.new("RGB", (_BLOCK, _BLOCK)).save(file, "JPEG", quality=50)
+    tables: Any = Image.open(file).quantization  # type: ignore[attr-defined]
+    return np.array(tables[0]), np.array(tables[1])

@@ -1,0 +1,79 @@
+"""What `upscale` and `fuse` are told, checked once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+
+from torch import Tensor, nn
+
+from fsr_torch._checks import check_choice, per_axis, real, whole
+from fsr_torch._names import FOR_MOSAICS, METHODS, SHIPPED
+from fsr_torch._tensors import working
+from fsr_torch.models.weights import pretrained
+from fsr_torch.restore.frames.sensor import Sensor
+
+Weights = str | PathLike[str] | nn.Module | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The fields are the arguments of `upscale`."""
+
+    scale: float | Sequence[float]
+    prior: str | nn.Module
+    """A classical prior's name, or a network."""
+    filter: str | None
+    kernel: Tensor | None
+    blur: float | Sequence[float] | str | None
+    estimator: str | PathLike[str] | None
+    noise: float | None
+    luma: bool
+    align: str
+    padding: str
+    tile: int | None
+    progress: bool
+    sensor: Sensor | None
+
+    def check(self, y: Tensor) -> None:
+        """Against pictures or volumes like y."""
+        if self.noise is not None:
+            real("noise", self.noise, least=0)
+        if self.luma and y.shape[1] not in (1, 3):
+            raise ValueError(
+                f"luma needs a grey or an RGB picture, got {y.shape[1]} channels; leave luma off"
+            )
+        if self.sensor is None:
+            return
+        if y.ndim != 4 or y.shape[1] != 1 or min(y.shape[2:]) < max(self.sensor.period):
+            raise ValueError(
+                f"a mosaic has one channel and at least one tile of its pattern, got shape {tuple(y.shape)}; "
+                "pass the sensor's samples as they are, or leave out mosaic"
+            )
+        whole_scales(self.scale, "; a mosaic takes no fractions, so take the next larger one and reduce that")
+        if self.luma or self.prior == "sparse" or self.blur == "auto":
+            what = "luma" if self.luma else "blur='auto'" if self.blur == "auto" else "the method 'sparse'"
+            raise ValueError(f"{what} does not serve mosaics; leave it out, or demosaic at scale 1 first")
+
+
+def whole_scales(scale: float | Sequence[float], hint: str = "") -> list[int]:
+    return [whole("scale", one, hint=hint) for one in per_axis("scale", scale, 2)]
+
+
+def choose_prior(y: Tensor, method: str | None, weights: Weights, mosaic: bool = False) -> str | nn.Module:
+    """A classical prior's name, or a network on y's device."""
+    if weights is not None and method is not None:
+        raise ValueError(f"got both weights and the method {method!r}; give one of them")
+    if weights is None and method is None:
+        weights = FOR_MOSAICS if mosaic else "unrolled" if y.ndim == 4 else None
+        method = "gradient"
+    if weights is None:
+        check_choice("method", method, METHODS)
+        assert method is not None
+        if method not in SHIPPED:
+            return method
+        if y.ndim == 5:
+            raise ValueError(
+                f"the method {method!r} takes no volumes; use l2, gradient, tv, wavelet or sparse"
+            )
+        weights = method
+    return weights if isinstance(weights, nn.Module) else pretrained(weights).to(working(y))

@@ -1,0 +1,134 @@
+"""What a tile is solved from: one picture, one mosaic, or several frames of either."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fsr_torch.core.geometry import smooth_length
+from fsr_torch.models.kernel_family import filter_kernel, trimmed
+from fsr_torch.operators.interface import grids, kernel_size, sharp_shape, wraps
+from fsr_torch.operators.resize import ResizeWindow
+from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
+from fsr_torch.restore.frames.pieces import Optics, cut
+from fsr_torch.restore.frames.refinement import refine_window
+from fsr_torch.restore.frames.sensor import Sensor
+from fsr_torch.restore.frames.tracks import Track
+from fsr_torch.restore.tiles import Source, Span, Window
+
+_BLUR_REACH = 6
+"""Undoing a blur reaches this many of its widths, and as many samples."""
+_MIRRORED = 8
+"""A mosaic is extended by this many samples before it wraps around."""
+_MOST_FRAMES, _LEAST_TILE = 32, 256
+"""With more frames than the first, tiles shrink, down to the second, so that they take no more memory."""
+
+
+class Picture(Source):
+    """Pictures or volumes, (B, C, …)."""
+
+    def __init__(self, y: Tensor, confidence: Tensor | None, model: Acquisition) -> None:
+        self._y, self._confidence, self._model = y, confidence, model
+        self.size, self.scales = y.shape[2:], model.scales
+        self.default_tile = 1024 if y.ndim == 4 else 128
+        self.is_whole = wraps(model.op)  # no piece of a picture that wraps around does so itself
+        taps = kernel_size(model.op, y.ndim - 2) or (0,) * (y.ndim - 2)
+        self.reaches = [math.ceil(_BLUR_REACH * (s + k)) for s, k in zip(self.scales, taps, strict=True)]
+
+    def window(self, tile: Sequence[Span]) -> Window:
+        at = (..., *(span.samples for span in tile))
+        y, op = self._y[at].contiguous(), self._model.op
+        if y.shape != self._y.shape and any(scale % 1 for scale in self.scales):
+            whole = grids(op, self._y, sharp_shape(op, self._y)[2:])
+            op = ResizeWindow(
+                self._model.filter, [g.window(s.samples, s.pixels) for g, s in zip(whole, tile, strict=True)]
+            )
+        return Window(y, op, _unless_full(self._confidence, at), self._model.margins)
+
+
+class MosaicPicture(Source):
+    """Mosaics, (B, 1, h, w). Each tile is mirrored at its borders, and then has a closed form."""
+
+    default_tile = 512
+
+    def __init__(
+        self, y: Tensor, confidence: Tensor | None, model: Acquisition, sensor: Sensor, align: str
+    ) -> None:
+        self._y, self._confidence, self._period = y, confidence, sensor.period
+        self.size, self.scales = y.shape[2:], model.scales
+        self.steps = sensor.period
+        self.is_whole = wraps(model.op) and not any(
+            n % p for n, p in zip(self.size, self._period, strict=True)
+        )
+        kernel = kernel_of(model, y)
+        self._op: Any = sensor.op
+        if kernel.shape[-2:].numel() > 1 or max(self.scales) > 1 or (kernel != 1).any():
+            self._op = sensor.op @ acquisition(y, self.scales, kernel, None, align, "circular").op
+        taps = kernel.shape[-2:]
+        self.reaches = [_BLUR_REACH * round(s) + 2 * k for s, k in zip(self.scales, taps, strict=True)]
+        self._extensions = [
+            0 if self.is_whole else p * math.ceil((_MIRRORED + k / s) / p)
+            for p, k, s in zip(self._period, taps, self.scales, strict=True)
+        ]
+
+    def window(self, tile: Sequence[Span]) -> Window:
+        y, confidence = self._y, self._confidence
+        for dim, (span, period, before) in enumerate(
+            zip(tile, self._period, self._extensions, strict=True), 2
+        ):
+            # All tiles get one size, since the first solve at each size is slow.
+            periods = math.ceil((span.longest + 2 * before) / period)
+            length = period * (periods if self.is_whole else smooth_length(periods, 7))
+            index = _mirrored(
+                torch.arange(length, device=y.device) + span.samples.start - before, y.shape[dim], period
+            )
+            y = y.index_select(dim, index)
+            confidence = None if confidence is None else confidence.index_select(dim, index)
+        margins = [round(before * scale) for before, scale in zip(self._extensions, self.scales, strict=True)]
+        return Window(y, self._op, _unless_full(confidence, ...), margins)
+
+
+class TrackedFrames(Source):
+    """The first track is the reference's."""
+
+    def __init__(self, tracks: Sequence[Track], optics: Optics, noise: float) -> None:
+        self._tracks, self._optics, self._noise = tracks, optics, noise
+        self.size, self.scales = tracks[0].gate.shape, optics.scales
+        self.default_tile = max(round(640 * min(_MOST_FRAMES / len(tracks), 1) ** 0.5), _LEAST_TILE)
+        self.reaches = [
+            _BLUR_REACH * s + k for s, k in zip(optics.scales, optics.kernel.shape[1:], strict=True)
+        ]
+        self.totals = torch.zeros(len(tracks), device="cpu")
+        """The confidence that each frame has had in the tiles so far."""
+
+    def window(self, tile: Sequence[Span]) -> Window:
+        piece = refine_window(cut(self._tracks, [span.samples for span in tile]), self._optics, self._noise)
+        self.totals += piece.confidence.sum((1, 2)).cpu()
+        y, op = piece.problem(self._optics, worth=piece.worth())
+        return Window(y, op, None, self._optics.margins)
+
+
+def optics_of(model: Acquisition, y: Tensor, align: str) -> Optics:
+    kernel = kernel_of(model, y)
+    return Optics(kernel.reshape(-1, *kernel.shape[-2:]), [round(s) for s in model.scales], align == "centre")
+
+
+def kernel_of(model: Acquisition, like: Tensor) -> Tensor:
+    """Its blur, or its filter as one, at whole scales."""
+    scales = [round(scale) for scale in model.scales]
+    kernel: Any = filter_kernel(model.filter, scales, like) if model.filter else model.op.kernel
+    return trimmed(kernel.to(like.dtype))
+
+
+def _mirrored(index: Tensor, n: int, period: int) -> Tensor:
+    """For each index, the nearest one within n samples to its mirror image that has the same colour."""
+    image = torch.where(index < 0, -index, (2 * (n - 1) - index).minimum(index)).clamp(0, n - 1)
+    image = image + (index - image) % period
+    return image - period * (image >= n)
+
+
+def _unless_full(confidence: Tensor | None, at: Any) -> Tensor | None:
+    """A solve without one is faster."""
+    return None if confidence is None or (confidence[at] == 1).all() else confidence[at]

@@ -1,0 +1,102 @@
+"""Each step of `fuse` earns its place: on the burst that it is for, the result is worse without it."""
+
+import numpy as np
+import pytest
+import torch
+
+import fsr_torch as fsr
+from benchmarks import bursts
+from fsr_torch.metrics import psnr
+from fsr_torch.restore import pipeline
+from fsr_torch.restore.blur import stated
+from fsr_torch.restore.frames import burst, exposure, pieces, refinement, tracks
+
+pytestmark = pytest.mark.slow
+SHIFTS = bursts.random_shifts(7, 2)
+
+
+def made(x, motion=None, crossing=False, sigma=0.7):
+    return bursts.burst(x, 7, 2, sigma, 2 / 255, motion or bursts.shifted(SHIFTS, 2), 3, crossing)
+
+
+def smeared(x):
+    """The reference is."""
+    (y, truth), shake = made(x), fsr.BlurDownsample(fsr.kernels.motion(11, 9, 20), 1, "reflect")
+    y[:, 3] = made(shake(x))[0][:, 3]
+    return y, truth
+
+
+def flickering(x):
+    y, truth = made(x)
+    return y * torch.tensor([0.8, 1.1, 0.9, 1, 1.15, 0.85, 1.05]).view(1, 7, 1, 1, 1), truth
+
+
+def still(x):
+    return made(x, bursts.shifted(0 * SHIFTS, 2))
+
+
+BURSTS = {
+    "aliased": lambda x: bursts.burst(x, 7, 3, 0.6, 1 / 255, bursts.shifted(SHIFTS, 3), 3),
+    "crossed": lambda x: made(x, crossing=True),
+    "parallax": lambda x: made(x, bursts.with_parallax(2 * SHIFTS, 2)),
+    "leaves": lambda x: made(x, bursts.trembling(SHIFTS, 2)),
+    "twigs": lambda x: bursts.burst(
+        x, 7, 4, 1.5, 0, bursts.layered(np.outer(np.arange(-3, 4), [0.1, 0.7]), 4), 2
+    ),
+    "walkers": lambda x: bursts.walkers(x, 7, 2, 0.7, 1 / 255, 0.8),
+    "smeared": smeared,
+    "flickering": flickering,
+    "still": still,
+}
+BLURS = {"aliased": 0.6, "twigs": 1.5}
+
+
+def no_exposure(frame, *_, **__):
+    return exposure.Exposure(torch.ones_like(frame[:, :1, :1]), torch.zeros_like(frame[:, :1, :1]), True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "owner", "name", "without", "least"),
+    [
+        ("aliased", refinement, "_SHIFT_ROUNDS", 0, 0.1),
+        ("flickering", tracks, "match_exposure", no_exposure, 1),
+        ("walkers", tracks, "optical_flow", lambda frame, _: frame.new_zeros(2, *frame.shape), 0.3),
+        ("walkers", refinement, "_is_notable", lambda _: False, 0.3),
+        ("leaves", refinement, "_LONGEST_STEP", 0, 0.1),
+        ("crossed", refinement, "_MERIT", -9, 0.05),
+        ("crossed", tracks, "_GATE", 1e9, 0.05),
+        ("crossed", refinement, "_AS_USUAL", 1e9, 0.05),
+        ("twigs", refinement, "_DISTRUST", 0, 0.1),
+        ("twigs", pipeline, "_LEAST_NOISE", 1e-3, 0.05),
+        ("smeared", burst, "smears", lambda scores: [0] * len(scores), 3),
+        ("still", pieces, "_NEW_PLACE", 1e-6, 0.02),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_step_gains(kind, owner, name, without, least, photo, monkeypatch):
+    y, truth = BURSTS[kind](photo[:, 1:2, :168, :168])
+
+    def score():
+        scale = truth.shape[-1] // y.shape[-1]
+        return psnr(fsr.fuse(y, scale, blur=BLURS.get(kind, 0.7), method="prior"), truth)
+
+    whole = score()
+    monkeypatch.setattr(owner, name, without)
+    assert whole > score() + least
+
+
+@pytest.mark.parametrize("frames", [1, 5])
+def test_a_real_camera_is_treated_with_caution(frames, photo, monkeypatch):
+    """Its blur varies over the picture, so that no one kernel fits. A full solve then rings."""
+    x = torch.cat([photo, photo.flip(3)], 3)[:, 1:2]
+    soft, softer = (fsr.BlurDownsample(fsr.kernels.gaussian(15, s), 1, "reflect")(x) for s in (0.5, 2.2))
+    patches = torch.nn.functional.interpolate(torch.rand(1, 1, 6, 12).round(), x.shape[2:], mode="bilinear")
+    y = bursts.burst(soft.lerp(softer, patches), frames, 2, 0.6, 1 / 255, bursts.shifted(SHIFTS, 2), 3)[0]
+
+    def score():
+        return psnr(fsr.fuse(y, 2, blur="auto", method="prior"), x[..., 6:-6, 6:-6])
+
+    cautious = score()
+    monkeypatch.setattr(stated, "_CAUTION", (1.0, 1.0))
+    monkeypatch.setattr(stated, "_SHARE", (0.9, 0.9))
+    assert cautious > score() + 0.1
