@@ -100,7 +100,8 @@ def _step(values: Array) -> int:
     if len(values) < _FEWEST_VALUES:
         return 0
     steps = np.arange(3, min(values.max() / 1.5, 255) + 1)  # one multiple alone proves nothing
-    fits = np.cos(2 * np.pi * values / steps[:, None]).mean(1)
+    multiples = values / steps[:, None]
+    fits = np.where(multiples > 0.5, np.cos(2 * np.pi * multiples), -1).mean(1)
     # A fraction of the step fits too, but less well.
     return int(steps[fits.argmax()]) if len(steps) and fits.max() > _LEAST_FIT else 0
 

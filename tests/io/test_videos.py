@@ -169,7 +169,7 @@ def test_a_jpeg_is_found_in_its_pixels(quality, crop, mode, tmp_path):
 @pytest.mark.parametrize(
     "samples",
     [
-        data.chelsea(),
+        data.camera(),
         data.text(),
         data.checkerboard(),
         PHOTO[:20, :20].repeat(8, 0).repeat(8, 1),

@@ -11,6 +11,7 @@ from benchmarks import bursts
 from fsr_torch.core.matrices.warp import Warp
 from fsr_torch.core.products.sampling import Sampling, apply_stencil
 from fsr_torch.metrics import psnr
+from fsr_torch.restore.frames import registration
 from tests import dense
 from tests.simulated.compare import assert_as_on_the_cpu
 
@@ -53,6 +54,17 @@ def test_register(most, photo):
     found = fsr.register(torch.cat([y, 900 * y.flip(1) + 5]))
     dense.assert_near(found - torch.tensor(np.stack([shifts, shifts[::-1]])), torch.zeros(()), 0.02)
     assert fsr.register(y, reference=0)[0, 0].tolist() == [0, 0]
+
+
+def test_register_is_refined_against_aliasing(photo, monkeypatch):
+    y = bursts.burst(photo[:, :1], 7, 4, 0.8, 0, bursts.shifted(SHIFTS, 4), 2)[0]
+
+    def error():
+        return (fsr.register(y)[0] - torch.tensor(SHIFTS)).square().mean().sqrt()
+
+    refined = error()
+    monkeypatch.setattr(registration, "_ROUNDS", 0)
+    assert refined < 0.8 * error()
 
 
 def test_register_a_facade(photo):

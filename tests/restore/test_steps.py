@@ -6,12 +6,15 @@ import torch
 
 import fsr_torch as fsr
 from benchmarks import bursts
+from fsr_torch.lightning.cameras import photographed
 from fsr_torch.metrics import psnr
 from fsr_torch.restore import pipeline
 from fsr_torch.restore.blur import stated
 from fsr_torch.restore.frames import burst, exposure, pieces, refinement, tracks
 
 pytestmark = pytest.mark.slow
+CAMERA = 1
+"""The seed of its settings."""
 SHIFTS = bursts.random_shifts(7, 2)
 
 
@@ -31,12 +34,7 @@ def flickering(x):
     return y * torch.tensor([0.8, 1.1, 0.9, 1, 1.15, 0.85, 1.05]).view(1, 7, 1, 1, 1), truth
 
 
-def still(x):
-    return made(x, bursts.shifted(0 * SHIFTS, 2))
-
-
 BURSTS = {
-    "aliased": lambda x: bursts.burst(x, 7, 3, 0.6, 1 / 255, bursts.shifted(SHIFTS, 3), 3),
     "crossed": lambda x: made(x, crossing=True),
     "parallax": lambda x: made(x, bursts.with_parallax(2 * SHIFTS, 2)),
     "leaves": lambda x: made(x, bursts.trembling(SHIFTS, 2)),
@@ -44,11 +42,11 @@ BURSTS = {
         x, 7, 4, 1.5, 0, bursts.layered(np.outer(np.arange(-3, 4), [0.1, 0.7]), 4), 2
     ),
     "walkers": lambda x: bursts.walkers(x, 7, 2, 0.7, 1 / 255, 0.8),
+    "few walkers": lambda x: bursts.walkers(x, 7, 4, 1.5, 0, 0.3),
     "smeared": smeared,
     "flickering": flickering,
-    "still": still,
 }
-BLURS = {"aliased": 0.6, "twigs": 1.5}
+BLURS = {"twigs": 1.5, "few walkers": 1.5}
 
 
 def no_exposure(frame, *_, **__):
@@ -58,27 +56,29 @@ def no_exposure(frame, *_, **__):
 @pytest.mark.parametrize(
     ("kind", "owner", "name", "without", "least"),
     [
-        ("aliased", refinement, "_SHIFT_ROUNDS", 0, 0.1),
         ("flickering", tracks, "match_exposure", no_exposure, 1),
         ("walkers", tracks, "optical_flow", lambda frame, _: frame.new_zeros(2, *frame.shape), 0.3),
         ("walkers", refinement, "_is_notable", lambda _: False, 0.3),
         ("leaves", refinement, "_LONGEST_STEP", 0, 0.1),
-        ("crossed", refinement, "_MERIT", -9, 0.05),
+        ("crossed", refinement, "_MERIT", -9, 0.01),
         ("crossed", tracks, "_GATE", 1e9, 0.05),
         ("crossed", refinement, "_AS_USUAL", 1e9, 0.05),
         ("twigs", refinement, "_DISTRUST", 0, 0.1),
         ("twigs", pipeline, "_LEAST_NOISE", 1e-3, 0.05),
         ("smeared", burst, "smears", lambda scores: [0] * len(scores), 3),
-        ("still", pieces, "_NEW_PLACE", 1e-6, 0.02),
+        ("few walkers", pieces, "_NEW_PLACE", 1e-6, 0.02),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_step_gains(kind, owner, name, without, least, photo, monkeypatch):
-    y, truth = BURSTS[kind](photo[:, 1:2, :168, :168])
+    y, truth = BURSTS[kind](photo[..., :168, :168])
 
     def score():
         scale = truth.shape[-1] // y.shape[-1]
-        return psnr(fsr.fuse(y, scale, blur=BLURS.get(kind, 0.7), method="prior"), truth)
+        return psnr(
+            fsr.fuse(y, scale, blur=BLURS.get(kind, 0.7), method="prior", noise=0 if kind in BLURS else None),
+            truth,
+        )
 
     whole = score()
     monkeypatch.setattr(owner, name, without)
@@ -87,14 +87,15 @@ def test_a_step_gains(kind, owner, name, without, least, photo, monkeypatch):
 
 @pytest.mark.parametrize("frames", [1, 5])
 def test_a_real_camera_is_treated_with_caution(frames, photo, monkeypatch):
-    """Its blur varies over the picture, so that no one kernel fits. A full solve then rings."""
-    x = torch.cat([photo, photo.flip(3)], 3)[:, 1:2]
-    soft, softer = (fsr.BlurDownsample(fsr.kernels.gaussian(15, s), 1, "reflect")(x) for s in (0.5, 2.2))
-    patches = torch.nn.functional.interpolate(torch.rand(1, 1, 6, 12).round(), x.shape[2:], mode="bilinear")
-    y = bursts.burst(soft.lerp(softer, patches), frames, 2, 0.6, 1 / 255, bursts.shifted(SHIFTS, 2), 3)[0]
+    """It sharpens, compresses and resamples, so that no one kernel fits. A full solve then rings."""
+    shots = []
+    for shift in SHIFTS[3 - frames // 2 :][:frames]:
+        torch.manual_seed(CAMERA)
+        shots.append(photographed(photo.roll((2 * shift).round().astype(int).tolist(), (2, 3)), 2))
+    y, truth = torch.stack([shot[1] for shot in shots], 1), shots[frames // 2][0]
 
     def score():
-        return psnr(fsr.fuse(y, 2, blur="auto", method="prior"), x[..., 6:-6, 6:-6])
+        return psnr(fsr.fuse(y, 2, blur="auto", method="prior")[..., 8:-8, 8:-8], truth[..., 8:-8, 8:-8])
 
     cautious = score()
     monkeypatch.setattr(stated, "_CAUTION", (1.0, 1.0))

@@ -11,7 +11,6 @@ from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.restore.frames.alignment import Aligner, move
 from fsr_torch.restore.frames.defects import find_defects
 from fsr_torch.restore.frames.fields import Reader, fill_gaps, places, spline_smoothed
-from fsr_torch.restore.frames.refinement import refine_shifts
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.frames.sharpness import sharpness, smears
 from fsr_torch.restore.frames.tracks import Frame, Track, Tracker
@@ -115,7 +114,6 @@ class Burst:
                 verdicts[k] = Verdict.UNFIT
             else:
                 tracks[k] = found
-        refine_shifts(list(tracks.values()))
         return Tracked(tracks, verdicts, defects)
 
     def _first_verdicts(

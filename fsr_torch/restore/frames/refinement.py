@@ -3,27 +3,17 @@
 That picture has none of the frames' aliasing, which a comparison of two frames takes for motion.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
-from fsr_torch import kernels
 from fsr_torch._devices import median
 from fsr_torch._tensors import local_max
 from fsr_torch.restore.frames.fields import Reader, smooth
-from fsr_torch.restore.frames.pieces import Cut, Fit, Optics, Piece, cut
-from fsr_torch.restore.frames.steps import local_step, whole_step
-from fsr_torch.restore.frames.tracks import Track
+from fsr_torch.restore.frames.pieces import Cut, Fit, Optics, Piece
+from fsr_torch.restore.frames.steps import local_step
 
 # These did best on synthetic bursts of the training pictures. Lengths are in samples.
-_SHIFT_WINDOW, _SHIFT_ROUNDS, _LONGEST_SHIFT = 160, 4, 0.2
-"""Shifts are refined on the middle of the frames, this often, and by at most this much each time."""
-_SHIFT_MU = 3e-4
-"""For each frame."""
-_APERTURE = 0.4
-"""About the blur of a sample's own area, which stands in for the true one there."""
 _FIRST_STEPS, _LATER_STEPS = 12, 6
 """Of conjugate gradients, for a fit from scratch and for one that goes on from the last."""
 _MU, _SLOPE = 1e-3, 0.1
@@ -46,31 +36,6 @@ _ABSORBED = 0.5
 """Such a fit takes up about this share of any error's energy."""
 _AS_NOISE, _DISTRUST = 1.3, 1.5
 """What is left beyond the first times the noise's variance counts as noise, the second times over."""
-
-
-def refine_shifts(tracks: Sequence[Track]) -> None:
-    """Those of the tracks that are only shifted. The first is the reference's."""
-    shifted = [track for track in tracks if track.is_shifted]
-    if len(shifted) < 2:
-        return
-    like = shifted[0].gate
-    scale = 2 if len(shifted) < 6 or shifted[0].frame.colours is not None else 3
-    aperture = kernels.gaussian(3 * scale, _APERTURE * scale, dtype=like.dtype, device=like.device)
-    optics = Optics(aperture[None], [scale] * 2)
-    window = [slice(max(n - _SHIFT_WINDOW, 0) // 2, min((n + _SHIFT_WINDOW) // 2, n)) for n in like.shape]
-
-    piece, x = cut(shifted, window).piece.grey(), None
-    ones = torch.ones_like(piece.confidence[:1])
-    for _ in range(_SHIFT_ROUNDS):
-        x, residual, slopes, seen = piece.fit(optics, _SHIFT_MU * len(shifted), 2 * _FIRST_STEPS, x)
-        frames = zip(residual, slopes.unbind(1), seen * piece.confidence, strict=True)
-        steps = torch.stack([whole_step(*frame, ones, ones[:0])[:, 0] for frame in frames])
-        if shifted[0].frame.smear:  # its own step is unsure, so the others stay where they are in the mean
-            steps[0] = steps[1:].mean(0)
-        steps = (steps - steps[0]).clamp(-_LONGEST_SHIFT, _LONGEST_SHIFT)
-        piece = replace(piece, at=piece.at + steps.T[:, :, None, None])
-        for track, step in zip(shifted, steps, strict=True):
-            track.motion[:, 0] += step
 
 
 def refine_window(window: Cut, optics: Optics, noise: float) -> Piece:

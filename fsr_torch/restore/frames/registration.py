@@ -1,8 +1,11 @@
 """The shifts between frames."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from fsr_torch import kernels
 from fsr_torch._checks import check_float, whole
 from fsr_torch._modes import eager
 from fsr_torch._tensors import no_autocast, working
@@ -10,11 +13,20 @@ from fsr_torch.restore.frames.alignment import Aligner, move, shifting
 from fsr_torch.restore.frames.burst import LEAST_SIDE, prepare
 from fsr_torch.restore.frames.exposure import match_exposure
 from fsr_torch.restore.frames.fields import Reader, places, spline_smoothed
-from fsr_torch.restore.frames.refinement import refine_shifts
+from fsr_torch.restore.frames.pieces import Optics, cut
+from fsr_torch.restore.frames.steps import whole_step
 from fsr_torch.restore.frames.tracks import Track
 
 _SPAN = 5.0
 """A photograph's range is about this many standard deviations."""
+_WINDOW, _ROUNDS, _LONGEST_STEP = 160, 4, 0.2
+"""Shifts are refined on a middle of that side, this often, and by at most this much each time."""
+_MU, _STEPS = 3e-4, 24
+"""Of the picture that the frames make together: μ for each frame, and the steps of conjugate gradients."""
+_APERTURE = 0.4
+"""About the blur of a sample's own area, in samples, which stands in for the true one."""
+_MANY = 6
+"""From so many frames on, that picture is three times their size, and not twice."""
 
 
 @eager("register")
@@ -62,8 +74,28 @@ def _shifts(burst: Tensor, reference: int) -> Tensor:
             tracks.insert(0, track)
         elif is_alike:
             tracks.append(track)
-    refine_shifts(tracks)
+    if len(tracks) > 1:
+        _refine(tracks)
     return torch.stack(motions)[:, :, 0]
+
+
+def _refine(tracks: list[Track]) -> None:
+    """Move their shifts, in place. The first is the reference's."""
+    like, scale = tracks[0].gate, 2 if len(tracks) < _MANY else 3
+    aperture = kernels.gaussian(3 * scale, _APERTURE * scale, dtype=like.dtype, device=like.device)
+    optics = Optics(aperture[None], [scale] * 2)
+    window = [slice(max(n - _WINDOW, 0) // 2, min((n + _WINDOW) // 2, n)) for n in like.shape]
+
+    piece, x = cut(tracks, window).piece, None
+    ones = torch.ones_like(piece.confidence[:1])
+    for _ in range(_ROUNDS):
+        x, residual, slopes, seen = piece.fit(optics, _MU * len(tracks), _STEPS, x)
+        frames = zip(residual, slopes.unbind(1), seen, strict=True)
+        steps = torch.stack([whole_step(*frame, ones, ones[:0])[:, 0] for frame in frames])
+        steps = (steps - steps[0]).clamp(-_LONGEST_STEP, _LONGEST_STEP)
+        piece = replace(piece, at=piece.at + steps.T[:, :, None, None])
+        for track, step in zip(tracks, steps, strict=True):
+            track.motion[:, 0] += step
 
 
 def check_frames(y: Tensor) -> None:

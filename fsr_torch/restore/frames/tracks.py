@@ -12,10 +12,10 @@ from fsr_torch.restore.frames.fields import Reader, places, smooth, spline_smoot
 from fsr_torch.restore.frames.flow import optical_flow
 
 # These did best on synthetic bursts of the training pictures. Lengths are in samples.
-_RIGID = 0.06
-"""A frame whose motion is this near to one shift, RMS, is taken to be shifted."""
 _SOFT = 0.7
 """Frames are compared under this Gaussian."""
+_KNOWN = 0.35
+"""Where less than this share of the reference is known, nothing is held against a frame."""
 _SOFT_NOISE = 0.3
 """The variance of the noise in such a difference, generously, over that in a frame."""
 _ALIASING = 0.25
@@ -28,8 +28,12 @@ _SMEARING = 150.0
 """A smeared frame's error counts as this many times its smear squared times the finest detail's energy."""
 _FLOW_MERIT = 1.0
 """A part moves by itself if optical flow lowers the misfit by this many times what those two explain."""
-_LEAST_SHARE, _MOST_UNEXPLAINED = 0.1, 0.5
-"""A frame is left out unless that share of it fits, or if that share of its variance stays unexplained."""
+_LEAST_SHARE, _LEAST_OF_SHAPES = 0.1, 0.6
+"""A frame is left out unless that share of it fits, and that share of where it has shapes above its noise."""
+_MOST_STRETCH = 1.4
+"""By a frame's motion, in any direction."""
+_SHAPES = 3.0
+"""They are finer than this Gaussian."""
 
 
 @dataclass(frozen=True)
@@ -70,10 +74,6 @@ class Track:
         one = motion.new_ones(()).expand_as(frame.weights)
         return cls(frame, motion, motion.new_zeros(()).expand(2, *one.shape), one == 0, one)
 
-    @property
-    def is_shifted(self) -> bool:
-        return torch.equal(self.motion, shifting(self.motion[:, 0]))
-
 
 class Tracker:
     """Compares frames with the reference. `sharp` is a frame of the same scene that is not smeared."""
@@ -82,7 +82,8 @@ class Tracker:
         self._reference, self._noise = reference, noise
         self._own = places(reference.samples)
         self._picture = Reader(reference.picture)
-        self._soft = Reader(smooth(reference.picture, _SOFT))
+        known = (reference.weights > 0).to(reference.picture.dtype)[None]
+        self._soft = Reader(smooth(torch.cat([reference.picture, known]), _SOFT))
         # Frames differ by their aliasing, which is strong where their finest detail is.
         detail = _finest_detail(reference)
         if sharp is not reference:
@@ -100,7 +101,7 @@ class Tracker:
         aligned, seen = self._picture(at), self._picture.covers(at)
         smear = abs(frame.smear - self._reference.smear)
         gain, offset, is_alike = match_exposure(picture, aligned, seen, smeared=smear > 0)
-        if not is_alike:
+        if not is_alike or not _is_plausible(motion):
             return None
         picture = torch.addcmul(offset, picture, gain)
         moved = move(motion, self._own + optical_flow(picture.mean(0), aligned.mean(0)))
@@ -110,16 +111,20 @@ class Tracker:
         whole, local = self._misfit(soft, at), self._misfit(soft, moved)
         misfit = whole.minimum(local)
         gate = self._picture.covers(at, -1) / (1 + (misfit / (_GATE * usual)).square().square())
-        # On a blank sky most samples fit under any motion, and only the stars' energy tells.
-        unexplained = ((misfit - _GATE * usual).clamp_min(0) * seen).mean()
-        if gate.mean() < _LEAST_SHARE or unexplained > _MOST_UNEXPLAINED * soft.var((1, 2)).mean() + 1e-6:
+        if not self._fits(soft, gate, seen):
             return None
 
         if frame.colours is not None:
             gain, offset = (values.flatten()[frame.colours] for values in (gain, offset))
         frame = replace(frame, samples=torch.addcmul(offset, frame.samples, gain))
         moving = smooth((whole - local) / usual, 2) > _FLOW_MERIT
-        return Track(self._weighed(frame, detail), self._simplest(motion, at), moved - at, moving, gate)
+        return Track(self._weighed(frame, detail), motion, moved - at, moving, gate)
+
+    def _fits(self, soft: Tensor, gate: Tensor, seen: Tensor) -> bool:
+        """A blank sky fits under any motion, and only its stars tell."""
+        energy = smooth((soft - smooth(soft, _SHAPES)).square().mean(0), 1)
+        shapes = seen & (energy > _GATE * self._noise**2)
+        return bool(gate.mean() >= _LEAST_SHARE and (gate * shapes).sum() >= _LEAST_OF_SHAPES * shapes.sum())
 
     def _weighed(self, frame: Frame, detail: Tensor) -> Frame:
         """A smeared frame counts for less wherever there is detail to lose."""
@@ -129,12 +134,15 @@ class Tracker:
         return replace(frame, weights=frame.weights * (self._noise**2 / variance))
 
     def _misfit(self, soft: Tensor, at: Tensor) -> Tensor:
-        return smooth((soft - self._soft(at)).square().mean(0) * self._soft.covers(at), 1)
+        *reference, known = self._soft(at)
+        misfit = (soft - torch.stack(reference)).square().mean(0)
+        return smooth(misfit * (self._soft.covers(at) & (known > _KNOWN)), 1)
 
-    def _simplest(self, motion: Tensor, at: Tensor) -> Tensor:
-        flow = at - self._own
-        shift = flow.mean((1, 2))
-        return shifting(shift) if (flow - shift.view(2, 1, 1)).square().mean().sqrt() < _RIGID else motion
+
+def _is_plausible(motion: Tensor) -> bool:
+    """Squeezed far enough, any frame fits a blank part of the reference."""
+    stretches = torch.linalg.svdvals(motion[:, 1:].cpu().nan_to_num())
+    return bool(stretches.min() > 1 / _MOST_STRETCH and stretches.max() < _MOST_STRETCH)
 
 
 def _finest_detail(frame: Frame) -> Tensor:
