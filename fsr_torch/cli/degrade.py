@@ -7,7 +7,7 @@ from fsr_torch.cli.batch import Change
 from fsr_torch.cli.options import Model
 from fsr_torch.io.picture import Picture
 from fsr_torch.restore.blur.acquisition import acquisition
-from fsr_torch.restore.pictures import stacked, unstacked
+from fsr_torch.restore.pictures import nearest, stacked, unstacked
 
 
 def change(model: Model, bsnr: float | None, seed: int) -> Change:
@@ -19,7 +19,8 @@ def change(model: Model, bsnr: float | None, seed: int) -> Change:
     generator = torch.Generator().manual_seed(seed)
 
     def degrade(pages: list[Picture]) -> list[Picture]:
-        (x, known), alpha = stacked(pages, model.volume), pages[0].alpha
+        x, known = stacked(pages, model.volume)
+        alpha = pages[0].alpha
         for dim, step in enumerate(model.scales, 2):
             if step.is_integer() and x.shape[dim] >= step:
                 x = x.narrow(dim, 0, int(x.shape[dim] // step * step))
@@ -33,6 +34,8 @@ def change(model: Model, bsnr: float | None, seed: int) -> Change:
             min(n / m, 1) if scale % 1 else 1 / scale
             for n, m, scale in zip(y.shape[2:], x.shape[2:], model.scales, strict=True)
         ]
+        if pages[0].labels:
+            y = nearest(x, y.shape[2:], scales, model.corner)
         return unstacked(y, known, pages[0], scales, model.corner)
 
     return degrade

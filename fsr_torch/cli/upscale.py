@@ -13,11 +13,12 @@ from fsr_torch.cli.batch import Change
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.options import Model, open_device, set_mu
 from fsr_torch.io.kernels import write_kernel
+from fsr_torch.io.picture import Picture
 from fsr_torch.restore.blur.estimation import guess_blur, is_soft
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.function import upscale
 from fsr_torch.restore.options import choose_prior
-from fsr_torch.restore.pictures import upscale_pages, with_mosaic
+from fsr_torch.restore.pictures import upscale_labels, upscale_pages, with_mosaic
 
 
 class Settings:
@@ -87,6 +88,10 @@ class Settings:
 
 
 def change(settings: Settings) -> Change:
-    return lambda pages: settings.pages(
-        [with_mosaic(page, settings.mosaic) for page in pages], settings.upscale
-    )
+    def enlarge(pages: list[Picture]) -> list[Picture]:
+        if pages[0].labels:
+            warnings.warn("the samples are labels, so each new one takes the nearest", stacklevel=2)
+            return upscale_labels(pages, settings.model.scales, settings.model.corner)
+        return settings.pages([with_mosaic(page, settings.mosaic) for page in pages], settings.upscale)
+
+    return enlarge

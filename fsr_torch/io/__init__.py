@@ -1,1 +1,1 @@
-"""Picture and kernel files, for the command line."""
+"""Picture, video and kernel files, for the command line and for training."""

@@ -10,6 +10,8 @@ from fsr_torch.io.picture import Array, Picture
 
 LETTERS = "TZCYXS"
 """Time, depth, channels or bands, rows, columns, and the samples of a colour. Q is an axis without a name."""
+MOST_PAGES = 10**7
+"""A header that claims more is listed as this many, which is enough to refuse it."""
 
 
 def check_axes(axes: str, shape: Sequence[int]) -> str:

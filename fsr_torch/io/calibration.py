@@ -6,45 +6,42 @@ from typing import Any
 
 import numpy as np
 
-METRES = {
-    "m": 1,
-    "meter": 1,
-    "cm": 1e-2,
-    "mm": 1e-3,
-    "um": 1e-6,
-    "µm": 1e-6,
-    "micron": 1e-6,
-    "microns": 1e-6,
-    "\\u00B5m": 1e-6,
-    "nm": 1e-9,
-    "inch": 0.0254,
-}
+from fsr_torch.io.units import Quantity, quantity
+
 PIXEL_SCALE, TIEPOINTS, TRANSFORMATION, GEO_KEYS = 33550, 33922, 34264, 34735
 """GeoTIFF's tags."""
+_PIXEL_IS_POINT = [1025, 0, 1, 2]
+"""The entry among GeoTIFF's keys that says so."""
 
 
 @dataclass(frozen=True)
 class Calibration:
-    pixel: tuple[float, float] | None = None
-    """A pixel's height and width, in `unit`."""
-    depth: float | None = None
-    """The distance between the pages of a volume, likewise."""
-    unit: str | None = None
+    width: Quantity | None = None
+    """Of a pixel."""
+    height: Quantity | None = None
+    depth: Quantity | None = None
+    """The distance between the pages of a volume."""
+    interval: Quantity | None = None
+    """The time between frames."""
     geo: dict[int, Any] = field(default_factory=dict)
     """GeoTIFF's tags, by their codes."""
     affines: tuple[Any, ...] = ()
     """NIfTI's 4×4 maps from column, row and page to the world."""
+    to_stored: Any = field(default_factory=lambda: np.eye(4), compare=False)
+    """The 4×4 map from a sample's column, row and page to those of the file that was read."""
+
+    @property
+    def sizes(self) -> tuple[Quantity | None, ...]:
+        return self.width, self.height, self.depth
 
     @property
     def dpi(self) -> tuple[float, float] | None:
         """Across and down."""
-        if self.pixel is None or self.unit not in METRES:
-            return None
-        height, width = (size * METRES[self.unit] / METRES["inch"] for size in self.pixel)
-        return 1 / width, 1 / height
+        width, height = (size.to("in") if size else None for size in (self.width, self.height))
+        return (1 / width, 1 / height) if width and height else None
 
     def turned(self, orientation: object) -> "Calibration":
-        return replace(self, pixel=self.pixel[::-1]) if self.pixel and orientation in (5, 6, 7, 8) else self
+        return replace(self, width=self.height, height=self.width) if orientation in (5, 6, 7, 8) else self
 
     def scaled(self, scales: Sequence[float], corner: bool) -> "Calibration":
         """For that many new samples for each old one, along pages, rows and columns."""
@@ -52,28 +49,35 @@ class Calibration:
         # From a new sample's column, row and page to the old ones'.
         to_old = np.diag([*steps, 1.0])
         to_old[:3, 3] = 0 if corner else (steps - 1) / 2
+        width, height, depth = (
+            Quantity(size.value / scale, size.unit) if size else None
+            for size, scale in zip(self.sizes, scales[::-1], strict=True)
+        )
         return Calibration(
-            self.pixel and (self.pixel[0] / scales[1], self.pixel[1] / scales[2]),
-            self.depth and self.depth / scales[0],
-            self.unit,
-            _georeferenced(self.geo, to_old),
+            width,
+            height,
+            depth,
+            self.interval,
+            georeferenced(self.geo, to_old),
             tuple(affine @ to_old for affine in self.affines),
+            self.to_stored @ to_old,
         )
 
 
-def from_dpi(dpi: Sequence[float] | None) -> Calibration:
-    across, down = map(float, dpi or (0, 0))
-    return (
-        Calibration((1 / down, 1 / across), unit="inch")
-        if 0 < across < np.inf and 0 < down < np.inf
-        else Calibration()
-    )
+def from_density(across: float, down: float, unit: str | None) -> Calibration:
+    """From the pixels in a unit of length. Without a unit, that gives their shape alone."""
+    if not (across > 0 and down > 0) or (unit is None and across == down):
+        return Calibration()
+    return Calibration(quantity(1 / float(across), unit), quantity(1 / float(down), unit))
 
 
-def _georeferenced(geo: dict[int, Any], to_old: Any) -> dict[int, Any]:
-    keys, geo = np.reshape(geo.get(GEO_KEYS, ()), (-1, 4)).tolist(), dict(geo)
+def georeferenced(geo: dict[int, Any], to_old: Any) -> dict[int, Any]:
+    """GeoTIFF's tags for a new grid."""
+    geo = dict(geo)
+    numbers = list(geo.get(GEO_KEYS, ()))
+    keys = [numbers[i : i + 4] for i in range(0, len(numbers), 4)]
     # Raster coordinates count from a pixel's corner, unless the file says that its pixels are points.
-    half = 0 if [1025, 0, 1, 2] in keys else 0.5
+    half = 0 if _PIXEL_IS_POINT in keys else 0.5
     steps = to_old.diagonal()[:2]
     origin = to_old[:2, 3] + half * (1 - steps)
     if TRANSFORMATION in geo:

@@ -1,8 +1,10 @@
 """Read and write picture files of any format."""
 
 import io
+import re
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +12,16 @@ from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
 from fsr_torch._files import write_whole
-from fsr_torch.io import fits, heif, nifti, npy, pillow, ser, tiff, video
-from fsr_torch.io.formats import FORMATS, as_rgb, check_room, fitted, format_of, suffix_of
+from fsr_torch.io import fits, heif, nifti, npy, pillow, png, ser, video
+from fsr_torch.io.fitting import as_rgb, fitted
+from fsr_torch.io.formats import FORMATS, check_room, format_of, suffix_of
 from fsr_torch.io.picture import Admit, Picture, Request, to_samples
+from fsr_torch.io.sidecars import list_sidecars
 from fsr_torch.io.signatures import RAW, kind_of
+from fsr_torch.io.tiff import reading, writing
 
 _READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
-    "TIFF": tiff.read,
+    "TIFF": reading.read,
     "NPY": npy.read,
     "NIfTI": nifti.read,
     "HEIC": heif.read,
@@ -25,7 +30,9 @@ _READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
 }
 _VIDEOS = {"video": video.read_frames, "SER": ser.read_frames}
 _USE_FUSE = "it is a video; use `fsr fuse`, or save its frames as pictures"
-_REFUSALS = {RAW: tiff.DEVELOP, **dict.fromkeys(_VIDEOS, _USE_FUSE)}
+_REFUSALS = {RAW: reading.DEVELOP, **dict.fromkeys(_VIDEOS, _USE_FUSE)}
+_UNSUPPORTED = re.compile(r"not supported|unsupported|not implemented|requires the", re.IGNORECASE)
+"""How the codecs say that a file is sound, but beyond them."""
 
 
 def is_picture(path: Path) -> bool:
@@ -64,8 +71,9 @@ def read_pages(
         raise ValueError(
             f"--axes {axes} is for arrays and TIFF stacks, and this file names its own; leave it out"
         )
+    request = Request(admit, axes, volume)
     try:
-        pages = _READERS[kind](path, Request(admit, axes, volume))
+        pages = _READERS[kind](path, request)
     except UnidentifiedImageError:
         raise ValueError(
             "it is no picture that we know, or is truncated; see docs/files.md for the formats, "
@@ -74,14 +82,17 @@ def read_pages(
     except Image.DecompressionBombError as error:
         raise ValueError(str(error)) from None
     except Exception as error:  # each codec has its own words for a damaged file
-        if isinstance(error, MemoryError) or _is_ours(error):
+        if isinstance(error, (MemoryError, PermissionError)) or _is_ours(error):
             raise
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
+            raise ValueError(f"we do not read its coding ({error!s:.200}); save it as a plain TIFF") from None
         raise ValueError(f"it is truncated or damaged ({error!s:.200}); copy or save it again") from None
     if not pages or not all(page.samples.size for page in pages):
         raise ValueError("it is truncated or damaged (it holds no samples); copy or save it again")
     if all(page.samples.dtype.kind == "f" and not np.isfinite(page.samples).any() for page in pages):
         raise ValueError(f"all {sum(page.samples.size for page in pages)} of its samples are NaN or infinite")
-    return pages
+    list_sidecars(path, request.inventory)
+    return [replace(page, inventory=request.inventory) for page in pages]
 
 
 def read_sizes(path: Path) -> list[tuple[int, int]]:
@@ -126,9 +137,12 @@ def read_colour(path: Path) -> Tensor:
 def write_pages(path: Path, pages: Sequence[Picture]) -> None:
     check_room(path, len(pages), max(max(page.samples.shape[:2]) for page in pages))
     # Coded in memory, so that a full disk is an OSError and not some codec's own.
-    kind, file, pages = format_of(path).name, io.BytesIO(), [fitted(page, path) for page in pages]
+    file, kind = io.BytesIO(), format_of(path).name
+    pages = fitted(pages, path)
     if kind == "TIFF":
-        tiff.write(file, pages, ome=".ome" in path.suffixes[-2:])
+        writing.write(file, pages, writing.flavour_of(path, pages[0]))
+    elif kind == "PNG":
+        png.write(file, pages[0])
     elif kind == "NPY":
         npy.write(file, pages)
     elif kind == "NIfTI":

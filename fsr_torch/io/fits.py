@@ -1,13 +1,22 @@
 """FITS, through astropy."""
 
+import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fsr_torch.io.axes import check_axes, split_pages
+from fsr_torch.io.axes import MOST_PAGES, check_axes, split_pages
+from fsr_torch.io.inventory import Inventory
 from fsr_torch.io.picture import Array, Picture, Request, extra, plain
+
+_CARDS_READ = re.compile(
+    r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|XTENSION|[PG]COUNT|BSCALE|BZERO|BLANK|ROWORDER|BAYERPAT|[XY]BAYROFF"
+)
+_HARMLESS_CARDS = re.compile(r"|COMMENT|EXTNAME|EXTVER|CHECKSUM|DATASUM|DATAMIN|DATAMAX|DATE|SWCREATE")
+_COORDINATE_CARDS = re.compile(r"C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA)\d|(CD|PC|PV)\d+_\d+|[AB]P?_\w+|WCSAXES")
 
 
 def read(path: Path, request: Request) -> list[Picture]:
@@ -26,9 +35,18 @@ def read(path: Path, request: Request) -> list[Picture]:
             [size for unit, size in zip(images, sizes, strict=True) for _ in range(_count(unit.shape))]
         )
         found = [(unit.header, unit.data, axes) for unit, axes in zip(images, named, strict=True)]
-    if any("CTYPE1" in header or "CRVAL1" in header for header, _, _ in found):
-        warnings.warn(f"{path} has world coordinates, which are not carried over", stacklevel=2)
+        _list_the_rest(units, request.inventory)
     return [page for image in found for page in _pages(*image)]
+
+
+def _list_the_rest(units: Any, inventory: Inventory) -> None:
+    keys = [key for unit in units if unit.is_image for key in unit.header]
+    if any(map(_COORDINATE_CARDS.fullmatch, keys)):
+        inventory.add("world coordinates")
+    known = _CARDS_READ, _HARMLESS_CARDS, _COORDINATE_CARDS
+    inventory.add_named("FITS cards", (key for key in keys if not any(kind.fullmatch(key) for kind in known)))
+    tables = [unit for unit in units if not unit.is_image or len(unit.shape) == 1]
+    inventory.add_named("FITS tables", (unit.name or "unnamed" for unit in tables))
 
 
 def _axes(shape: tuple[int, ...], request: Request) -> str:
@@ -39,7 +57,7 @@ def _axes(shape: tuple[int, ...], request: Request) -> str:
 
 
 def _count(shape: tuple[int, ...]) -> int:
-    return 1 if shape[:-2] == (3,) else min(int(np.prod(shape[:-2], dtype=float)), 10**7)
+    return 1 if shape[:-2] == (3,) else min(math.prod(shape[:-2]), MOST_PAGES)
 
 
 def _pages(header: Any, data: Array, axes: str) -> list[Picture]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from fsr_torch.io.calibration import Calibration
 from fsr_torch.io.colour import ColourCode
+from fsr_torch.io.inventory import Inventory
 
 Array = NDArray[Any]
 Admit = Callable[[list[tuple[int, int]]], object]
@@ -26,6 +27,8 @@ class Request:
     axes: str | None = None
     """The names of the file's axes, where the user gives them."""
     volume: bool = False
+    inventory: Inventory = field(default_factory=Inventory)
+    """For the reader to fill."""
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,20 @@ class Picture:
     """The value that marks a sample as missing. NaN and infinity always do."""
     mask: Array | None = None
     """(H, W, 1), False where the file marks a pixel as missing by a page of its own."""
+    labels: bool = False
+    """Whether the samples name classes, so that nothing lies between two of them."""
     exif: bytes | None = None
+    xmp: bytes | None = None
+    iptc: bytes | None = None
+    comment: bytes | None = None
     mosaic: str | None = None
     """The pattern of the colour filter, if the samples are a sensor's."""
     colour_code: ColourCode | None = None
     """Its colour space, if that is not about sRGB and is named without a profile."""
     notes: dict[str, Any] = field(default_factory=dict)
     """What only the file's own format understands."""
+    inventory: Inventory = field(default_factory=Inventory)
+    """All else that its file holds."""
 
     @property
     def pixels(self) -> Tensor:
@@ -120,6 +130,14 @@ def plain(array: Array) -> Array:
         raise ValueError(f"its samples are {array.dtype}; save them as integers or floats")
     array = array * np.uint8(255) if array.dtype.kind == "b" else array
     return np.atleast_3d(array.astype(array.dtype.newbyteorder("="), copy=False))
+
+
+def unmultiplied(samples: Array) -> Array:
+    """From colours that were multiplied by the opacity in the last channel."""
+    pixels = to_tensor(samples)
+    opacity = pixels[:, -1:]
+    pixels[:, :-1] /= opacity.where(opacity > 0, 1)
+    return to_samples(pixels, samples.dtype)
 
 
 def extra(module: str, name: str, kind: str) -> Any:

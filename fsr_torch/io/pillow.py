@@ -5,8 +5,6 @@ It lacks deep colour, so imagecodecs decodes the formats that have it.
 
 import logging
 import re
-import struct
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,38 +13,26 @@ from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
-from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
+from PIL import Image, JpegImagePlugin, PngImagePlugin
+from PIL.ExifTags import Base
 
-from fsr_torch.io.calibration import from_dpi
+from fsr_torch.io import containers, png
+from fsr_torch.io.calibration import Calibration, from_density
 from fsr_torch.io.exif import cleaned, updated
+from fsr_torch.io.inventory import Inventory
 from fsr_torch.io.picture import Array, Picture, Request, plain, upright
+from fsr_torch.io.xmp import cleaned_xmp
 
 _OPTIONS: dict[str, dict[str, int]] = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True}}
 _TRUSTED = {
-    "PNG",
-    "JPEG",
-    "MPO",
-    "WEBP",
-    "BMP",
-    "DIB",
-    "AVIF",
-    "JPEG2000",
-    "GIF",
-    "PPM",
-    "TGA",
-    "PCX",
-    "QOI",
-    "ICO",
-    "XBM",
-    "XPM",
-    "SUN",
-    "SGI",
-    "DDS",
-    "PSD",
+    *("PNG", "JPEG", "MPO", "WEBP", "BMP", "DIB", "AVIF", "JPEG2000", "GIF", "PPM"),
+    *("TGA", "PCX", "QOI", "ICO", "XBM", "XPM", "SUN", "SGI", "DDS", "PSD"),
 }
 """Pillow opens more, but not all with their true values."""
-_HEADER = 33
-"""The bytes of a PNG's signature and first chunk."""
+_INFO_READ = {"dpi", "icc_profile", "xmp", "exif", "comment", "transparency", "orientation", "scale"}
+_HARMLESS_INFO = {"version", "background", "duration", "loop", "extension", "compression", "sizes"}
+_BMP_COLOUR_SPACE = slice(70, 74)
+"""Where the headers of versions 4 and 5 name it."""
 
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
 
@@ -81,21 +67,44 @@ def read(path: Path, request: Request) -> list[Picture]:
         if getattr(image, "n_frames", 1) > 1 and image.format not in ("MPO", "PSD"):
             raise ValueError("it is an animation; save its frames as files, or as the pages of a TIFF")
         request.admit([(image.height, image.width)])
-        exif, cmyk, samples = image.getexif(), image.mode == "CMYK", _samples(image, path)
-        orientation, notes = exif.get(ExifTags.Base.Orientation), dict[str, Any]()
-        if image.format == "PNG":
-            notes["png"] = {
-                key: image.info[key] for key in ("gamma", "chromaticity", "srgb") if key in image.info
-            }
-        if isinstance(image, JpegImagePlugin.JpegImageFile):
-            notes["jpeg"] = {
-                "qtables": image.quantization,
-                "subsampling": JpegImagePlugin.get_sampling(image),
-            }
-        samples = upright(plain(samples), orientation)
-        alpha, profile = samples.shape[2] in (2, 4) and not cmyk, image.info.get("icc_profile") or None
-        where = from_dpi(_dpi(image, exif)).turned(orientation)
-        return [Picture(samples, alpha, cmyk, profile, calibration=where, exif=cleaned(exif), notes=notes)]
+        samples = plain(_samples(image, path))
+        inventory, cmyk = request.inventory, image.mode == "CMYK"
+        fields: dict[str, Any] = {key: image.info.get(key) or None for key in ("xmp", "comment")}
+        fields["profile"] = image.info.get("icc_profile") or None
+        orientation = None
+        with inventory.reading("EXIF data"):
+            orientation = image.getexif().get(Base.Orientation)
+            fields["exif"] = cleaned(image.getexif())
+        with inventory.reading("resolution"):
+            fields["calibration"] = _calibration(image)
+        with inventory.reading("metadata"):
+            fields |= _of_its_format(image, path, inventory)
+    fields["xmp"] = cleaned_xmp(fields["xmp"], inventory)
+    alpha = samples.shape[2] in (2, 4) and not cmyk
+    picture = Picture(upright(samples, orientation), alpha, cmyk, **fields)
+    return [replace(picture, calibration=picture.calibration.turned(orientation))]
+
+
+def _of_its_format(image: Image.Image, path: Path, inventory: Inventory) -> dict[str, Any]:
+    """Fields of `Picture`. Pillow passes over what it does not know, so the common formats are walked."""
+    if isinstance(image, JpegImagePlugin.JpegImageFile):
+        tables = {"qtables": image.quantization, "subsampling": JpegImagePlugin.get_sampling(image)}
+        return containers.read_segments(image, inventory) | {"notes": {"jpeg": tables}}
+    content = path.read_bytes()
+    if image.format == "PNG":
+        return {"comment": None} | png.read_chunks(content, inventory)
+    if image.format == "AVIF" or (image.format == "JPEG2000" and content[4:8] == b"jP  "):
+        return containers.read_boxes(content, inventory)
+    if image.format == "WEBP":
+        containers.list_webp_chunks(content, inventory)
+        return {}
+    if image.format == "BMP" and content[14] >= 108 and content[_BMP_COLOUR_SPACE] in (b"DEBM", b"KNIL"):
+        inventory.add("ICC profile")
+    if getattr(image, "layers", None):
+        inventory.add("layers")
+    unknown = (key for key in image.info if key not in _INFO_READ | _HARMLESS_INFO)
+    inventory.add_named(f"{image.format} data", unknown)
+    return {}
 
 
 def _samples(image: Image.Image, path: Path) -> Array:
@@ -131,22 +140,30 @@ def _netpbm(content: bytes, shape: tuple[int, int, int]) -> Array:
     return values if top >= 255 else (values * (255 / top)).round().astype(np.uint8)
 
 
-def _dpi(image: Image.Image, exif: Image.Exif) -> tuple[float, float] | None:
+def _calibration(image: Image.Image) -> Calibration:
     if image.format not in ("JPEG", "MPO", "WEBP", "AVIF") or image.info.get("jfif_unit"):
-        return image.info.get("dpi")
-    across, down = (exif.get(tag) for tag in (ExifTags.Base.XResolution, ExifTags.Base.YResolution))
-    inch = {2: 1, 3: 2.54}.get(exif.get(ExifTags.Base.ResolutionUnit, 2))
-    return (float(across) * inch, float(down) * inch) if across and down and inch else None
+        across, down = image.info.get("dpi", (0, 0))
+        return from_density(across, down, "in") if min(across, down) >= 1 else Calibration()
+    exif = image.getexif()
+    unit = {2: "in", 3: "cm"}.get(exif.get(Base.ResolutionUnit, 2))
+    if exif.get(Base.XResolution) and exif.get(Base.YResolution):
+        return from_density(exif[Base.XResolution], exif[Base.YResolution], unit)
+    across, down = image.info.get("jfif_density", (0, 0))
+    return from_density(across, down, None)
 
 
 def write(file: BinaryIO, picture: Picture, kind: str) -> None:
-    if kind == "PNG":
-        _write_png(file, picture)
-        return
-    dpi, exif = picture.calibration.dpi, updated(picture)
+    dpi = picture.calibration.dpi
     if dpi and kind == "WEBP" and picture.exif is None:  # which has no other place for it
-        exif = updated(replace(picture, exif=exif.tobytes()))
-    options = {"icc_profile": picture.profile, "dpi": dpi or (0, 0), "exif": exif.tobytes() if exif else b""}
+        picture = replace(picture, exif=b"")
+    options = {
+        "icc_profile": picture.profile,
+        "dpi": dpi or (0, 0),
+        "exif": updated(picture) or b"",
+        "xmp": picture.xmp or b"",
+        "comment": picture.comment,
+        "extra": containers.iptc_segment(picture.iptc) if picture.iptc else b"",
+    }
     as_image(picture).save(file, kind, **options, **_OPTIONS.get(kind, {}))
 
 
@@ -155,26 +172,3 @@ def as_image(picture: Picture) -> Image.Image:
     height, width, channels = picture.samples.shape
     mode = "CMYK" if picture.cmyk else ("L", "LA", "RGB", "RGBA")[channels - 1]
     return Image.frombytes(mode, (width, height), picture.samples.tobytes())
-
-
-def _write_png(file: BinaryIO, picture: Picture) -> None:
-    # On photographs this is five times faster than the defaults, for a twentieth more bytes.
-    samples, paeth = np.array(picture.samples, order="C"), imagecodecs.PNG.FILTER.PAETH
-    coded = memoryview(imagecodecs.png_encode(samples, level=4, filter=paeth))
-    file.write(coded[:_HEADER])
-    notes = picture.notes.get("png", {})
-    if picture.colour_code:
-        PngImagePlugin.putchunk(file, b"cICP", bytes([*picture.colour_code, 0, 1]))  # RGB, in full range
-    if picture.profile:
-        PngImagePlugin.putchunk(file, b"iCCP", b"ICC profile\0\0", zlib.compress(picture.profile))
-    elif "srgb" in notes:
-        PngImagePlugin.putchunk(file, b"sRGB", bytes([notes["srgb"]]))
-    for key, name in (("gamma", b"gAMA"), ("chromaticity", b"cHRM")):
-        if key in notes:
-            numbers = (struct.pack(">I", round(value * 1e5)) for value in np.atleast_1d(notes[key]))
-            PngImagePlugin.putchunk(file, name, *numbers)
-    if dpi := picture.calibration.dpi:
-        PngImagePlugin.putchunk(file, b"pHYs", struct.pack(">IIB", *(round(n / 0.0254) for n in dpi), 1))
-    if exif := updated(picture):
-        PngImagePlugin.putchunk(file, b"eXIf", exif.tobytes().removeprefix(b"Exif\0\0"))
-    file.write(coded[_HEADER:])

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from fsr_torch.io.colour import colour_code
+from fsr_torch.io.inventory import Inventory
 from fsr_torch.io.picture import Admit, Array, Picture, extra, plain, turned_pattern, upright
 
 _NO_VIDEOS = re.compile(r".*_pipe|image2.*|tty|gif|apng|ico|fits|bin|xbin|adf|idf|hls|dash|concat")
@@ -34,6 +35,8 @@ _ORIENTATIONS = {
     (0, -1, 1, 0): 8,
 }
 """EXIF's, for the signs of a display matrix."""
+_HARMLESS_SIDE_DATA = re.compile(r"DISPLAYMATRIX|ICC_PROFILE|SEI_UNREG|TIMECODE|PANSCAN|AFD|A53_CC|GRAIN")
+"""What is read, and what belongs to the clip and not to a picture of it, as its sound and its tags do."""
 
 
 def is_video(path: Path) -> bool:
@@ -59,8 +62,21 @@ def read_frames(path: Path, start: int, admit: Admit) -> Iterator[Picture]:
         stream = stream if stream in streams else streams[0]
         admit([(stream.height, stream.width)])
         converters: dict[tuple[object, ...], Any] = {}
+        inventory = Inventory()
+        if len(streams) > 1:
+            inventory.add("further video streams")
         for frame in islice(container.decode(stream), start, None):
-            yield _picture(frame, stream, converters)
+            _list_the_rest(frame, inventory)
+            yield replace(_picture(frame, stream, converters), inventory=inventory)
+
+
+def _list_the_rest(frame: Any, inventory: Inventory) -> None:
+    if any(part.is_alpha for part in frame.format.components):
+        inventory.add("transparency")
+    with inventory.reading("side data"):
+        for side_data in frame.side_data:
+            if not _HARMLESS_SIDE_DATA.search(side_data.type.name):
+                inventory.add(side_data.type.name.lower().replace("_", " "))
 
 
 @contextmanager
@@ -91,15 +107,19 @@ def _picture(frame: Any, stream: Any, converters: dict[tuple[object, ...], Any])
         notes["aspect"] = int(not sideways), Fraction(aspect)
     if frame.interlaced_frame:
         order = stream.codec_context.field_order
+        bottom_first = order in _BOTTOM_FIRST or (not order and stream.codec_context.name == "dvvideo")
         lines = np.zeros((len(samples), 1), bool)
-        lines[int(order in _BOTTOM_FIRST or (not order and stream.codec_context.name == "dvvideo")) :: 2] = (
-            True
-        )
+        lines[int(bottom_first) :: 2] = True
         notes["fields"] = int(sideways), int(not upright(lines, orientation)[0, 0])
     picture = Picture(plain(upright(samples, orientation)), notes=notes)
     if bayer:
         return replace(picture, mosaic=turned_pattern(bayer[1].upper(), samples.shape[:2], orientation))
-    return replace(picture, colour_code=colour_code(frame.color_primaries, frame.color_trc))
+    profile = frame.side_data.get("ICC_PROFILE")
+    return replace(
+        picture,
+        profile=None if profile is None else bytes(profile),
+        colour_code=colour_code(frame.color_primaries, frame.color_trc),
+    )
 
 
 def _raw_samples(frame: Any, depth: str) -> Array:

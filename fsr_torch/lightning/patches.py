@@ -11,7 +11,7 @@ from torch import Tensor
 from torchvision.transforms import InterpolationMode, v2
 
 from fsr_torch.io.files import is_picture, read_pages, read_sizes
-from fsr_torch.io.formats import as_rgb
+from fsr_torch.io.fitting import as_rgb
 from fsr_torch.lightning.chance import happens
 from fsr_torch.lightning.drawings import drawing
 from fsr_torch.restore.pictures import in_photo_range, stacked

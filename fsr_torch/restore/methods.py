@@ -40,7 +40,7 @@ _ITERATIONS = 20
 """ADMM's PSNR peaks about here, well before its objective settles."""
 _WEIGHTS = {"tv": 4, "wavelet": 6}
 """Over the pull of the quadratic prior on a typical gradient. They did best on noisy photographs."""
-_TOLERANCE, _REDUCTION = 1e-4, 0.01
+_TOLERANCE, _REDUCTION = 1e-4, 0.003
 """Of a quadratic solve, and of each step of ADMM. Rougher ones would differ from tile to tile."""
 _IN_A_HOLE = 1e-2
 """The confidence of a filled-in sample under the gradient prior."""

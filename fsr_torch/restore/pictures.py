@@ -67,12 +67,8 @@ def unstacked(
     """The pages of x, which is `first` and its neighbours at those scales, with the same meaning."""
     planes = x.unbind(2) if x.ndim == 5 else [x]
     where, results = first.calibration.scaled([1.0, *scales][-3:], corner), []
-    for dim, scale in enumerate(scales if known is not None else (), 2):
-        assert known is not None
-        at = torch.arange(x.shape[dim]) / scale + (0.5 if corner else 0.5 / scale)
-        known = known.index_select(dim, at.long().clamp_max(known.shape[dim] - 1))
     if known is not None:
-        known = known.expand(x.shape)
+        known = nearest(known, x.shape[2:], scales, corner).expand(x.shape)
     mosaic = None if x.shape[1] == 3 else first.mosaic
     for i, plane in enumerate(planes):
         page = replace(
@@ -81,6 +77,22 @@ def unstacked(
         there = None if known is None else (known[0, :, i] if x.ndim == 5 else known[0]).movedim(0, 2).numpy()
         results.append(_marked(page, there, first.mask is not None))
     return results
+
+
+def nearest(values: Tensor, size: Sequence[int], scales: Sequence[float], corner: bool) -> Tensor:
+    """For each sample of a new grid of that size, the nearest of `values`, (1, C, …)."""
+    for dim, (length, scale) in enumerate(zip(size, scales, strict=True), 2):
+        at = torch.arange(length) / scale + (0.5 if corner else 0.5 / scale)
+        values = values.index_select(dim, at.long().clamp_max(values.shape[dim] - 1))
+    return values
+
+
+def upscale_labels(pages: Sequence[Picture], scales: Sequence[float], corner: bool) -> list[Picture]:
+    """Each new sample takes the nearest label, on the grid that a picture would get."""
+    labels, known = stacked(pages, together=len(scales) == 3)
+    size = [round(n * scale) for n, scale in zip(labels.shape[2:], scales, strict=True)]
+    scales = [n / m for n, m in zip(size, labels.shape[2:], strict=True)]
+    return unstacked(nearest(labels, size, scales, corner), known, pages[0], scales, corner)
 
 
 def _marked(page: Picture, known: Array | None, masked: bool) -> Picture:
@@ -130,7 +142,10 @@ def upscale_pages(
     reference: int | None = None,
 ) -> list[Picture]:
     """One page as a picture; several as a volume; or, with a `reference`, as frames along axis 2."""
-    first, (pixels, known) = pages[reference or 0], stacked(pages, volume or reference is not None)
+    first = pages[reference or 0]
+    if first.labels:
+        raise ValueError("its samples are labels, which cannot be averaged; give one frame to `fsr upscale`")
+    pixels, known = stacked(pages, volume or reference is not None)
     alpha = pixels[:, -1:].float() if first.alpha else None
     if alpha is not None:
         pixels[:, :-1] = _filled(pixels[:, :-1], alpha)

@@ -69,7 +69,9 @@ def test_pillows_tiffs(tmp_path, mode, compression):
     image = Image.fromarray(noise(6, 8, 4) if "A" in mode else noise(6, 8, 3)).convert(mode)
     image.save(tmp_path / "a.tif", compression=compression)
     (picture,) = read_pages(tmp_path / "a.tif")
-    same(picture.samples.squeeze(), image.convert({"1": "L", "P": "RGB", "YCbCr": "RGB"}.get(mode, mode)))
+    expected = image.convert({"1": "L", "P": "RGB", "YCbCr": "RGB"}.get(mode, mode))
+    # From YCbCr, Pillow rounds down.
+    np.testing.assert_allclose(picture.samples.squeeze().astype(int), expected, atol=int(mode == "YCbCr"))
     assert (picture.alpha, picture.cmyk) == ("A" in mode, mode == "CMYK")
 
 

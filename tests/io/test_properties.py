@@ -14,6 +14,7 @@ from fsr_torch.io.calibration import Calibration
 from fsr_torch.io.files import read_pages, write_pages
 from fsr_torch.io.kernels import read_kernel
 from fsr_torch.io.picture import Picture
+from fsr_torch.io.units import Quantity
 from fsr_torch.restore.pictures import upscale_pages
 
 ANY = ["uint8", "uint16", "int16", "int32", "float32", "float64"]
@@ -37,7 +38,7 @@ def files(draw, suffix):
     dtype, channels, stack = (draw(st.sampled_from(options)) for options in HOLDS[suffix])
     slope, where = (
         draw(st.sampled_from([0, 4])),
-        Calibration((0.254, 0.127), None, "mm") if suffix != "npy" else Calibration(),
+        Calibration(Quantity(0.127, "mm"), Quantity(0.254, "mm")) if suffix != "npy" else Calibration(),
     )
     ramp = np.broadcast_to(slope * np.arange(16)[:, None], (9, 16, channels))
     count = int(np.prod(list(stack.values())))

@@ -59,7 +59,7 @@ def test_what_a_graph_captured_outlives_the_cache_and_what_it_built_is_not_kept(
     store = cache.Cache()
     warm = store.get(torch.empty(0), "warm", object)
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "_capturing", lambda: True)
+        patch.setattr(cache, "is_capturing", lambda: True)
         store.get(torch.empty(0), "warm", object)
         unfilled = store.get(torch.empty(0), "cold", object)
     assert store.get(torch.empty(0), "cold", object) is not unfilled

@@ -65,6 +65,12 @@ class Setting:
         return choose_solver(self)
 
     @lazy
+    def on_pixels(self) -> Solver:
+        """For where the chosen one works in the cosine basis."""
+        assert isinstance(self.metric, Diagonal)
+        return PixelDual(self.a, self.metric, self.gram_inverse, self.x)
+
+    @lazy
     def by_channel(self) -> "Setting":
         return replace(self, has_ratios=False)
 
@@ -169,7 +175,7 @@ def _iterative(setting: Setting, a: Matrix) -> Solver:
             circular = setting.circular
             return Unwrapped(circular.solver if a is setting.a else _iterative(circular, a), a.mixes_channels)
         if like_a_blur and not metric.is_periodic and (products := a.in_cosines()) is not None:
-            return CosineDual(products, a.low, metric, x)
+            return CosineDual(products, a.low, metric, x, lambda: setting.on_pixels)
         if like_a_blur:
             return PixelDual(a, metric, setting.gram_inverse, x)
     return Primal(a, metric, setting.normal_inverse, x)

@@ -3,6 +3,8 @@
 There Ψ is diagonal, and so is A Ψ Aᵀ but for the borders. A step needs no FFT, and a few are enough.
 """
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from fsr_torch._compat import has_values
@@ -10,15 +12,25 @@ from fsr_torch._tensors import Size, origin, spatial
 from fsr_torch.core.cosine import CosineBasis, in_cosine_order
 from fsr_torch.core.matrices.metrics import Diagonal
 from fsr_torch.core.products.cosines import InCosines
-from fsr_torch.core.solvers.base import Request, Solution
+from fsr_torch.core.solvers.base import Request, Solution, Solver
 from fsr_torch.core.solvers.cg import Map
 from fsr_torch.core.solvers.transformed_dual import TransformedDual
 
 
-class CosineDual(TransformedDual):
-    """`low` is the size of y."""
+_ROUGH = 0.1
+"""A solve to this tolerance stops after a step or two, so its result depends on the preconditioner.
 
-    def __init__(self, products: InCosines, low: Size, metric: Diagonal, x: Tensor) -> None:
+Those are the steps of `admm`. They stay on pixels, so that a stored run of a few iterations can be repeated.
+"""
+
+
+class CosineDual(TransformedDual):
+    """`low` is the size of y, and `on_pixels` gives the solver for rough solves."""
+
+    def __init__(
+        self, products: InCosines, low: Size, metric: Diagonal, x: Tensor, on_pixels: Callable[[], Solver]
+    ) -> None:
+        self._on_pixels = on_pixels
         self._high, self._low = CosineBasis(x.shape[2:], x), CosineBasis(low, x)
         self._gains = in_cosine_order(metric.inverse_gains())
         self._diagonal = products.mirrored_gram(self._gains)
@@ -29,6 +41,8 @@ class CosineDual(TransformedDual):
         super().__init__(products, products.apply(constant), origin(metric.values))
 
     def solve(self, request: Request) -> Solution:
+        if request.limits.tolerance(request.b) >= _ROUGH:
+            return self._on_pixels().solve(request)
         y = None if request.y is None else self._low.analyse(request.y)
         x, w = super().solve(request._replace(y=y, b=self._analysed(request.b)))
         assert w is not None

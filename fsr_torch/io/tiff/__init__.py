@@ -1,0 +1,1 @@
+"""TIFF, through tifffile, with GeoTIFF's, ImageJ's and OME's metadata."""

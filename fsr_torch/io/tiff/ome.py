@@ -1,0 +1,162 @@
+"""OME-XML. The input's document is kept whole, but for what the new samples outdate."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+from xml.dom import minidom
+
+import numpy as np
+
+from fsr_torch.io.calibration import Calibration
+from fsr_torch.io.inventory import Inventory
+from fsr_torch.io.picture import Picture
+from fsr_torch.io.units import Quantity, quantity
+
+OME = "OME"
+_STEPS = {"PhysicalSizeX": "µm", "PhysicalSizeY": "µm", "PhysicalSizeZ": "µm", "TimeIncrement": "s"}
+"""With their default units."""
+_LAYOUT = re.compile(
+    r"OME|Image|Pixels|Channel|Plane|LightPath|TiffData|UUID|MetadataOnly|ROI|ROIRef"
+    r"|ID|Creator|xmlns.*|.*schemaLocation|DimensionOrder|Type|Size.|SignificantBits|BigEndian|Interleaved"
+    r"|SamplesPerPixel|The.|PhysicalSize.*|TimeIncrement.*|Color|.+Unit"
+)
+"""Elements and attributes that another format holds in its own way, or can do without."""
+_STORAGE = "TiffData", "BinData", "MetadataOnly"
+
+
+class Source(NamedTuple):
+    xml: str
+    image: int
+    """The index of the picture's own Image element."""
+
+
+def read_ome(xml: str, index: int, inventory: Inventory) -> tuple[Calibration, Source]:
+    root = minidom.parseString(xml).documentElement
+    image = _children(root, "Image")[index]
+    (pixels,) = _children(image, "Pixels")
+    width, height, depth, interval = (
+        quantity(pixels.getAttribute(name) or None, pixels.getAttribute(name + "Unit") or unit)
+        for name, unit in _STEPS.items()
+    )
+    if index == 0:
+        inventory.add_named("OME metadata", _names(root), kept_by=OME)
+        if _children(root, "ROI"):
+            inventory.add("regions of interest")
+    return Calibration(width, height, depth, interval), Source(xml, index)
+
+
+def holds(step: Quantity) -> bool:
+    """Whether OME knows its unit."""
+    return bool(step.to("m") or step.to("s") or step.unit == "reference frame")
+
+
+def ome_options(picture: Picture) -> dict[str, Any]:
+    """For `TiffWriter.write`."""
+    metadata: dict[str, Any] = {}
+    where = picture.calibration
+    for name, step in zip(_STEPS, (*where.sizes, where.interval), strict=True):
+        if step and holds(step):
+            metadata |= {name: step.value, name + "Unit": step.unit}
+        elif step and step.unit is None and name != "TimeIncrement":
+            metadata |= {name: step.value, name + "Unit": "pixel"}
+    return {"metadata": metadata}
+
+
+def merged(written: str, stacks: Sequence[Sequence[Picture]]) -> bytes:
+    """The input's document, with the layout of the one that tifffile wrote for these stacks."""
+    document = minidom.parseString(stacks[0][0].notes[OME].xml)
+    root: Any = document.documentElement
+    new_root: Any = minidom.parseString(written).documentElement
+    unused = dict(enumerate(_children(root, "Image")))
+    for new_image, pages in zip(_children(new_root, "Image"), stacks, strict=True):
+        (pixels,) = _children(unused.pop(pages[0].notes[OME].image), "Pixels")
+        (new_pixels,) = _children(new_image, "Pixels")
+        _take_layout(pixels, new_pixels, pages)
+    _remove([*unused.values(), *_children(root, "ROI"), *root.getElementsByTagNameNS("*", "ROIRef")])
+    root.setAttribute("UUID", new_root.getAttribute("UUID"))
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + root.toxml().encode()
+
+
+def _take_layout(pixels: Any, new: Any, pages: Sequence[Picture]) -> None:
+    changed = {
+        axis for axis in "ZCT" if pixels.getAttribute(f"Size{axis}") != new.getAttribute(f"Size{axis}")
+    }
+    planes = _children(pixels, "Plane")
+    to_stored = pages[0].calibration.to_stored
+    is_resliced = to_stored[2, 2] != 1
+    outdated = _children(pixels, *_STORAGE, "Plane")
+    added = _children(new, "TiffData")
+    if "C" in changed:
+        outdated += _children(pixels, "Channel")
+        added = _children(new, "Channel") + added
+    if changed - ({"Z"} if is_resliced else set()):  # frames were fused, or the axes named anew
+        if names := [name for element in outdated for name in _names(element)]:
+            warnings.warn(
+                f"OME's {', '.join(dict.fromkeys(names))} no longer fit, and are left out", stacklevel=2
+            )
+        planes = []
+    elif is_resliced:
+        places = to_stored[2, 2] * np.arange(int(new.getAttribute("SizeZ"))) + to_stored[2, 3]
+        planes = _resliced(planes, places)
+    _remove(outdated)
+    for element in added:
+        element.tagName = f"{pixels.prefix}:{element.localName}" if pixels.prefix else element.localName
+    following = next(iter(_children(pixels, "AnnotationRef")), None)
+    for element in added + planes:
+        pixels.insertBefore(element, following)
+
+    for name in ("BigEndian", "Interleaved"):
+        if pixels.hasAttribute(name):
+            pixels.setAttribute(name, "false")
+    bits = pixels.getAttribute("SignificantBits")
+    if bits.isdecimal() and max(page.samples.max() for page in pages) >= 2 ** min(int(bits), 64):
+        pixels.removeAttribute("SignificantBits")
+    for name, value in new.attributes.items():
+        if name != "ID":
+            pixels.setAttribute(name, value)
+
+
+def _resliced(planes: list[Any], places: Any) -> list[Any]:
+    """Each new plane is like the nearest old one, at a position between theirs. `places` count old planes."""
+    volumes: dict[tuple[str, str], dict[int, Any]] = {}
+    for plane in planes:
+        volume = volumes.setdefault((plane.getAttribute("TheC"), plane.getAttribute("TheT")), {})
+        volume[int(plane.getAttribute("TheZ"))] = plane
+    results = []
+    for volume in volumes.values():
+        for index, place in enumerate(places):
+            nearest, *others = sorted(volume, key=lambda z: abs(z - place))
+            plane = volume[nearest].cloneNode(True)
+            plane.setAttribute("TheZ", str(index))
+            positions = [volume[z].getAttribute("PositionZ") for z in (nearest, *others[:1])]
+            if others and all(positions):
+                slope = (float(positions[1]) - float(positions[0])) / (others[0] - nearest)
+                plane.setAttribute("PositionZ", f"{float(positions[0]) + slope * (place - nearest):.12g}")
+            results.append(plane)
+    return results
+
+
+def _names(element: Any) -> list[str]:
+    """Of what it holds beyond the layout."""
+    if not _LAYOUT.fullmatch(element.localName):
+        return [element.localName]
+    if element.localName in (*_STORAGE, "ROI"):
+        return []
+    names = [
+        name
+        for name, value in element.attributes.items()
+        if not _LAYOUT.fullmatch(name) and not re.fullmatch(r"Image\d+", value)  # tifffile's name for none
+    ]
+    return names + [name for child in _children(element) for name in _names(child)]
+
+
+def _children(parent: Any, *names: str) -> list[Any]:
+    """The elements of those names, or all."""
+    elements = [node for node in parent.childNodes if node.nodeType == node.ELEMENT_NODE]
+    return [element for element in elements if not names or element.localName in names]
+
+
+def _remove(elements: list[Any]) -> None:
+    for element in elements:
+        element.parentNode.removeChild(element)
