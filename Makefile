@@ -2,14 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := fsr_torch/native
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8
+QUICK := -m "not slow" --hypothesis-profile quick
 
-.PHONY: test quick lint sanitize test-with wheels cross demo bench
+.PHONY: test quick lint sanitize test-with test-lowest wheels cross demo bench
 
 test: lint sanitize
 	$(PYTEST)
 
 quick: .venv/native.stamp
-	$(PYTEST) -m "not slow" --hypothesis-profile quick
+	$(PYTEST) $(QUICK)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -35,6 +36,13 @@ test-with:
 	.venv-other/bin/python -m pip list --format freeze | grep -E '^torch(vision)?==' > .venv-other/keep.txt
 	.venv-other/bin/python -m pip install -q -c .venv-other/keep.txt -e '.[dev]'
 	OMP_NUM_THREADS=1 .venv-other/bin/python -m pytest -q -n auto --maxprocesses 8 $(ARGS)
+
+# The quick tests on every lower bound. PYTHON must be 3.11, and its own torch serves if it is a 2.5.
+test-lowest:
+	$(PYTHON) -m venv --clear --system-site-packages .venv-lowest
+	$(PYTHON) tests/lowest.py > .venv-lowest/bounds.txt
+	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/bounds.txt -e '.[dev]'
+	OMP_NUM_THREADS=1 .venv-lowest/bin/python -m pytest -q -n auto --maxprocesses 8 $(QUICK) $(ARGS)
 
 wheels: .venv/wheels.stamp
 	$(BIN)/python hatch_build.py --wheels

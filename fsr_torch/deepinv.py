@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from fsr_torch._checks import check_choice, per_sample, real
-from fsr_torch._tensors import working
+from fsr_torch._tensors import first_tensor, working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
-from fsr_torch.operators.interface import check_operator, sharp_shape, with_kernel
+from fsr_torch.operators.interface import check_operator, sharp_shape, with_kernel, with_padding
 
 try:
     from deepinv.physics import Downsampling, LinearPhysics
@@ -28,13 +28,16 @@ __all__ = ["Physics"]
 
 Filter = Tensor | str | list[str]
 Factor = float | Tensor
+_LEAST_SQUARES = 1e8
+"""The γ that deepinv takes for no regularisation."""
 
 
 class Physics(LinearPhysics):  # type: ignore[misc]
     """A `LinearPhysics` whose `prox_l2` is the closed form. It stands wherever `Downsampling` does.
 
     As there, a `filter=` passed to any method replaces the kernel from then on, and so does a `factor=` with
-    it. Unlike there, `A_dagger` is the true pseudo-inverse, which amplifies noise.
+    it. `filter`, `padding` and `imsize` may be assigned.
+    Unlike there, `A_dagger` is the true pseudo-inverse, which amplifies noise.
 
     Args:
         op: Any `fsr.Degradation`; for a `Stack`, y is a `TensorList`. None builds a `BlurDownsample` from the
@@ -59,13 +62,14 @@ class Physics(LinearPhysics):  # type: ignore[misc]
         **kwargs: Any,
     ) -> None:
         if op is None:
-            scale, border = 2 if factor is None else Downsampling.check_factor(factor), padding or "circular"
+            scale = 2 if factor is None else Downsampling.check_factor(factor)
             kernel = torch.ones(1, 1, 1, 1) if filter is None else _kernel(filter, scale)
-            op, filter = BlurDownsample(kernel, scale, "zeros" if border == "constant" else border), None
+            op = BlurDownsample(kernel, scale, _our_padding(padding or "circular"))
+            filter = None
         check_operator(op)
         super().__init__(**kwargs)
         self.op, self.size = op, size
-        if padding not in (None, self.padding, "constant" if self.padding == "zeros" else None):
+        if padding is not None and _our_padding(padding) != self.padding:
             raise ValueError(
                 f"got padding={padding!r} and an operator with {self.padding!r}; give it to the operator"
             )
@@ -98,6 +102,12 @@ class Physics(LinearPhysics):  # type: ignore[misc]
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("filter", "factor"):  # a module would keep a parameter of that name beside the operator's
             self.update_parameters(**{name: value})
+        elif name == "padding":
+            if _our_padding(value) != self.padding:
+                self.op = with_padding(self.op, _our_padding(value))
+        elif name == "imsize":
+            self.img_size = None if value is None else tuple(value)
+            self.size = None
         else:
             super().__setattr__(name, value)
 
@@ -118,24 +128,32 @@ class Physics(LinearPhysics):  # type: ignore[misc]
         return self.op.adjoint(y, size=self.size)
 
     def prox_l2(
-        self, z: Tensor | float | None, y: Tensor, gamma: float | Tensor, *_: Any, **kwargs: Any
+        self, z: Tensor | float | None, y: Tensor, gamma: float | Tensor | None, *_: Any, **kwargs: Any
     ) -> Tensor:
-        """argmin γ‖A x − y‖² + ‖x − z‖². The options of deepinv's iterative solvers have no effect."""
+        """argmin γ‖A x − y‖² + ‖x − z‖². The options of deepinv's iterative solvers have no effect.
+
+        z broadcasts to x. A γ of None gives the least-squares solution that is nearest to z.
+        """
         self.update_parameters(**kwargs)
         if not isinstance(z, Tensor):
             z = torch.full_like(self.A_adjoint(y), z or 0)
+        elif z.ndim < 4 or 1 in z.shape[2:]:
+            z = _broadcast(z, self.A_adjoint(y).shape)
         y = _from_deepinv(y)
-        if not isinstance(gamma, Tensor):
-            return solve(y, z, self.op, 1 / real("gamma", gamma, above=0))
-        return solve(y, z, self.op, per_sample("gamma", 1 / gamma, working(z)))
+        if 1 in z.shape[:2] or len(first_tensor(y)) == 1:
+            z = _broadcast(z, (*sharp_shape(self.op, y)[:2], *z.shape[2:]))
+            y = _with_batch(y, len(z))
+        if isinstance(gamma, Tensor):
+            return solve(y, z, self.op, per_sample("gamma", 1 / gamma, working(z)))
+        return solve(y, z, self.op, 1 / (_LEAST_SQUARES if gamma is None else real("gamma", gamma, above=0)))
 
     def A_dagger(self, y: Tensor, *_: Any, **kwargs: Any) -> Tensor:
-        """The least-squares solution of least norm, with deepinv's γ of 1e8.
+        """The least-squares solution of least norm.
 
         deepinv's own stops its iterations early, which smooths. This one divides noise by A's singular
         values, however small. For a noisy y use `prox_l2(0, y, gamma)` with γ near 1/σ².
         """
-        return self.prox_l2(0.0, y, 1e8, **kwargs)
+        return self.prox_l2(0.0, y, None, **kwargs)
 
     def update_parameters(
         self, filter: Filter | None = None, factor: Factor | None = None, **kwargs: Any
@@ -156,6 +174,25 @@ class Physics(LinearPhysics):  # type: ignore[misc]
             )
         kernel = _kernel(filter, round(scale if scale != op.scale else self.factor))
         self.op = with_kernel(op, kernel.to(self.filter.device), scale)
+
+
+def _broadcast(z: Tensor, shape: Sequence[int]) -> Tensor:
+    """One that does not is left for `solve` to refuse."""
+    try:
+        return z.expand(torch.broadcast_shapes(z.shape, shape))
+    except RuntimeError:
+        return z
+
+
+def _with_batch(y: Any, count: int) -> Any:
+    """One observation serves any number of priors."""
+    if isinstance(y, tuple):
+        return tuple(_with_batch(part, count) for part in y)
+    return y.expand(count, *y.shape[1:]) if len(y) == 1 else y
+
+
+def _our_padding(name: str) -> str:
+    return "zeros" if name == "constant" else name
 
 
 def _for_deepinv(y: Any) -> Any:

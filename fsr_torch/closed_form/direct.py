@@ -42,7 +42,7 @@ class Direct:
                 return None
             if tensor.is_neg() or not tensor.data_ptr():
                 return None
-        if not self._is_unchanged(kernel):
+        if not self._is_unchanged(self._kernel):
             return None
         x = torch.empty_like(prior)
         self._bound(y.data_ptr(), prior.data_ptr(), 0, x.data_ptr())

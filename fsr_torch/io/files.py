@@ -17,7 +17,7 @@ from fsr_torch.io.fitting import as_rgb, fitted
 from fsr_torch.io.formats import FORMATS, check_room, format_of, suffix_of
 from fsr_torch.io.picture import Admit, Picture, Request, to_samples
 from fsr_torch.io.sidecars import list_sidecars
-from fsr_torch.io.signatures import RAW, kind_of
+from fsr_torch.io.signatures import RAW, jpeg_depth, kind_of
 from fsr_torch.io.tiff import reading, writing
 
 _READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
@@ -75,6 +75,8 @@ def read_pages(
     try:
         pages = _READERS[kind](path, request)
     except UnidentifiedImageError:
+        if (bits := jpeg_depth(path)) not in (None, 8):
+            raise ValueError(f"it is a {bits}-bit JPEG, which we do not read; save it as TIFF") from None
         raise ValueError(
             "it is no picture that we know, or is truncated; see docs/files.md for the formats, "
             "and for a video install the video extra"

@@ -53,7 +53,7 @@ def _traces(picture: Picture) -> tuple[dict[str, Any], tuple[int, int]] | None:
     if samples.dtype != np.uint8 or not plain or min(samples.shape[:2]) < 4 * _BLOCK:
         return None
     luma, corner = _detailed_crop(picture)
-    offsets = list(product(range(_BLOCK), repeat=2))
+    offsets = list(product(range(_BLOCK), range(_BLOCK)))
     zeros = np.array([(abs(_coefficients(luma, offset)) < _ZERO).mean() for offset in offsets])
     if zeros.max() < np.median(zeros) + _MORE_ZEROS:
         return None

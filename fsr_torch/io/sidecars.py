@@ -30,7 +30,7 @@ def list_sidecars(path: Path, inventory: Inventory) -> None:
     names += [stem + spelling for ending in endings for spelling in (ending, ending.upper())]
     with inventory.reading("sidecar file"):
         found = [name for name in names if _matters(path.with_name(name))]
-        inventory.add_named("sidecar files, which may place it or describe it", found)
+        inventory.add_named("georeferencing or other metadata in sidecar files", found)
 
 
 def _matters(path: Path) -> bool:

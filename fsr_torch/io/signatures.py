@@ -1,5 +1,6 @@
 """What kind of file something is, by its first bytes."""
 
+import os
 import zlib
 from pathlib import Path
 
@@ -50,6 +51,7 @@ _MARKS = {
     ],
 }
 _COMMON = (b"\x89PNG", b"\xff\xd8\xff")
+_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 
 
 def kind_of(path: Path) -> str | None:
@@ -67,6 +69,18 @@ def kind_of(path: Path) -> str | None:
             return None
         return "HEIC" if any(brand in brands for brand in (b"hei", b"hev", b"mif1")) else "video"
     return None if start.startswith(_COMMON) else _marked(start)
+
+
+def jpeg_depth(path: Path) -> int | None:
+    """The bits of a sample, if the file is a JPEG that gets as far as saying so."""
+    with path.open("rb") as file:
+        if file.read(2) != b"\xff\xd8":
+            return None
+        while len(start := file.read(5)) == 5 and start[0] == 0xFF:
+            if start[1] in _FRAME_MARKERS:
+                return start[4]
+            file.seek(max(int.from_bytes(start[2:4]), 2) - 3, os.SEEK_CUR)
+    return None
 
 
 def _marked(start: bytes) -> str | None:

@@ -165,4 +165,4 @@ def _orientation(frame: Any) -> int:
     signs = tuple(np.sign(matrix * (abs(matrix) > 0.01 * largest)).astype(int).tolist())
     if signs not in _ORIENTATIONS:
         warnings.warn("players turn this video by no right angle, which is left undone", stacklevel=2)
-    return _ORIENTATIONS.get(signs, 1)  # type: ignore[arg-type]
+    return _ORIENTATIONS.get(signs, 1)

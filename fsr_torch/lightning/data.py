@@ -18,6 +18,7 @@ from fsr_torch.lightning.patches import Patches, survey
 
 _SAMPLES = ("astronaut.png", "camera.png", "chelsea.png", "coffee.png", "gravel.png", "rocket.jpg")
 """Pictures that scikit-image installs."""
+_HELD_OUT_EVERY = 25
 
 
 class PictureData(LightningDataModule):
@@ -56,26 +57,25 @@ class PictureData(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self._folders, self._validation = (
-            [v] if isinstance(v, (str, Path)) else v for v in (folders, validation)
-        )
+        self._folders = [folders] if isinstance(folders, (str, Path)) else folders
+        self._validation = [validation] if isinstance(validation, (str, Path)) else validation
         self._degradations: Degradations | Blurs = degradations or Degradations()
         self._patch_size = whole("patch_size", patch_size)
         if patch_size < (scale := max(self._degradations.scales)):
             raise ValueError(f"patch_size must be at least the largest scale, {scale}; got {patch_size}")
-        self._batch_size, self._steps = (
-            whole("batch_size", batch_size),
-            whole("steps_per_epoch", steps_per_epoch),
-        )
+        self._batch_size = whole("batch_size", batch_size)
+        self._steps = whole("steps_per_epoch", steps_per_epoch)
         self._validation_batches = whole("validation_batches", validation_batches)
         self._zooms = [real("zooms", zoom, above=0) for zoom in zooms] or [1.0]
         self._drawn = share("drawn", drawn)
-        self._workers, self._seed = whole("workers", workers, least=0), whole("seed", seed, least=0)
+        self._workers = whole("workers", workers, least=0)
+        self._seed = whole("seed", seed, least=0)
         self._memory = real("cache_mb", cache_mb, least=0) * 1e6
         self._resumed = 0
 
     def setup(self, stage: str) -> None:
-        size, self._resumed = self._patch_size, 0
+        self._resumed = 0
+        size = self._patch_size
         if self._folders is None:
             paths = [Path(skimage.data.data_dir, name) for name in _SAMPLES]
             if not (train := {path: 1.0 for path in paths if min(read_sizes(path)[0]) >= size}):
@@ -87,17 +87,15 @@ class PictureData(LightningDataModule):
         if self._validation is not None:
             held = survey(self._validation, size)
         else:
-            held = dict(list(train.items())[min(len(train) // 2, 12) :: 25])
+            first = min(len(train), _HELD_OUT_EVERY) // 2
+            held = dict(list(train.items())[first::_HELD_OUT_EVERY])
             train = {path: odds for path, odds in train.items() if path not in held} or held
-        self._train, self._held = (
-            _Batches(
-                Patches(odds, size, self._zooms, self._memory, drawn),
-                self._degradations,
-                self._batch_size,
-                seed,
-            )
-            for odds, drawn, seed in ((train, self._drawn, self._seed + 1), (held, 0, 0))
-        )
+        self._train = self._batches(train, self._drawn, self._seed + 1, self._steps)
+        self._held = self._batches(held, 0, 0, self._validation_batches)
+
+    def _batches(self, odds: dict[Path, float], drawn: float, seed: int, count: int) -> "_Batches":
+        patches = Patches(odds, self._patch_size, self._zooms, self._memory, drawn)
+        return _Batches(patches, self._degradations, self._batch_size, seed, count)
 
     def train_dataloader(self) -> DataLoader[Batch]:
         return self._loader(self._train, _Numbers(self._steps * self._place()[1], *self._place(), self._done))
@@ -154,8 +152,18 @@ class BlurData(PictureData):
 class _Batches(Dataset[Any]):
     """An endless row of batches, each a function of its number, so that a resumed run goes on exactly."""
 
-    def __init__(self, patches: Patches, degradations: Degradations | Blurs, size: int, seed: int) -> None:
-        self._patches, self._degradations, self._size, self._seed = patches, degradations, size, seed
+    def __init__(
+        self, patches: Patches, degradations: Degradations | Blurs, size: int, seed: int, count: int
+    ) -> None:
+        self._patches = patches
+        self._degradations = degradations
+        self._size = size
+        self._seed = seed
+        self._count = count
+
+    def __len__(self) -> int:
+        """Of an epoch. For `overfit_batches`, Lightning repeats the first of these with its own sampler."""
+        return self._count
 
     def __getitem__(self, number: int) -> Any:
         with torch.random.fork_rng(devices=[]):

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from fsr_torch._cache import Cache
-from fsr_torch._checks import keep, per_axis, whole
+from fsr_torch._checks import check_choice, keep, per_axis, whole
+from fsr_torch._names import PADDINGS
 from fsr_torch._tensors import Size, shapes_of
 from fsr_torch.core.autograd.linear import Linear
 from fsr_torch.core.geometry import Grid, blur_axes, centred
@@ -25,7 +26,7 @@ from fsr_torch.operators.custom import Methods
 from fsr_torch.operators.description import Builtin, Observed, describe
 from fsr_torch.operators.frames import Frames
 from fsr_torch.operators.laid_out import LaidOut
-from fsr_torch.operators.resize import Resize, ResizeWindow
+from fsr_torch.operators.resize import RESIZE_PADDINGS, Resize, ResizeWindow
 from fsr_torch.operators.warped import Warped
 
 
@@ -239,4 +240,14 @@ def with_kernel(op: Degradation, kernel: Tensor, scale: int | Size) -> Degradati
     keep(other, "kernel", kernel)
     if scale != op.scale:
         other.scale, other.offset = scale, 0  # type: ignore[assignment]
+    return other
+
+
+def with_padding(op: Degradation, padding: str) -> Degradation:
+    """A copy with other borders, which shares the operator's tensors."""
+    if not isinstance(op, (BlurDownsample, Frames, Resize)):
+        raise ValueError(f"{type(op).__name__} has no padding to set to {padding!r}; give it to its parts")
+    check_choice("padding", padding, RESIZE_PADDINGS if isinstance(op, Resize) else PADDINGS)
+    other = copy.deepcopy(op, {id(tensor): tensor for tensor in (*op.parameters(), *op.buffers())})
+    other.padding = padding
     return other

@@ -8,6 +8,8 @@ from fsr_torch._tensors import Size
 from fsr_torch.core.geometry import Grid, Layout, centred
 from fsr_torch.operators.laid_out import LaidOut
 
+RESIZE_PADDINGS = ("renormalize", "symmetric", "replicate", "circular")
+
 
 class Resize(LaidOut):
     """Reduce n samples to `round(n / scale)`, with pixel centres aligned.
@@ -30,7 +32,7 @@ class Resize(LaidOut):
     ) -> None:
         super().__init__()
         check_choice("filter", filter, FILTER_NAMES)
-        check_choice("padding", padding, ("renormalize", "symmetric", "replicate", "circular"))
+        check_choice("padding", padding, RESIZE_PADDINGS)
         self.scale = each(scale, lambda value: real("scale", value, least=1))
         self.filter = filter
         self.padding = padding

@@ -19,6 +19,8 @@ from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.enlarged import Axis, earlier_grid, from_earlier_grid, to_earlier_grid
 from fsr_torch.restore.blur.stated import judge_guess, narrow_kernel, stated_model
 from fsr_torch.restore.frames.burst import Burst, Tracked, Verdict, prepare
+from fsr_torch.restore.frames.pieces import Optics, cut
+from fsr_torch.restore.frames.refinement import measure_noise
 from fsr_torch.restore.frames.tracks import Track
 from fsr_torch.restore.luma import LUMA_NOISE, luma_of
 from fsr_torch.restore.methods import noise_level, tune, with_rounding
@@ -28,6 +30,9 @@ from fsr_torch.restore.tiles import Source, by_tiles
 
 _LEAST_NOISE = 5 * ROUNDING
 """Estimated motion leaves about this much, even in frames without noise."""
+_NOISE_WINDOW, _MOST_LOWERED = 96, 2
+"""Frames of a mosaic measure their noise on so many samples a side. That lowers one frame's estimate by at
+most the second, since those samples may be dark and so have less."""
 _NEGLIGIBLE = 0.02
 """A frame with less than this share of the weightiest one's confidence is reported as not used."""
 
@@ -160,12 +165,25 @@ def restore_several(
     y = tracks[0].frame.picture[None]
     solved, noise = _as_solved(y, noise, options)
     tracks = tracks if solved is y else [_as_luma(track) for track in tracks]
-    source = TrackedFrames(tracks, optics_of(model, y, options.align), noise.item())
+    optics = optics_of(model, y, options.align)
+    if options.sensor is not None and options.noise is None:
+        noise = _noise_between_frames(tracks, optics, noise)
+    source = TrackedFrames(tracks, optics, noise.item())
     x = _solve(source, solved, scene.model, noise, options)
     x = x if solved is y else x + model.interpolated(y - solved)
     return Outcome(
         scene.unstretch(x), reference, _final_verdicts(tracked, source), int(tracked.defects.sum())
     )
+
+
+def _noise_between_frames(tracks: list[Track], optics: Optics, of_one: Tensor) -> Tensor:
+    """One mosaic's estimate is too high on fine texture, so the middle of all frames may lower it."""
+    middle = [
+        slice(max(n - _NOISE_WINDOW, 0) // 2, min((n + _NOISE_WINDOW) // 2, n)) for n in tracks[0].gate.shape
+    ]
+    with no_autocast(of_one), torch.no_grad():
+        measured = measure_noise(cut(tracks, middle), optics)
+    return measured.clamp(of_one / _MOST_LOWERED, of_one).clamp_min(_LEAST_NOISE)
 
 
 def _solve(

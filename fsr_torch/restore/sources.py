@@ -38,7 +38,7 @@ class Picture(Source):
         self.reaches = [math.ceil(_BLUR_REACH * (s + k)) for s, k in zip(self.scales, taps, strict=True)]
 
     def window(self, tile: Sequence[Span]) -> Window:
-        at = (..., *(span.samples for span in tile))
+        at: Any = (..., *(span.samples for span in tile))
         y, op = self._y[at].contiguous(), self._model.op
         if y.shape != self._y.shape and any(scale % 1 for scale in self.scales):
             whole = grids(op, self._y, sharp_shape(op, self._y)[2:])

@@ -167,3 +167,17 @@ def test_another_makers_network_is_fine_tuned_and_comes_back(tmp_path):
     assert not torch.allclose(fsr.pretrained(path)(y, op), tuned(y, op), atol=1e-4)
     for name in ("weights.safetensors", "epoch=1.ckpt"):
         assert torch.equal(fsr.pretrained(tmp_path / name)(y, op), tuned(y, op))
+
+
+@pytest.mark.filterwarnings("ignore:You requested to overfit")
+@pytest.mark.parametrize(("share", "count"), [(1, 1), (2, 2), (0.67, 2)])
+def test_overfitting_repeats_the_same_batches(tmp_path, monkeypatch, share, count):
+    seen, step = [], SuperResolution.training_step
+    monkeypatch.setattr(
+        SuperResolution,
+        "training_step",
+        lambda self, batch: seen.append(batch.x) or step(self, batch),
+    )
+    fit(tmp_path, overfit_batches=share, logger=False)
+    assert len(seen) == 2 * count
+    assert all(torch.equal(first, again) for first, again in zip(seen, seen[count:], strict=False))

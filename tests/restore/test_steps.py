@@ -101,3 +101,17 @@ def test_a_real_camera_is_treated_with_caution(frames, photo, monkeypatch):
     monkeypatch.setattr(stated, "_CAUTION", (1.0, 1.0))
     monkeypatch.setattr(stated, "_SHARE", (0.9, 0.9))
     assert cautious > score() + 0.1
+
+
+def test_frames_of_a_mosaic_tell_their_noise_from_texture(photo, monkeypatch):
+    grain = 0.12 * torch.randn(1, 3, 192, 192, generator=torch.Generator().manual_seed(0))
+    frames, _ = made((0.2 + 0.6 * photo + grain).clamp(0, 1), sigma=1.0)
+    levels = []
+    monkeypatch.setattr(
+        pipeline, "_solve", lambda *given: levels.append(255 * given[3].item()) or frames[:, 0]
+    )
+    for most in (1, pipeline._MOST_LOWERED):
+        monkeypatch.setattr(pipeline, "_MOST_LOWERED", most)
+        fsr.fuse(fsr.Mosaic("RGGB")(frames[0])[None], 2, blur=1.0, mosaic="RGGB")
+    assert levels[0] > 3
+    assert levels[1] == pytest.approx(max(2, levels[0] / 2), rel=0.15)

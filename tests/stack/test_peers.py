@@ -108,3 +108,41 @@ def test_ram_sees_the_same_problem(both):
     with torch.no_grad():
         ours, theirs = (model(y, physics, sigma=0.05) for physics in both)
     dense.assert_near(ours, theirs, 1e-3)
+
+
+def twins(padding="circular"):
+    kernel = fsr.kernels.gaussian(5, 1.0)[None, None].double()
+    options = {"img_size": (3, 12, 12), "filter": kernel, "factor": 2, "padding": padding}
+    return Physics(**options), dinv.physics.Downsampling(**options)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("padding", "reflect"), ("padding", "constant"), ("imsize", (3, 11, 11))]
+)
+def test_physics_takes_assignments_as_downsampling_does(name, value):
+    (ours, theirs), x = twins(), torch.rand(2, 3, 12, 12, dtype=torch.float64)
+    kernel = ours.op.kernel
+    for physics in (ours, theirs):
+        physics.A(x)
+        setattr(physics, name, value)
+    y = theirs.A(x)
+    torch.testing.assert_close([ours.A(x), ours.A_adjoint(y)], [y, theirs.A_adjoint(y)])
+    assert ours.op.kernel is kernel
+    with pytest.raises(ValueError, match="'mirror'"):
+        ours.padding = "mirror"
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+@pytest.mark.parametrize("shape", [(), (12,), (3, 1, 1), (1, 1, 12, 12), (1, 3, 12, 12), (2, 1, 1, 12)])
+def test_the_prox_broadcasts_z_as_downsampling_does(shape, batch):
+    ours, theirs = twins()
+    y, z = torch.rand(batch, 3, 6, 6, dtype=torch.float64), torch.rand(shape, dtype=torch.float64)
+    torch.testing.assert_close(ours.prox_l2(z, y, 5.0), theirs.prox_l2(z, y, 5.0))
+
+
+def test_no_gamma_is_the_least_squares_solution_nearest_to_z():
+    ours, theirs = twins("reflect")
+    y, z = torch.rand(1, 3, 6, 6, dtype=torch.float64), torch.rand(1, 3, 12, 12, dtype=torch.float64)
+    a = torch.autograd.functional.jacobian(theirs.A, z).view(y.numel(), z.numel())
+    expected = z + (a.pinverse() @ (y - theirs.A(z)).flatten()).view_as(z)
+    torch.testing.assert_close(ours.prox_l2(z, y, None), expected, atol=1e-4, rtol=0)

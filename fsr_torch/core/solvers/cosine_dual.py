@@ -16,7 +16,6 @@ from fsr_torch.core.solvers.base import Request, Solution, Solver
 from fsr_torch.core.solvers.cg import Map
 from fsr_torch.core.solvers.transformed_dual import TransformedDual
 
-
 _ROUGH = 0.1
 """A solve to this tolerance stops after a step or two, so its result depends on the preconditioner.
 

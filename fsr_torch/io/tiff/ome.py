@@ -55,8 +55,11 @@ def ome_options(picture: Picture) -> dict[str, Any]:
     """For `TiffWriter.write`."""
     metadata: dict[str, Any] = {}
     where = picture.calibration
-    for name, step in zip(_STEPS, (*where.sizes, where.interval), strict=True):
-        if step and holds(step):
+    for (name, default), step in zip(_STEPS.items(), (*where.sizes, where.interval), strict=True):
+        # Many readers assume the default units, so only an OME file's own others are kept.
+        if step and OME not in picture.notes and (value := step.to(default)):
+            metadata |= {name: float(f"{value:.14g}"), name + "Unit": default}
+        elif step and holds(step):
             metadata |= {name: step.value, name + "Unit": step.unit}
         elif step and step.unit is None and name != "TimeIncrement":
             metadata |= {name: step.value, name + "Unit": "pixel"}

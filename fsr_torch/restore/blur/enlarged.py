@@ -91,10 +91,8 @@ def _rhythm(plane: Tensor) -> Axis | None:
     factors = 1 / (1 - torch.fft.rfftfreq(_FINE * size, dtype=torch.float64, device="cpu"))
     peak = (depths * ((factors > _LEAST_FACTOR) & (factors < _MOST_FACTOR))).argmax()
     depth, factor = depths[peak], factors[peak].item()
-    if (
-        depth < max(_SIGNIFICANT * depths.median(), _LEAST_DEPTH)
-        or depths[_FINE * size // 8] > _BLOCKY * depth
-    ):
+    is_faint = depth < (_SIGNIFICANT * depths.median()).clamp_min(_LEAST_DEPTH)
+    if is_faint or depths[_FINE * size // 8] > _BLOCKY * depth:
         return None
     # A factor beyond 2 has a smaller one's rhythm, but more so in lower differences. It passes for a blur.
     if _roughness_spectrum(plane, 2)[peak].abs() > spectrum[peak].abs():

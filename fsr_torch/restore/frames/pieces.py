@@ -142,7 +142,9 @@ def cut(tracks: Sequence[Track], window: Sequence[slice]) -> Cut:
         at.append(move(track.motion, own + corner) - origin)
 
     def stack(planes: Sequence[Tensor]) -> Tensor:
-        return torch.stack([plane[..., *part] for plane, part in zip(planes, parts, strict=True)], -3)
+        return torch.stack(
+            [plane[..., part[0], part[1]] for plane, part in zip(planes, parts, strict=True)], -3
+        )
 
     frames = [track.frame for track in tracks]
     colours = [frame.colours for frame in frames if frame.colours is not None]

@@ -5,10 +5,11 @@ That picture has none of the frames' aliasing, which a comparison of two frames 
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from fsr_torch._devices import median
-from fsr_torch._tensors import local_max
+from fsr_torch._tensors import local_max, probe
 from fsr_torch.restore.frames.fields import Reader, smooth
 from fsr_torch.restore.frames.pieces import Cut, Fit, Optics, Piece
 from fsr_torch.restore.frames.steps import local_step
@@ -32,6 +33,8 @@ _AS_USUAL = 3.0
 """A misfit up to this many times that of most frames costs no confidence."""
 _WEAK_MU = 5e-4
 """Of the last fit, which leaves only what the model cannot explain."""
+_NOISE_STEPS = 30
+"""Of the fits that measure the noise, after which more change little."""
 _ABSORBED = 0.5
 """Such a fit takes up about this share of any error's energy."""
 _AS_NOISE, _DISTRUST = 1.3, 1.5
@@ -53,6 +56,21 @@ def refine_window(window: Cut, optics: Optics, noise: float) -> Piece:
         at, confidence = best.at.lerp(local.at, share), best.confidence.lerp(local.confidence, share)
         best, fit = replace(whole, at=at, confidence=confidence), local_fit
     return replace(window.piece, at=best.at, confidence=refiner.final_confidence(best, fit))
+
+
+def measure_noise(window: Cut, optics: Optics) -> Tensor:
+    """What a weak prior leaves of the frames, over what it leaves of white noise in their place.
+
+    Unlike one frame's estimate, this does not take texture for noise.
+    """
+    piece = replace(window.piece.grey(), confidence=window.piece.confidence * window.gate)
+    optics = replace(optics, kernel=optics.kernel.mean(0, keepdim=True))
+    white = probe(piece.y.shape, piece.y)
+    left = []
+    for trial in (piece, replace(piece, y=white / white.std(), picture=torch.zeros_like(piece.picture))):
+        fit = trial.fit(optics, _WEAK_MU, _NOISE_STEPS)
+        left.append(median(smooth(fit.residual.square(), _LOCAL).flatten(), 0))
+    return (left[0] / left[1].clamp_min(1e-12)).sqrt()
 
 
 def _is_notable(mask: Tensor) -> bool:

@@ -64,7 +64,8 @@ def _shifts(burst: Tensor, reference: int) -> Tensor:
     own = burst[reference]
     burst = (burst - own.mean()) / (_SPAN * own.std()).clamp_min(1e-30)
     aligner, reader, ones = Aligner(burst[reference, 0]), Reader(burst[reference]), torch.ones_like(own[0])
-    motions, tracks = [], []
+    motions = []
+    tracks: list[Track] = []
     for k, frame in enumerate(burst):
         motions.append(shifting(own.new_zeros(2)) if k == reference else aligner(frame[0]))
         at = move(motions[k], places(frame))
