@@ -105,19 +105,22 @@ def set14(data: Path) -> None:
 
 
 def motion(data: Path) -> None:
-    rows, shifts = [], bursts.random_shifts(9, 2)
+    shifts = bursts.random_shifts(9, 2)
+    burst = partial(bursts.burst, count=9, scale=3, sigma=1.1, noise=2 / 255, margin=3)
+    walkers = partial(bursts.walkers, count=9, scale=3, sigma=1.1, noise=2 / 255)
     cases = {
-        "a degree of rotation": (bursts.turned(shifts, 3, 1), False),
-        "an object crosses": (bursts.shifted(shifts, 3), True),
+        "a degree of rotation": partial(burst, motion=bursts.turned(shifts, 3, 1)),
+        "an object crosses": partial(burst, motion=bursts.shifted(shifts, 3), crossing=True),
+        "large walkers, fixed camera": partial(walkers, size=0.8),
+        "small walkers, fixed camera": partial(walkers, size=0.3),
     }
-    for name, (move, crossing) in cases.items():
+    rows = []
+    for name, make in cases.items():
         gains = []
         for path in folder(data, "set14", 3):
-            y, truth = bursts.burst(colour(path)[..., :246, :246], 9, 3, 1.1, 2 / 255, move, 3, crossing)
-            gains.append(
-                psnr(rounded(fsr.fuse(y, 3, blur=1.1)), truth)
-                - psnr(rounded(fsr.upscale(y[:, 4], 3, blur=1.1)), truth)
-            )
+            y, truth = make(colour(path)[..., :246, :246])
+            fused, one = fsr.fuse(y, 3, blur=1.1), fsr.upscale(y[:, 4], 3, blur=1.1)
+            gains.append(psnr(rounded(fused), truth) - psnr(rounded(one), truth))
         rows.append({"burst": name, "mean gain": fmean(gains), "least": min(gains)})
     show("Crops of Set14, dB over one frame", rows, ".2f")
 
@@ -135,5 +138,22 @@ def video(data: Path) -> None:
     show("Seven frames of video at ×4, dB of luma", rows, ".2f")
 
 
+def cost(data: Path) -> None:
+    """Of `fuse`, in runs of `upscale` on one of the frames."""
+    scene = colour(folder(data, "set14", 2)[0].with_name("monarch.png"))
+    rows = []
+    for count in (8, 32, 128):
+        y, _ = bursts.burst(
+            scene, count, 2, 0.8, 2 / 255, bursts.shifted(bursts.random_shifts(count, 2), 2), 3
+        )
+        ways = {
+            "upscale": partial(fsr.upscale, y[:, 0], 2, blur=0.8),
+            "fuse": partial(fsr.fuse, y, 2, blur=0.8),
+        }
+        times = medians(ways, 0, rounds=3 if count == 8 else 1)
+        rows.append({"frames": count, "s": times["fuse"] / 1e3, "upscales": times["fuse"] / times["upscale"]})
+    show("Frames of 378×250 at ×2", rows, ".1f")
+
+
 if __name__ == "__main__":
-    run_parts(speed, set14, motion, video)
+    run_parts(speed, set14, motion, video, cost)

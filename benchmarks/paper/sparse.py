@@ -111,7 +111,7 @@ def tables(data: Path, path: Path) -> str:
             rows += [{"prior": label, "picture": name, "method": m, **t.row()} for m, t in traces.items()]
     grid[0, 0].set_ylabel("objective / least")
     grid[1, 0].set_ylabel("ISNR, dB")
-    grid[0, 0].legend(fontsize="small")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.supxlabel("seconds")
     figure.savefig(path, dpi=80)
     return show("Algorithms 4 and 5", rows, ".2f")
