@@ -168,6 +168,5 @@ def _finish(kernel: Tensor, dtype: torch.dtype | None, device: _Device) -> Tenso
         raise TypeError(f"dtype must be a floating-point type such as torch.float32, got {dtype}")
     kernel = (kernel / kernel.sum()).to(dtype)
     # A Gaussian's far tails are subnormal, and would make every product with them many times slower.
-    return kernel.masked_fill(kernel < torch.finfo(torch.float64).eps ** 1.5, 0).to(
-        device or torch.empty(0).device
-    )
+    kernel = kernel.masked_fill(kernel < torch.finfo(torch.float64).eps ** 1.5, 0)
+    return kernel.to(device or torch.empty(0).device)

@@ -26,7 +26,9 @@ class _Path(nn.Module):
 
     def __init__(self, function: Callable[..., Tensor], *parts: nn.Module, tolerance: float = _EXACT) -> None:
         super().__init__()
-        self.function, self.parts, self.tolerance = function, nn.ModuleList(parts), tolerance
+        self.function = function
+        self.parts = nn.ModuleList(parts)
+        self.tolerance = tolerance
 
     def forward(self, y: Tensor) -> list[Tensor]:
         """The result, and the gradients of its energy."""
@@ -51,8 +53,8 @@ def report(name: str) -> None:
     say("relative error in float32, forward and backward, against the CPU in float64:", result=True)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        y, paths = nn.functional.avg_pool2d(torch.rand(2, 3, 22, 28), 3, 1), _paths()
-        passed = [_compare(title, path, y, device) for title, path in paths.items()]
+        y = nn.functional.avg_pool2d(torch.rand(2, 3, 22, 28), 3, 1)
+        passed = [_compare(title, path, y, device) for title, path in _paths().items()]
         if all(passed):
             _time("training batch, 16x3x96x96 at x4", device, 16, 96, 4)
             _time("photograph, 1x3x1024x1024 at x2", device, 1, 1024, 2)
@@ -100,9 +102,8 @@ def _compare(title: str, path: _Path, y: Tensor, device: torch.device) -> bool:
     except Exception as error:  # whatever it is, the report should show it and go on
         say(f"  {title:<26} FAILED {type(error).__name__}: {str(error).splitlines()[:1]}", result=True)
         return False
-    worst = float(
-        torch.stack([(a - b).norm() / b.norm() for a, b in zip(found, expected, strict=True)]).max()
-    )
+    errors = [(a - b).norm() / b.norm() for a, b in zip(found, expected, strict=True)]
+    worst = float(torch.stack(errors).max())
     say(f"  {title:<26} {worst:.0e} {'ok' if worst <= path.tolerance else 'FAILED'}", result=True)
     return worst <= path.tolerance
 

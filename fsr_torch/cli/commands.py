@@ -102,12 +102,10 @@ def upscale(
         inputs, output, format, overwrite, skip_existing, max_pixels, axes, (kernel, weights, estimator)
     )
     options.check_kernel_file(save_kernel, model, overwrite, inputs, [output, *files.others], one=True)
-    files.convert(
-        upscale.change(
-            upscale.Settings(model, method, weights, luma, tile, device, estimator, save_kernel, mu, mosaic)
-        ),
-        model.scales,
+    settings = upscale.Settings(
+        model, method, weights, luma, tile, device, estimator, save_kernel, mu, mosaic
     )
+    files.convert(upscale.change(settings), model.scales)
 
 
 def fuse(
@@ -160,9 +158,8 @@ def fuse(
     settings = upscale.Settings(
         model, method, weights, luma, tile, device, estimator, save_kernel, mu, mosaic
     )
-    fuse.write(
-        fuse.read(frames, choice, output, overwrite, others, model.scales, max_pixels), settings, dark, output
-    )
+    chosen = fuse.read(frames, choice, output, overwrite, others, model.scales, max_pixels)
+    fuse.write(chosen, settings, dark, output)
 
 
 def degrade(
@@ -236,28 +233,17 @@ def export(
     from fsr_torch.cli.paths import check_free, identities
 
     check_free(output, overwrite, identities([checkpoint, kernel]))
-    stated = filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding
     if output.suffix.lower() == ".onnx":
+        stated = filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding
         model = options.Model.parse(export.required(scale), *stated)
         export.write_onnx(checkpoint, output, model, mu, half)
-    elif (scale, mu, half, *stated) != (
-        None,
-        None,
-        False,
-        None,
-        None,
-        None,
-        False,
-        None,
-        None,
-        "centre",
-        "valid",
-    ):
+        return
+    given = [value is not None for value in (scale, mu, filter, kernel, kernel_index, blur, noise)]
+    if any(given) or half or flip_kernel or (align, padding) != ("centre", "valid"):
         raise ValueError(
             f"{output} would hold the weights alone; for a scale and its options, write an .onnx file"
         )
-    else:
-        export.write_weights(checkpoint, output)
+    export.write_weights(checkpoint, output)
 
 
 def demo(

@@ -17,7 +17,9 @@ from fsr_torch.operators.interface import interpolate
 from fsr_torch.restore.blur.acquisition import acquisition
 from fsr_torch.restore.function import upscale
 
-_SCALE, _BLUR, _NOISE, _CAPTION = 4, 2.0, 1 / 255, 28
+_SCALE, _BLUR, _NOISE = 4, 2.0, 1 / 255
+_CAPTION, _GAP = 28, 4
+"""The pixels above the panels, and between them."""
 
 
 def show(output: Path, overwrite: bool) -> None:
@@ -42,8 +44,8 @@ def show(output: Path, overwrite: bool) -> None:
 
 def side_by_side(panels: dict[str, Tensor]) -> Image.Image:
     height, width = next(iter(panels.values())).shape[2:]
-    sheet = Image.new("RGB", (len(panels) * (width + 4) - 4, height + _CAPTION), "white")
+    sheet = Image.new("RGB", (len(panels) * (width + _GAP) - _GAP, height + _CAPTION), "white")
     for i, (caption, x) in enumerate(panels.items()):
-        sheet.paste(to_image(x), (i * (width + 4), _CAPTION))
-        ImageDraw.Draw(sheet).text((i * (width + 4) + 4, 4), caption, "black", font_size=17)
+        sheet.paste(to_image(x), (i * (width + _GAP), _CAPTION))
+        ImageDraw.Draw(sheet).text((i * (width + _GAP) + _GAP, _GAP), caption, "black", font_size=17)
     return sheet

@@ -68,7 +68,8 @@ def write(chosen: Chosen, settings: Settings, dark: Path | None, output: Path) -
     (page,) = changed(lambda _: settings.pages(pages, run, reference=chosen.reference), pages[:1], False)
     if page.samples.dtype != dtype:
         page = replace(page, samples=to_samples(page.pixels, dtype))
-    write_pages(output, [page := _with_square_pixels(page)])
+    page = _with_square_pixels(page)
+    write_pages(output, [page])
     _report(chosen, fields, reports)
     say(f"-> {output} ({page.samples.shape[1]}x{page.samples.shape[0]})", result=True)
 
@@ -96,9 +97,9 @@ class _Fields:
         if not self.is_interlaced:
             return y, confidence
         known = torch.stack(self._known)[None, :, None].to(y.device)
-        return y[:, self.frames], known if confidence is None else known & confidence.expand_as(y)[
-            :, self.frames
-        ]
+        if confidence is not None:
+            known = known & confidence.expand_as(y)[:, self.frames]
+        return y[:, self.frames], known
 
 
 def _less_the_dark(pages: Sequence[Picture], path: Path) -> tuple[list[Picture], Tensor]:

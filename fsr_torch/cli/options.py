@@ -1,4 +1,4 @@
-"""The options that `upscale` and `degrade` share, checked once for all files."""
+"""The options that the commands share, checked once for all files."""
 
 import math
 import os
@@ -23,6 +23,8 @@ from fsr_torch.restore.blur.acquisition import acquisition
 
 @dataclass(frozen=True)
 class Model:
+    """How the small picture came about, as the user states it."""
+
     scales: tuple[float, ...]
     kernel: Tensor | None
     noise: float | None
@@ -46,15 +48,16 @@ class Model:
             raise ValueError(f"--kernel-index {index} needs a file; give --kernel too")
         scales = _scales(scale)
         taps = None if kernel is None else read_kernel(kernel, index, len(scales))
-        if flip and taps is None:
-            raise ValueError("--flip-kernel needs a file; give --kernel too")
-        taps = taps.flip(tuple(range(taps.ndim))) if flip and taps is not None else taps
+        if flip:
+            if taps is None:
+                raise ValueError("--flip-kernel needs a file; give --kernel too")
+            taps = taps.flip(tuple(range(taps.ndim)))
         rest: dict[str, Any] = {
             "blur": blur if blur in (None, "auto") else _widths(blur),
             "align": str(align),
             "padding": str(padding),
+            "filter": filter and str(filter),
         }
-        rest["filter"] = filter and str(filter)
         if blur == "auto" and len(scales) == 3:
             raise ValueError("--blur auto takes no volumes; give a width for each axis")
         trial = rest | {"blur": 1} if blur == "auto" else rest

@@ -9,6 +9,8 @@ from fsr_torch.io.formats import FORMATS, suffix_of
 from fsr_torch.io.signatures import kind_of
 
 Identity = tuple[int, int]
+"""A file's device and inode."""
+_NEAREST_SUFFIXES: dict[str | None, str] = {"TIFF": ".tif", "FITS": ".tif", "NPY": ".npy", "NIfTI": ".nii"}
 
 
 def identities(paths: Iterable[Path | None]) -> set[Identity]:
@@ -55,16 +57,18 @@ def pair(inputs: Sequence[Path], output: Path, suffix: str | None) -> dict[Path,
         raise ValueError(f"{output} is an input; choose another output")
     jobs: dict[Path, Path] = {}
     for source in sources:
-        cut = len(source.name) - len(suffix_of(source))
-        own = (
-            source.name[cut:]
-            if suffix_of(source) in FORMATS
-            else {"TIFF": ".tif", "FITS": ".tif", "NPY": ".npy", "NIfTI": ".nii"}.get(
-                (source.is_file() and kind_of(source)) or "", ".png"
-            )
-        )
-        target = output / (source.name[:cut] + (f".{suffix}" if suffix else own))
+        target = output / _output_name(source, suffix)
         if target in jobs:
             raise ValueError(f"{jobs[target]} and {source} would both become {target}; rename one")
         jobs[target] = source
     return jobs
+
+
+def _output_name(source: Path, suffix: str | None) -> str:
+    """With the user's suffix; or its own, if we write that format; or else the nearest that we do."""
+    stem = source.name[: len(source.name) - len(suffix_of(source))]
+    if suffix:
+        return f"{stem}.{suffix}"
+    if suffix_of(source) in FORMATS:
+        return source.name
+    return stem + _NEAREST_SUFFIXES.get(kind_of(source) if source.is_file() else None, ".png")

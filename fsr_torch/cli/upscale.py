@@ -37,8 +37,10 @@ class Settings:
         mu: float | None,
         mosaic: str | None,
     ) -> None:
-        self.model, self._kernel_file, where = model, kernel_file, open_device(device)
+        self.model = model
         self.mosaic = mosaic
+        self._kernel_file = kernel_file
+        where = open_device(device)
         if mosaic is not None and mosaic.lower() != "none":
             Sensor(mosaic)  # which checks it
         like = torch.empty([1] * (2 + len(model.scales)), device=where)

@@ -1,4 +1,4 @@
-"""Read a blur kernel."""
+"""Blur kernels in files."""
 
 import io
 from pathlib import Path
@@ -45,10 +45,9 @@ def write_kernel(path: Path, kernels: Tensor) -> None:
     elif path.suffix.lower() in (".tif", ".tiff"):
         tifffile.imwrite(file, array, photometric="minisblack", metadata=None)
     else:
-        for kernel in array:
-            np.savetxt(
-                file, kernel, "%.8e", "," if path.suffix.lower() == ".csv" else " ", footer=" ", comments=""
-            )
+        delimiter = "," if path.suffix.lower() == ".csv" else " "
+        for kernel in array:  # the footer is the empty line between two
+            np.savetxt(file, kernel, "%.8e", delimiter, footer=" ", comments="")
     write_whole(path, file.getbuffer())
 
 

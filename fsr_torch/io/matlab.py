@@ -20,12 +20,8 @@ def read_arrays(path: Path) -> list[Array]:
             [sys.executable, "-P", __file__, path.absolute()], capture_output=True, timeout=60, check=True
         )
     except subprocess.SubprocessError as error:
-        reason = (
-            (getattr(error, "stderr", None) or b"its reader failed")
-            .decode(errors="replace")
-            .strip()
-            .splitlines()[-1]
-        )
+        printed = getattr(error, "stderr", None) or b"its reader failed"
+        reason = printed.decode(errors="replace").strip().splitlines()[-1]
         raise ValueError(f"it is truncated, or no MATLAB file ({reason:.100}); save it again") from None
     return list(np.load(io.BytesIO(run.stdout)).values())
 

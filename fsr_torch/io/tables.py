@@ -60,7 +60,8 @@ def _body(rows: list[_Row]) -> list[_Row]:
     first = next((i for i, (_, cells) in enumerate(filled) if _is_data(cells)), None)
     if first is None:
         raise ValueError("it has no row of numbers; expected .npy, .mat, a picture, or a table in text")
-    (start, head), below = filled[first], [cells for _, cells in filled[first + 1 :]]
+    start, head = filled[first]
+    below = [cells for _, cells in filled[first + 1 :]]
     if below and not head[0] and _counts(head[1:]) and all(cells[0] for cells in below):  # as pandas writes
         start, skip = start + 1, 1
     else:
@@ -75,6 +76,7 @@ def _body(rows: list[_Row]) -> list[_Row]:
 
 
 def _counts(cells: list[str]) -> bool:
+    """Whether they count up from 0 or 1."""
     return cells[0] in ("0", "1") and cells == [str(int(cells[0]) + i) for i in range(len(cells))]
 
 

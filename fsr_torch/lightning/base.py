@@ -14,12 +14,20 @@ from fsr_torch._checks import real
 from fsr_torch.models.checkpoints import HEADER
 from fsr_torch.models.weights import can_save, metadata, save_weights
 
+_BETAS, _PRECONDITION_EVERY = (0.95, 0.99), 30
+"""SOAP's. Its preconditioner is costly, and is renewed after so many steps."""
+_WARM_UP, _DECAY = 0.02, 0.8
+"""The shares of a run in which the learning rate rises at the start, and falls at the end."""
+
 
 class Training(LightningModule):
+    """Trains `network` with SOAP, stops if it diverges, and leaves its weights in the log's folder."""
+
     def __init__(self, network: nn.Module, lr: float, weight_decay: float) -> None:
         super().__init__()
         self.network = network
-        self._lr, self._decay = real("lr", lr, above=0), real("weight_decay", weight_decay, least=0)
+        self._lr = real("lr", lr, above=0)
+        self._decay = real("weight_decay", weight_decay, least=0)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.network(*args, **kwargs)
@@ -41,7 +49,8 @@ class Training(LightningModule):
                 f"going on with lr={self._lr:g} and weight_decay={self._decay:g}",
                 stacklevel=1,
             )
-            schedule.base_lrs, groups[0]["weight_decay"] = [self._lr] * len(groups), self._decay
+            schedule.base_lrs = [self._lr] * len(groups)
+            groups[0]["weight_decay"] = self._decay
             for group in groups:
                 group.update(lr=group["lr"] * self._lr / stored[0], initial_lr=self._lr)
 
@@ -67,13 +76,17 @@ class Training(LightningModule):
             # A limit of 0 leaves plain Adam, which is enough for these and much cheaper.
             {"params": [p for p in learned if p.ndim <= 2], "weight_decay": 0.0, "max_precondition_dim": 0},
         ]
-        optimizer = SOAP(groups, self._lr, (0.95, 0.99), precondition_frequency=30)
+        optimizer = SOAP(groups, self._lr, _BETAS, precondition_frequency=_PRECONDITION_EVERY)
         steps = self.trainer.estimated_stepping_batches
         if not 0 <= steps < float("inf"):
             raise ValueError("the learning rate needs the run's length; set max_epochs or max_steps")
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda i: max(min((i + 1) / (0.02 * steps), 1, (1 - i / steps) / 0.8), 0)
-        )
+
+        def share_of_peak(step: int) -> float:
+            rising = (step + 1) / (_WARM_UP * steps)
+            falling = (1 - step / steps) / _DECAY
+            return max(min(rising, 1, falling), 0)
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share_of_peak)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _logged(self, loss: Tensor, batch_size: int) -> Tensor:

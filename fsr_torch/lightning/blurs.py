@@ -16,6 +16,16 @@ from fsr_torch.lightning.chance import compressed, pick, uniform
 from fsr_torch.models.kernel_family import filter_kernel, kernel_size
 from fsr_torch.operators.blur import BlurDownsample
 
+_GREY, _SOFTENED, _SHARPENED = 0.1, 0.7, 0.25
+"""Shares of the originals."""
+_ROUND, _THEN_REDUCED, _OTHER_SHAPES = 0.3, 0.2, 0.2
+"""Shares of the kernels: alike in all directions; followed by a bicubic reduction; discs or heavy tails."""
+_ROUGH, _CUT_OFF = 0.3, 0.3
+"""Shares that look as if they had been measured."""
+_FILTERS = *["bicubic"] * 6, "lanczos", "bilinear", "box"
+_MOST_NOISE = 12 / 255
+_JPEG_QUALITIES, _JPEG_NOISE = range(60, 98), 2 / 255
+
 
 class BlurBatch(NamedTuple):
     x: Tensor
@@ -66,46 +76,67 @@ class Blurs:
         return BlurBatch(*map(torch.cat, zip(*samples, strict=True)))
 
     def _sample(self, x: Tensor, scale: int) -> tuple[Tensor, ...]:
-        x = x.mean(1, keepdim=True) if uniform() < 0.1 else x
-        x = softened(x, uniform(0.35, 0.62)) if uniform() < 0.7 else x  # not every original is sharp
-        if uniform() < 0.25:  # and some are sharpened, so halos alone do not mark a camera
-            x = torch.lerp(softened(x, uniform(0.7, 2)), x, uniform(1.1, 1.8)).clamp(0, 1)
-        kind, name, known, shaken = uniform(), "", True, False
-        if kind < self.cameras:
-            (x, y, kernel), known = photographed(x, scale), False
+        """The fields of a `BlurBatch` of one."""
+        x = _as_an_original(x)
+        kind = uniform()
+        is_camera = kind < self.cameras
+        is_resampled = not is_camera and kind < self.cameras + self.resampled
+        is_shaken = not (is_camera or is_resampled) and kind < self.cameras + self.resampled + self.shaken
+        is_bicubic = False
+        if is_camera:
+            x, y, kernel = photographed(x, scale)
         else:
-            if kind < self.cameras + self.resampled:
-                name = pick((*["bicubic"] * 6, "lanczos", "bilinear", "box"))
+            if is_resampled:
+                name = pick(_FILTERS)
                 kernel = filter_kernel(name, [scale] * 2, x)
-            elif kind < self.cameras + self.resampled + self.shaken:
-                kernel, known, shaken = _shake(scale), False, True
+                is_bicubic = name in ("bicubic", "lanczos") or scale == 1
             else:
-                kernel = self._kernel(scale)
+                kernel = _shake(scale) if is_shaken else self._kernel(scale)
             y = reduction(kernel, scale)(x)
-        noise = 12 / 255 * uniform() ** 2 * (uniform() < self.noisy)
+
+        noise = _MOST_NOISE * uniform() ** 2 * (uniform() < self.noisy)
         y = (y + noise * torch.randn_like(y)).clamp(0, 1)
         if uniform() < self.jpeg:
-            y, noise = compressed(y[0], pick(range(60, 98)))[None], max(noise, 2 / 255)
-        bicubic = name in ("bicubic", "lanczos") or (bool(name) and scale == 1)
+            y = compressed(y[0], pick(_JPEG_QUALITIES))[None]
+            noise = max(noise, _JPEG_NOISE)
         grey = x.mean(1, keepdim=True), y.mul(255).round().mean(1, keepdim=True) / 255
-        return *grey, kernel[None, None], *(torch.tensor([v]) for v in (known, bicubic, shaken, noise))
+        facts = not (is_camera or is_shaken), is_bicubic, is_shaken, noise
+        return *grey, kernel[None, None], *(torch.tensor([fact]) for fact in facts)
 
     def _kernel(self, scale: int) -> Tensor:
-        low, high = self.sigma[0] * scale, self.sigma[1] * max(scale, 1.6)
-        # Half are uniform in the variance, which favours the wide ones.
-        draw = (lambda: uniform(low**2, high**2) ** 0.5) if uniform() < 0.5 else (lambda: uniform(low, high))
-        sigmas, kind = [draw()] * 2 if uniform() < 0.3 else [draw(), draw()], uniform()
-        if kind < 0.2:  # a blur, and then a reduction
+        sigmas = self._sigmas(scale)
+        kind = uniform()
+        if kind < _THEN_REDUCED:
             kernel = _lens(scale, [max(0.8 * s - 0.1 * scale, 0.1) for s in sigmas], "gaussian", odd=True)
             return _convolved(filter_kernel("bicubic", [scale] * 2, kernel), kernel)
-        kernel = _lens(scale, sigmas, "gaussian" if kind < 0.8 else pick(("disc", "tails")))
-        if uniform() < 0.3:  # measured kernels are rough
+        kernel = _lens(scale, sigmas, "gaussian" if kind < 1 - _OTHER_SHAPES else pick(("disc", "tails")))
+        if uniform() < _ROUGH:
             kernel = kernel * (0.8 + 0.4 * torch.rand_like(kernel))
-        if uniform() < 0.3:  # and cut off
+        if uniform() < _CUT_OFF:
             radius = uniform(2.4, 3.5) * max(sigmas) + 0.5
             far = (torch.arange(len(kernel)) - (len(kernel) - 1) / 2).abs() > radius
             kernel = kernel.masked_fill(far[:, None] | far, 0)
         return kernel / kernel.sum()
+
+    def _sigmas(self, scale: int) -> list[float]:
+        """Along and across, in pixels of x."""
+        low, high = self.sigma[0] * scale, self.sigma[1] * max(scale, 1.6)
+        # Half are uniform in the variance, which favours the wide ones.
+        power = 2 if uniform() < 0.5 else 1
+        count = 1 if uniform() < _ROUND else 2
+        sigmas = [uniform(low**power, high**power) ** (1 / power) for _ in range(count)]
+        return [sigmas[0], sigmas[-1]]
+
+
+def _as_an_original(x: Tensor) -> Tensor:
+    """Not every original is sharp. Some are sharpened, too, so that halos alone do not mark a camera."""
+    if uniform() < _GREY:
+        x = x.mean(1, keepdim=True)
+    if uniform() < _SOFTENED:
+        x = softened(x, uniform(0.35, 0.62))
+    if uniform() < _SHARPENED:
+        x = torch.lerp(softened(x, uniform(0.7, 2)), x, uniform(1.1, 1.8)).clamp(0, 1)
+    return x
 
 
 def _shake(scale: int) -> Tensor:
@@ -119,17 +150,14 @@ def _shake(scale: int) -> Tensor:
 
 def _lens(scale: int, sigmas: Sequence[float], shape: str, odd: bool = False) -> Tensor:
     """A kernel with about those standard deviations, at a random angle."""
-    size, angle = kernel_size(scale) | odd, uniform(0, 180)
+    size = kernel_size(scale) | odd
+    angle = uniform(0, 180)
     if shape == "gaussian":
         return kernels.anisotropic(size, sigmas, angle)
-    at, cos, sin = (
-        torch.arange(size) - (size - 1) / 2,
-        math.cos(math.radians(angle)),
-        math.sin(math.radians(angle)),
-    )
-    radius = torch.hypot(
-        (at * cos - at[:, None] * sin) / sigmas[0], (at * sin + at[:, None] * cos) / sigmas[1]
-    )
+    at = torch.arange(size) - (size - 1) / 2
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    along, across = at * cos - at[:, None] * sin, at * sin + at[:, None] * cos
+    radius = torch.hypot(along / sigmas[0], across / sigmas[1])
     if shape == "disc":
         kernel = torch.sigmoid((1.8 - radius) * uniform(1.5, 4) * min(sigmas))
     else:

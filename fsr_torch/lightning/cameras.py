@@ -1,4 +1,7 @@
-"""A simulated camera, whose blur no kernel quite describes."""
+"""A simulated camera, whose blur no kernel quite describes.
+
+Each `uniform` is the range in which cameras differ in that respect. Widths are in pixels.
+"""
 
 import math
 
@@ -12,6 +15,9 @@ from fsr_torch.core.fourier import power
 from fsr_torch.lightning.chance import compressed, pick, uniform
 from fsr_torch.models.kernel_family import filter_kernel, frequencies, kernel_of, response
 from fsr_torch.operators.blur import BlurDownsample
+
+_RINGS, _MOST_GAIN = 32, 1.4
+"""A camera's gain is measured on so many rings for each cycle in a small pixel, and capped at the second."""
 
 
 def reduction(kernel: Tensor, scale: int) -> BlurDownsample:
@@ -40,7 +46,8 @@ def photographed(scene: Tensor, scale: int) -> tuple[Tensor, Tensor, Tensor]:
 
 def _exposed(scene: Tensor, pitch: float) -> Tensor:
     """On a sensor with pixels `pitch` wide: a blur that varies with depth, and noise."""
-    gamma, size = pick((1, 2.2, 2.2)), [round(n / pitch) for n in scene.shape[2:]]
+    gamma = pick((1, 2.2, 2.2))
+    size = [round(n / pitch) for n in scene.shape[2:]]
     light = F.interpolate(scene.clamp_min(0) ** gamma, size, mode="bilinear", antialias=True)
     width = uniform(0.3, 0.9)
     depth = F.interpolate(torch.randn(1, 1, 3, 3), size, mode="bilinear").mul(3).sigmoid()
@@ -51,7 +58,8 @@ def _exposed(scene: Tensor, pitch: float) -> Tensor:
 def _developed(raw: Tensor) -> Tensor:
     """Faint detail is smoothed away and the rest is sharpened, with a limit on the halos. Then JPEG."""
     detail = raw - softened(raw, uniform(0.7, 1.5))
-    faint = detail.clamp(-(threshold := 3 / 255 * uniform() ** 2), threshold)
+    threshold = 3 / 255 * uniform() ** 2
+    faint = detail.clamp(-threshold, threshold)
     sharp = raw - uniform(0, 0.7) * faint + uniform(0, 1.8) * (detail - faint)
     if uniform() < 0.5:
         sharp = torch.lerp(sharp.clamp(-local_max(-raw, 1), local_max(raw, 1)), sharp, uniform(0.2, 0.8))
@@ -67,14 +75,17 @@ def _nudge() -> Tensor:
 
 def _transfer(truth: Tensor, picture: Tensor, scale: int) -> Tensor:
     """At each of a kernel's frequencies, the least-squares gain from one to the other on that ring."""
-    side, grey = truth.shape[-1], torch.cat([truth, picture]).mean(1)
+    side = truth.shape[-1]
+    grey = torch.cat([truth, picture]).mean(1)
     window = torch.hann_window(side).sqrt()
     x, y = torch.fft.rfft2((grey - grey.mean((1, 2), keepdim=True)) * (window[:, None] * window))
-    radius = torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side)) * scale
-    rings, wanted = (
-        r.mul(32).round().long() for r in (radius.flatten(), torch.hypot(*frequencies([scale] * 2, truth)))
-    )
-    shared, total = (
-        rings.bincount(v.flatten(), int(wanted.max()) + 1) for v in ((y * x.conj()).real, power(x))
-    )
-    return torch.where(wanted > 0, (shared / (total + 1e-6))[wanted].clamp(0, 1.4), 1)
+    rings = _ring(torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side)) * scale).flatten()
+    wanted = _ring(torch.hypot(*frequencies([scale] * 2, truth)))
+    shared = rings.bincount((y * x.conj()).real.flatten(), int(wanted.max()) + 1)
+    total = rings.bincount(power(x).flatten(), int(wanted.max()) + 1)
+    return torch.where(wanted > 0, (shared / (total + 1e-6))[wanted].clamp(0, _MOST_GAIN), 1)
+
+
+def _ring(frequency: Tensor) -> Tensor:
+    """For cycles in a small pixel."""
+    return frequency.mul(_RINGS).round().long()

@@ -22,19 +22,8 @@ from fsr_torch.operators.interface import kernel_size, wraps
 from fsr_torch.operators.resize import Resize
 
 _KERNELS = ("gaussian", "anisotropic", "motion")
-_SHARES = (
-    "resize",
-    "fractional",
-    "noise",
-    "noisy",
-    "jpeg",
-    "grey",
-    "borders",
-    "mistaken",
-    "missing",
-    "mosaic",
-    "raw",
-)
+_SHARES = "resize", "fractional", "noise", "noisy", "jpeg", "grey", "borders", "mistaken", "missing"
+_SHARES_OF_A_SENSOR = "mosaic", "raw"
 _BAYER = ("RGGB", "GRBG", "GBRG", "BGGR")
 _GAMMA, _LEAST_GAIN = 2.2, 0.4
 """A raw sample is a picture's to this power, and its red and blue are down to this share of its green."""
@@ -107,7 +96,7 @@ class Degradations:
             values = getattr(self, name)
             if isinstance(values, str) or not isinstance(values, Sequence) or not values:
                 raise ValueError(f"{name} must be a list with at least one entry, got {values!r}")
-        for name in _SHARES:
+        for name in _SHARES + _SHARES_OF_A_SENSOR:
             share(name, getattr(self, name))
         for scale in self.scales:
             real("scales", scale, least=1)
@@ -134,20 +123,19 @@ class Degradations:
         y = clean + noise.view(each) * torch.randn_like(clean)
         if kernel_size(op, 2) and happens(self.mistaken):
             error = _kernel_error(op, x)
-            y, noise = (
-                y + error,
-                noise.hypot(error.square().flatten(1).mean(1).sqrt() * 2 * torch.rand(len(x))),
-            )
+            y = y + error
+            # The network is told of anything from none of that error to twice as much.
+            noise = noise.hypot(error.square().flatten(1).mean(1).sqrt() * 2 * torch.rand(len(x)))
         y = torch.where(torch.rand(len(x)).view(each) < 0.5, y, y.clamp(0, 1))
         for i in range(len(x)):
             if uniform() < self.jpeg and not is_mosaic:
                 quality = pick(range(60, 96))
-                y[i] = torch.stack([compressed(v, quality) for v in y[i].view(-1, *y.shape[-3:])]).view_as(
-                    y[i]
-                )
+                frames = y[i].view(-1, *y.shape[-3:])
+                y[i] = torch.stack([compressed(frame, quality) for frame in frames]).view_as(y[i])
                 noise[i] = (y[i] - clean[i]).square().mean().sqrt()
         if happens(self.missing):
-            y, noise = y + _GAP_NOISE * torch.randn_like(y), (noise.square() + _GAP_NOISE**2).sqrt()
+            y = y + _GAP_NOISE * torch.randn_like(y)
+            noise = (noise.square() + _GAP_NOISE**2).sqrt()
             lost = torch.rand_like(y[..., :1, :, :]) < torch.rand(len(x)).view(each) / 2
             y = y.masked_fill(lost, torch.nan)
         if self.borders and not wraps(op) and kernel_size(op, 2):

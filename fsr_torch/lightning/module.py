@@ -27,6 +27,8 @@ from fsr_torch.operators.interface import packed
 _BLOCK, _FLAT_FLOOR = 8, 3e-7
 """The side of the blocks in which a faint pattern counts, and the squared error below which it does not."""
 _SHOWN = 8
+_MOST_PSNR = 60
+"""A blank patch would have an infinite one."""
 _BASELINE_MU = 1e-3
 """Of the smooth solution that is shown where y cannot be interpolated."""
 
@@ -58,7 +60,8 @@ class SuperResolution(Training):
         super().__init__(
             network if isinstance(network, nn.Module) else pretrained(network).train(), lr, weight_decay
         )
-        self._flat, self._floor = real("flat", flat, least=0), real("floor", floor, above=0)
+        self._flat = real("flat", flat, least=0)
+        self._floor = real("floor", floor, above=0)
         self._named = not isinstance(network, nn.Module)
         self._shown: list[Tensor] = []
 
@@ -78,10 +81,11 @@ class SuperResolution(Training):
 
     def validation_step(self, batch: Batch) -> None:
         x, y, op, _ = batch
-        result, truth = self._restored(batch).float().clamp(0, 1).cpu(), x.float().cpu()
+        result = self._restored(batch).float().clamp(0, 1).cpu()
+        truth = x.float().cpu()
         rows = [scores(a[None], b[None]) for a, b in zip(result, truth, strict=True)]
         means = {
-            "val_psnr": fmean(min(row["PSNR"], 60) for row in rows),  # a blank patch would be infinite
+            "val_psnr": fmean(min(row["PSNR"], _MOST_PSNR) for row in rows),
             "val_ssim": fmean(row["SSIM"] for row in rows),
         }
         self.log_dict(means, prog_bar=True, sync_dist=True, batch_size=len(x))
@@ -97,7 +101,8 @@ class SuperResolution(Training):
 
     def on_validation_end(self) -> None:
         """Log interpolation, result and truth, one above the other."""
-        columns, self._shown, folder = self._shown, [], self._folder()
+        columns, self._shown = self._shown, []
+        folder = self._folder()
         if not columns or folder is None or self.trainer.sanity_checking:
             return
         height = max(column.shape[1] for column in columns)

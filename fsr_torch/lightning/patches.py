@@ -55,7 +55,10 @@ class Patches:
         self, odds: dict[Path, float], size: int, zooms: Sequence[float], memory: float, drawn: float = 0
     ) -> None:
         self._drawn = drawn
-        self._paths, self._size, self._zooms, self._memory = list(odds), size, zooms, memory
+        self._paths = list(odds)
+        self._size = size
+        self._zooms = zooms
+        self._memory = memory
         self._odds = torch.tensor(list(odds.values()), dtype=torch.float64)
         self._kept: dict[tuple[int, float], list[Tensor]] = {}
         self._crop = v2.RandomCrop(size)
@@ -90,7 +93,8 @@ class Patches:
                 self._odds[index] = 0
                 continue
             if key not in self._kept and (size := sum(plane.nbytes for plane in planes)) <= self._memory:
-                self._kept[key], self._memory = planes, self._memory - size
+                self._kept[key] = planes
+                self._memory -= size
             return planes
         raise ValueError(f"none of the pictures such as {self._paths[0]} can be read; see the warnings")
 
@@ -98,12 +102,11 @@ class Patches:
         """Each colour and band of each page, in the range that `fsr upscale` gives a network."""
         planes = []
         for page in read_pages(self._paths[index]):
+            if min(page.samples.shape[:2]) < self._size:
+                continue
             page = as_rgb(page) if page.cmyk else page
-            for y, *_ in (
-                in_photo_range(stacked([page], False)[0], page)
-                if min(page.samples.shape[:2]) >= self._size
-                else ()
-            ):
+            pixels, _ = stacked([page], together=False)
+            for y, *_ in in_photo_range(pixels, page):
                 side = max(round(min(y.shape[2:]) * zoom), self._size)
                 plane = v2.functional.resize(y[0], [side], InterpolationMode.BICUBIC).clamp(0, 1)
                 planes.append(plane.mul(255).round().byte() if page.samples.dtype == np.uint8 else plane)

@@ -25,12 +25,14 @@ def _natively(layer: nn.Module, x: Tensor, plus: Tensor | None, rectify: bool) -
         return None
     if (library := _library(x, layer.weight, *([] if plus is None else [plus]))) is None:
         return None
-    x, plus = x.permute(0, 2, 3, 1), None if plus is None else plus.permute(0, 2, 3, 1)
-    if layer.transposed:
-        return layers.spreading(library, layer.weight, x, plus) if _tiles(layer) and not rectify else None
-    if (layer.kernel_size, layer.stride, layer.padding) == ((3, 3), (1, 1), (1, 1)):
+    x = x.permute(0, 2, 3, 1)
+    plus = None if plus is None else plus.permute(0, 2, 3, 1)
+    if not layer.transposed and (layer.kernel_size, layer.stride, layer.padding) == ((3, 3), (1, 1), (1, 1)):
         return layers.three_by_three(library, layer.weight, x, plus, rectify)
-    return layers.gathering(library, layer.weight, x, plus) if _tiles(layer) and not rectify else None
+    if rectify or not _has_abutting_patches(layer):
+        return None
+    patchwise = layers.spreading if layer.transposed else layers.gathering
+    return patchwise(library, layer.weight, x, plus)
 
 
 def _library(*tensors: Tensor) -> CDLL | None:
@@ -46,6 +48,6 @@ def _is_plain(layer: nn.Conv2d | nn.ConvTranspose2d) -> bool:
     return own and settings == (True, 1, (1, 1), "zeros", (0, 0))
 
 
-def _tiles(layer: nn.Conv2d | nn.ConvTranspose2d) -> bool:
+def _has_abutting_patches(layer: nn.Conv2d | nn.ConvTranspose2d) -> bool:
     """Whether its patches neither overlap nor leave gaps."""
     return layer.stride == layer.kernel_size and layer.padding == (0, 0)

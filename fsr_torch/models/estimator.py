@@ -1,4 +1,7 @@
-"""The network that estimates a blur."""
+"""The network that estimates a blur.
+
+Its bare numbers bring features to about unit size. The shipped weights depend on them.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,10 +18,16 @@ from fsr_torch.models.kernel_family import NUMBERS, kernels_from
 
 WINDOW = 16
 """The side of the windows whose spectra it looks at, and so of the least picture."""
-_HEADS, _BINS = 4, WINDOW * (WINDOW // 2 + 1)
+_BINS = WINDOW * (WINDOW // 2 + 1)
+_HEADS = 4
+"""Of the attention that pools the edges' features."""
+_SCALES = 1, 2, 3, 4
 _OUTPUTS = NUMBERS + 3
-_TOLD = 4 + _OUTPUTS
+"""The kernel's numbers, the noise, and the odds of a bicubic reduction and of a shake."""
+_TOLD = len(_SCALES) + _OUTPUTS
 """The scale, and the first guess."""
+_MIRRORED = 8
+"""Samples around a crop, into which undoing a blur may ring."""
 
 
 class Guess(NamedTuple):
@@ -42,7 +51,8 @@ class BlurEstimator(nn.Module):
 
     def __init__(self, widths: Sequence[int] = (24, 48, 64), hidden: int = 192) -> None:
         super().__init__()
-        self.widths, self.hidden = [whole("widths", n) for n in widths], whole("hidden", hidden)
+        self.widths = [whole("widths", n) for n in widths]
+        self.hidden = whole("hidden", hidden)
         first, second, third = self.widths
         self.head = nn.Conv2d(4, first, 5)
         self.film = nn.Linear(_TOLD, second)
@@ -50,25 +60,34 @@ class BlurEstimator(nn.Module):
         self.blocks = nn.ModuleList(
             _perceptron(nn.Conv2d(n, n, 3, padding=1), nn.Conv2d(n, n, 3, padding=1)) for n in (second, third)
         )
-        self.values, self.attention = nn.Conv2d(third, 2 * third, 1), nn.Conv2d(third, _HEADS, 1)
+        self.values = nn.Conv2d(third, 2 * third, 1)
+        self.attention = nn.Conv2d(third, _HEADS, 1)
         self.spectra = nn.Linear(3 * _BINS, third)
         self.mix = nn.Linear(3 * third + _TOLD, hidden)
         self.think = _perceptron(nn.Linear(hidden, hidden), nn.Linear(hidden, hidden))
-        self.rough = _perceptron(nn.Linear(third + 4, hidden), _zeroed(nn.Linear(hidden, _OUTPUTS)))
+        self.rough = _perceptron(
+            nn.Linear(third + len(_SCALES), hidden), _zeroed(nn.Linear(hidden, _OUTPUTS))
+        )
         self.out = _zeroed(nn.Linear(hidden, _OUTPUTS))
 
     def forward(self, crops: Tensor, scales: Sequence[int]) -> tuple[Guess, Guess]:
         """The first guess and the corrected one. `crops` are (B, N, h, w) of brightness, on the 0–1 scale."""
-        scale = min(math.prod(scales) ** 0.5, 4)
-        told = crops.new_tensor([max(1 - abs(scale - s), 0) for s in (1, 2, 3, 4)]).expand(len(crops), -1)
-        spectra, slope = self.spectra(_spectra(crops)), (roughness(crops).mean(1) / 2).sqrt() + ROUNDING
+        # The scale is told as weights of the whole ones on either side.
+        scale = min(math.prod(scales) ** 0.5, _SCALES[-1])
+        told = crops.new_tensor([max(1 - abs(scale - s), 0) for s in _SCALES]).expand(len(crops), -1)
+        spectra = self.spectra(_spectra(crops))
+        slope = (roughness(crops).mean(1) / 2).sqrt() + ROUNDING
         rough = self.rough(torch.cat([spectra, told], 1)).to(crops.dtype)
-        first, told = _decoded(rough, scales, slope), torch.cat([told, rough.detach() / 2], 1)
+        first = _decoded(rough, scales, slope)
+
+        told = torch.cat([told, rough.detach() / 2], 1)
         edges = self._edges(crops, _undone(crops, first, scales), told)
         h = self.mix(torch.cat([edges, spectra, told], 1))
-        return first, _decoded(self.out(F.silu(h + self.think(F.silu(h)))).to(crops.dtype), scales, slope)
+        corrected = self.out(F.silu(h + self.think(F.silu(h)))).to(crops.dtype)
+        return first, _decoded(corrected, scales, slope)
 
     def _edges(self, crops: Tensor, undone: Tensor, told: Tensor) -> Tensor:
+        """(B, features): of the crops before and after undoing the first guess, pooled over all places."""
         h = torch.cat([_detail(crops, 5), _detail(undone, 9)], 1)
         h = F.silu(self.head(h.contiguous(memory_format=torch.channels_last)))
         shift = self.film(told).repeat_interleave(crops.shape[1], 0)[..., None, None]
@@ -95,24 +114,23 @@ def _decoded(out: Tensor, scales: Sequence[int], slope: Tensor) -> Guess:
 @torch.no_grad()
 def _undone(crops: Tensor, guess: Guess, scales: Sequence[int]) -> Tensor:
     """Wiener's filter on the small grid, which shows a kernel's error at far less cost than a solve."""
-    padded = F.pad(crops, [8] * 4, "reflect")
-    down, right = (
-        f(n, dtype=crops.dtype, device=crops.device)
-        for f, n in zip((torch.fft.fftfreq, torch.fft.rfftfreq), padded.shape[2:], strict=True)
-    )
-    rows, columns = (
-        2
-        * math.pi
-        / s
-        * f[:, None]
-        * torch.linspace((1 - n) / 2, (n - 1) / 2, n, dtype=f.dtype, device=f.device)
-        for f, s, n in zip((down, right), scales, guess.kernel.shape[2:], strict=True)
-    )
+    padded = F.pad(crops, [_MIRRORED] * 4, "reflect")
+    down = torch.fft.fftfreq(padded.shape[2], dtype=crops.dtype, device=crops.device)
+    right = torch.fft.rfftfreq(padded.shape[3], dtype=crops.dtype, device=crops.device)
+    rows = _angles(down, scales[0], guess.kernel.shape[2])
+    columns = _angles(right, scales[1], guess.kernel.shape[3])
     gain = rows.cos() @ guess.kernel @ columns.cos().T - rows.sin() @ guess.kernel @ columns.sin().T
     mu = ((guess.noise / 3 + ROUNDING) / guess.slope).square().view(-1, 1, 1, 1)
     wiener = gain / (gain.square() + 8 * mu * (down.square()[:, None] + right.square()))
     undone = torch.fft.irfft2(torch.fft.rfft2(padded) * wiener, padded.shape[2:])
-    return F.pad(undone, [-8] * 4).to(crops.dtype)
+    return F.pad(undone, [-_MIRRORED] * 4).to(crops.dtype)
+
+
+def _angles(frequencies: Tensor, scale: int, taps: int) -> Tensor:
+    """(frequencies, taps): the phase of each tap of a centred kernel, for cycles in a small pixel."""
+    reach = (taps - 1) / 2
+    places = torch.linspace(-reach, reach, taps, dtype=frequencies.dtype, device=frequencies.device)
+    return 2 * math.pi / scale * frequencies[:, None] * places
 
 
 def _detail(crops: Tensor, side: int) -> Tensor:
@@ -134,6 +152,7 @@ def _perceptron(first: nn.Module, second: nn.Module) -> nn.Sequential:
 
 
 def _mean(x: Tensor, n: int) -> Tensor:
+    """Over the n×n square around each sample."""
     x = F.pad(x, [n // 2] * 4, "replicate")
     return x.unfold(2, n, 1).sum(-1).mT.contiguous().unfold(2, n, 1).sum(-1).mT / n**2
 

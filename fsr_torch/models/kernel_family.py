@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from fsr_torch.core.constants import upload
 from fsr_torch.core.tables import FILTERS
 
 NUMBERS = 9
+"""The width, stretch and shear, the share of the bicubic filter, four weights, and the steepness."""
 _WIDTHS = (0.3, 0.6, 2.0, 5.0)
 """The variances of further Gaussians, over the main one's. Their weights shape the shoulder and the tail."""
 
@@ -60,9 +62,7 @@ def trimmed(kernel: Tensor, share: float = 0) -> Tensor:
 def filter_kernel(name: str, scales: Sequence[int], x: Tensor) -> Tensor:
     """A filter of `Resize` as a kernel, (kh, kw), with x's dtype and device."""
     radius, shape = FILTERS[name]
-    at = [
-        (torch.arange(n := kernel_size(s), device="cpu").double().numpy() - (n - 1) / 2) / s for s in scales
-    ]
+    at = [(np.arange(kernel_size(s)) - (kernel_size(s) - 1) / 2) / s for s in scales]
     rows, columns = (shape(t) * (abs(t) <= radius) for t in at)
     return upload(rows[:, None] * columns / (rows.sum() * columns.sum()), x.dtype, x.device)
 

@@ -67,7 +67,8 @@ class UNet(nn.Module):
         features: list[Tensor] | None = None,
     ) -> Tensor:
         """Its own features are appended to `features`, from the finest level down."""
-        planes, memory = [(x - _MEAN) * _GAIN], memory if self.recalls else None
+        memory = memory if self.recalls else None
+        planes = [(x - _MEAN) * _GAIN]
         if self.recalls:
             planes.append(torch.zeros_like(x) if memory is None else memory.moved * _MOVED)
         if grey := x.shape[1] != 3:
@@ -99,11 +100,8 @@ class UNet(nn.Module):
             if key.startswith(("recall.", "before.")) and key.rsplit(".", 2)[0] not in held
         }
         head = smaller["head.weight"]
-        return (
-            idle
-            | smaller
-            | {"head.weight": F.pad(head, (0, 0, 0, 0, 0, self.head.in_channels - head.shape[1]))}
-        )
+        head = F.pad(head, (0, 0, 0, 0, 0, self.head.in_channels - head.shape[1]))
+        return idle | smaller | {"head.weight": head}
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **options: Any

@@ -11,6 +11,9 @@ from fsr_torch.core.fourier import filter_spectra, power
 from fsr_torch.core.matrices.metrics import EPSILON
 from fsr_torch.transforms.base import Transform
 
+_FAINT = 0.01
+"""A gain below this share of the sum of all taps' sizes."""
+
 
 class FilterBank(Transform):
     """Convolve each channel with F filters, circularly and about index `k // 2`: (B, C, …) to (B, C, F, …).
@@ -67,7 +70,8 @@ class FilterBank(Transform):
         scale = self.filters.detach().abs().sum()
         # What rounding leaves of a zero would be multiplied by 1e8.
         kept = energy > (torch.finfo(v.dtype).eps * scale).square()
-        faint = energy.flatten()[0] < (0.01 * scale).square()
+        # Where the filters all but miss a constant, the mean is solved apart, as under `Gradient`.
+        faint = energy.flatten()[0] < (_FAINT * scale).square()
         kept.view(-1)[0] = ~faint
         means = (v.mean(tuple(range(3, v.ndim))) * self.filters.flatten(1).sum(1).to(v.dtype)).sum(2) * faint
         x = _combine(v, spectra * (kept / (energy + EPSILON)))

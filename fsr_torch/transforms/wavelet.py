@@ -40,7 +40,9 @@ class Wavelet(Transform):
 
     def __init__(self, wavelet: str = "haar", levels: int = 4, undecimated: bool = False) -> None:
         super().__init__()
-        self.wavelet, self.levels, self.undecimated = wavelet, whole("levels", levels), undecimated
+        self.wavelet = wavelet
+        self.levels = whole("levels", levels)
+        self.undecimated = undecimated
         self._taps = orthogonal_filters(wavelet)  # numbers, which no cast of the module can round
         self._cache = Cache()
 
@@ -68,10 +70,10 @@ class Wavelet(Transform):
         ways = (_analyse_all_shifts, _synthesise_all_shifts) if self.undecimated else (_analyse, _synthesise)
         maps = [partial(way, filters=self._filters(planes), levels=self.levels) for way in ways]
         maps = maps[::-1] if transposed else maps
-        with no_autocast(planes):  # autograd's own convolutions would round
-            return (
-                WithAdjoint.apply(planes, *maps) if is_rounded(planes, convolution=True) else maps[0](planes)
-            )
+        with no_autocast(planes):
+            if is_rounded(planes, convolution=True):  # autograd's own convolutions would round
+                return WithAdjoint.apply(planes, *maps)
+            return maps[0](planes)
 
     def _penalty(self, x: Tensor, periodic: bool = False) -> None:
         if x.ndim != 4:
