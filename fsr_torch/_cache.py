@@ -100,7 +100,8 @@ def watch(source: Tensor, costly: bool) -> Watch:
     # which is how parameters are often edited.
     if not costly:
         return _never if isinstance(viewed(source), nn.Parameter) else _by_version(source)
-    unedited, equal = _by_version(source), _by_value(source)
+    unedited = _by_version(source)
+    equal = _by_value(source)
     return lambda now: unedited(now) or equal(now)
 
 
@@ -113,7 +114,9 @@ def by_bytes(source: Tensor) -> Watch | None:
     """A faster watch of this very tensor, if it is contiguous in the host's memory."""
     if not (type(source) in (Tensor, nn.Parameter) and source.is_cpu and source.is_contiguous()):
         return None
-    address, shape, dtype = source.data_ptr(), source.shape, source.dtype
+    address = source.data_ptr()
+    shape = source.shape
+    dtype = source.dtype
     memory = (ctypes.c_char * source.nbytes).from_address(address)
     values = memory.raw
 

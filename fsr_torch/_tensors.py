@@ -115,7 +115,8 @@ def wrap(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
 
 def fold(x: Tensor, size: Sequence[int], start: Sequence[int]) -> Tensor:
     """Lay x's last axes on a periodic grid from `start`, adding what overlaps: the adjoint of `wrap`."""
-    dims, lengths = list(range(-len(size), 0)), x.shape[-len(size) :]
+    dims = list(range(-len(size), 0))
+    lengths = x.shape[-len(size) :]
     x = fit(x, [-(-m // n) * n for m, n in zip(lengths, size, strict=True)])
     for dim, n in zip(dims, size, strict=True):
         if x.shape[dim] > n:

@@ -74,7 +74,8 @@ def motion(
         >>> fsr.kernels.motion((1, 5), length=3)
         tensor([[0.0000, 0.3333, 0.3333, 0.3333, 0.0000]])
     """
-    shape, length = _plane(size), real("length", length, least=1)
+    shape = _plane(size)
+    length = real("length", length, least=1)
     cos, sin = _direction(angle)
     steps = torch.linspace(-0.5, 0.5, math.ceil(length), **_HOST) * (length - 1)
     path = torch.stack([-sin * steps, cos * steps], 1)

@@ -69,8 +69,10 @@ class Batch:
         """This process's outputs and inputs. It ignores the others' outputs, which may be there by now."""
         if self.overwrite and self.skip_existing:
             raise ValueError("got both --overwrite and --skip-existing; give one of them")
-        everything, (rank, count) = pair(self.inputs, self.output, self.suffix), rank_and_count()
-        jobs, read = list(everything.items())[rank::count], identities([*everything.values(), *self.others])
+        everything = pair(self.inputs, self.output, self.suffix)
+        rank, count = rank_and_count()
+        jobs = list(everything.items())[rank::count]
+        read = identities([*everything.values(), *self.others])
         if count > 1:
             say(f"process {rank} of {count} takes {len(jobs)} of {len(everything)} files")
         for target, _ in jobs:

@@ -110,7 +110,8 @@ def _compare(title: str, path: _Path, y: Tensor, device: torch.device) -> bool:
 
 def _time(title: str, device: torch.device, batch: int, side: int, scale: int) -> None:
     kernel = torch.stack([fsr.kernels.random_gaussian(25, device=device) for _ in range(batch)])[:, None]
-    op, prior = fsr.BlurDownsample(kernel, scale), torch.rand(batch, 3, side, side).to(device)
+    op = fsr.BlurDownsample(kernel, scale)
+    prior = torch.rand(batch, 3, side, side).to(device)
     y = op(prior)
     ways = [lambda prior: fsr.solve(y, prior, op, 0.01), printed_formula(y, kernel, scale, 0.01)]
     ours, printed = (statistics.median([_milliseconds(way, prior) for _ in range(7)][2:]) for way in ways)

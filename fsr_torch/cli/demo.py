@@ -35,7 +35,8 @@ def show(output: Path, overwrite: bool) -> None:
     for name, method in (("bicubic", None), ("closed form", "gradient"), ("network", "unrolled")):
         start = time.perf_counter()
         x = interpolate(op, y) if method is None else upscale(y, _SCALE, method=method, blur=_BLUR)
-        seconds, decibels = time.perf_counter() - start, psnr(x.clamp(0, 1), truth)
+        seconds = time.perf_counter() - start
+        decibels = psnr(x.clamp(0, 1), truth)
         typer.echo(f"{name:<16} PSNR {decibels:.2f} dB  {seconds:6.2f} s")
         panels[f"{name}, {decibels:.2f} dB"] = x
     save(output, side_by_side(panels | {"original": truth}))

@@ -104,7 +104,9 @@ class _Fields:
 
 def _less_the_dark(pages: Sequence[Picture], path: Path) -> tuple[list[Picture], Tensor]:
     """The pages as floats, less the mean of the file's; and which pixels are not hot, (1, 1, 1, h, w)."""
-    first, total, count = pages[0], torch.zeros((), dtype=torch.float64), 0
+    first = pages[0]
+    total = torch.zeros((), dtype=torch.float64)
+    count = 0
     try:
         for dark in read_frames(path, 0, len):
             if dark.samples.shape != first.samples.shape:

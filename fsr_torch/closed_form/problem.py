@@ -38,7 +38,8 @@ class Problem:
         self.transform = transform
         self.linear = linearize(observed.op, observed.given, x)
         self.system = System(self.linear, None if transform is None else transform._penalty(x), limits, shift)
-        self.y, self.confidence = observed.y, observed.confidence
+        self.y = observed.y
+        self.confidence = observed.confidence
         if self.y.ndim != x.ndim:
             self.y = with_axes(self.y, x.ndim)
             self.confidence = None if self.confidence is None else with_axes(self.confidence, x.ndim)

@@ -86,7 +86,8 @@ def estimate_mu(
 
 
 def _is_like_a_blur(observed: Observation) -> bool:
-    picture, shape = middle_frame(observed.op, observed.given)[1], observed.shape
+    picture = middle_frame(observed.op, observed.given)[1]
+    shape = observed.shape
     if not is_simple(observed.op) or picture.ndim != len(shape) or picture.shape[1] != shape[1]:
         return False
     return all(m <= n for m, n in zip(picture.shape, shape, strict=True))

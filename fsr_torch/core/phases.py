@@ -49,7 +49,9 @@ class Phases:
     """
 
     def __init__(self, shapes: Sequence[Size], grid: Size, joint: bool) -> None:
-        self._shapes, self._grid, self._joint = shapes, grid, joint
+        self._shapes = shapes
+        self._grid = grid
+        self._joint = joint
         self._dims = tuple(range(-len(grid), 0))
         self.lengths = [math.prod(shape[not joint :]) // math.prod(grid) for shape in shapes]
 

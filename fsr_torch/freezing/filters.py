@@ -60,7 +60,9 @@ class Filter(nn.Module):
         self.padding = padding
 
     def forward(self, x: Tensor) -> Tensor:
-        channels, phases, zeros = x.shape[1], math.prod(self.phases), [0, 0]
+        channels = x.shape[1]
+        phases = math.prod(self.phases)
+        zeros = [0, 0]
         for dim, window in enumerate(self.windows, -2):
             if pads_with_zeros(self.padding) and window.sides[0] == window.sides[1] >= 0:
                 zeros[dim] = window.sides[0]
@@ -124,7 +126,8 @@ def interpolation(grids: Sequence[Grid], extras: Sequence[int], wraps: bool) -> 
     radius, cubic = FILTERS["bicubic"]
     factors, placements = [], []
     for grid, extra in zip(grids, extras, strict=True):
-        scale, centre = round(grid.scale), grid.first / grid.unit
+        scale = round(grid.scale)
+        centre = grid.first / grid.unit
         reach = round(radius * scale)
         start = math.floor(centre) - reach + 1
         factors.append(cubic((start + np.arange(2 * reach) - centre) / scale))

@@ -110,7 +110,8 @@ def _freeze_layer(layer: DataConsistency, op: Degradation, noise: float, toleran
         )
     if noise:
         raise ValueError(f"a layer takes no noise, got {noise}; leave it out, and set the layer's mu")
-    convolution, mu = Convolution(op), _of_channels(layer.mu)
+    convolution = Convolution(op)
+    mu = _of_channels(layer.mu)
     if len({1, len(mu), len(convolution.stencil)}) > 2:
         raise ValueError(
             f"the layer has {len(mu)} values of mu and {len(convolution.stencil)} kernels; "
@@ -135,7 +136,8 @@ def _of_channels(mu: float | Tensor) -> Tensor:
 
 
 def _freeze_network(network: nn.Module, op: Degradation, noise: float, tolerance: float) -> nn.Module:
-    convolution, penalties = Convolution(op), copy.deepcopy(network.get_submodule("penalties")).double()
+    convolution = Convolution(op)
+    penalties = copy.deepcopy(network.get_submodule("penalties")).double()
     counts = (3, 1) if len(convolution.stencil) == 1 else (len(convolution.stencil),)
 
     def trials(noise: float) -> dict[str, DataSteps]:
@@ -165,7 +167,8 @@ def _freeze_consistent(model: Consistent, op: Degradation, noise: float, toleran
         restore = _freeze_network(restorer(torch.empty(0)), op, noise, tolerance)
         estimate = Redraw(restore, step, Enlarge(model.network, model.channels, scale, (step, step)))
 
-    mu, correction = model._mu(noise, small.double()).item(), partial(_correction, convolution, op, tolerance)
+    mu = model._mu(noise, small.double()).item()
+    correction = partial(_correction, convolution, op, tolerance)
     try:
         return FrozenConsistent(convolution, estimate, correction(mu))
     except TooManyTaps:

@@ -180,5 +180,6 @@ def chebyshev(least: float, largest: float, steps: int) -> Iterator[tuple[float,
     yield 0.0, 1 / centre
     rho = half_width / centre
     for _ in range(steps - 1):
-        last, rho = rho, 1 / (2 * centre / half_width - rho)
+        last = rho
+        rho = 1 / (2 * centre / half_width - rho)
         yield rho * last, 2 * rho / half_width

@@ -28,10 +28,8 @@ class FrozenLayer(nn.Module):
 
     def forward(self, y: Tensor, prior: Tensor | None = None) -> Tensor:
         """y is (B, C, h, w). The prior has the size that y implies, and None is its bicubic interpolation."""
-        dtype, y = (
-            y.dtype,
-            _prepared(y, self.op.dtype, max(self.op.channels, self.inverse.mu.shape[1])),
-        )
+        dtype = y.dtype
+        y = _prepared(y, self.op.dtype, max(self.op.channels, self.inverse.mu.shape[1]))
         if prior is not None:
             check_images("prior", prior)
             if prior.shape != (shape := (*y.shape[:2], *self.op.sharp_size(y))):
@@ -95,11 +93,16 @@ class _FrozenSteps:
     """What a network asks of its `DataSteps`."""
 
     def __init__(self, y: Tensor, op: Sized, interpolation: Filter, solves: Any) -> None:
-        self._y, self._op, self._interpolation, self._solves = y, op, interpolation, solves
+        self._y = y
+        self._op = op
+        self._interpolation = interpolation
+        self._solves = solves
         self.conditions = solves.conditions.expand(y.shape[0], -1)
 
     def __call__(self, step: int, prior: Tensor) -> Tensor:
-        prior, basis, inverse = cast(prior, self._y.dtype), self._solves.basis, self._solves.inverses[step]
+        prior = cast(prior, self._y.dtype)
+        basis = self._solves.basis
+        inverse = self._solves.inverses[step]
         with no_autocast(prior):
             r = self._y - self._op.apply(prior)
             if basis is None:
@@ -123,7 +126,8 @@ class FrozenConsistent(nn.Module):
 
     def forward(self, y: Tensor) -> Tensor:
         """y is (B, C, h, w)."""
-        dtype, y = y.dtype, _prepared(y, self.op.dtype, self.op.channels)
+        dtype = y.dtype
+        y = _prepared(y, self.op.dtype, self.op.channels)
         estimate = self.estimate(y)
         with no_autocast(y):
             return (estimate + self.correction(y - self.op(y).apply(estimate), self.op)).to(dtype)
@@ -149,7 +153,9 @@ class Redraw(nn.Module):
 
     def __init__(self, restore: nn.Module, step: int, enlarge: Enlarge) -> None:
         super().__init__()
-        self.restore, self.step, self.enlarge = restore, step, enlarge
+        self.restore = restore
+        self.step = step
+        self.enlarge = enlarge
         self.reduce = bicubic_reduction(step, (1, 1))
 
     def forward(self, y: Tensor) -> Tensor:

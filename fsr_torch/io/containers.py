@@ -89,7 +89,8 @@ def read_boxes(content: bytes, inventory: Inventory) -> dict[str, Any]:
 
 def _boxes(content: memoryview) -> Iterator[tuple[bytes, memoryview]]:
     while len(content) >= 8:
-        (length, name), start = struct.unpack_from(">I4s", content), 8
+        length, name = struct.unpack_from(">I4s", content)
+        start = 8
         if length == 1:
             length, start = int.from_bytes(content[8:16]), 16
         length = max(length or len(content), start)

@@ -85,7 +85,8 @@ class _Target:
         return picture
 
     def fit_meaning(self, picture: Picture) -> Picture:
-        samples, is_simple = picture.samples, self._format.dtypes is not None
+        samples = picture.samples
+        is_simple = self._format.dtypes is not None
         if is_simple and samples.shape[2] - picture.alpha not in (1, 4 if picture.cmyk else 3):
             raise ValueError(
                 f"{self._path} cannot hold these {samples.shape[2]} channels; write a .tif or .npy file"
@@ -115,7 +116,8 @@ class _Target:
             self._lose("CMYK", ", so it becomes sRGB")
             picture = as_rgb(picture)
         if kind.dtypes is not None and picture.samples.dtype.name not in kind.dtypes:
-            pixels, deepest = picture.pixels, np.dtype(kind.dtypes[-1])
+            pixels = picture.pixels
+            deepest = np.dtype(kind.dtypes[-1])
             clipped = ", clipped to 0–1" if pixels.min() < 0 or pixels.max() > 1 else ""
             self._lose(f"{dtype} samples", f", so it has {8 * deepest.itemsize} bits{clipped}")
             picture = replace(picture, samples=to_samples(pixels, deepest))

@@ -39,7 +39,8 @@ def read_kernel(path: Path, index: int | None = None, axes: int = 2) -> Tensor:
 
 def write_kernel(path: Path, kernels: Tensor) -> None:
     """(N, kh, kw), in a form that `read_kernel` reads without loss."""
-    array, file = kernels.detach().cpu().float().numpy(), io.BytesIO()
+    array = kernels.detach().cpu().float().numpy()
+    file = io.BytesIO()
     if path.suffix.lower() == ".npy":
         np.save(file, array[0] if len(array) == 1 else array)
     elif path.suffix.lower() in (".tif", ".tiff"):

@@ -64,7 +64,8 @@ def read(path: Path, request: Request) -> list[Picture]:
 
 
 def _calibration(header: Any, inventory: Inventory) -> Calibration:
-    code, steps = int(header["xyzt_units"]), [*map(float, header.get_zooms()), None, None]
+    code = int(header["xyzt_units"])
+    steps = [*map(float, header.get_zooms()), None, None]
     sizes = [quantity(step, _SPACE_UNITS.get(code & _SPACE_BITS, "mm")) for step in steps[:3]]
     interval = quantity(steps[3], _TIME_UNITS.get(code & _TIME_BITS))
 

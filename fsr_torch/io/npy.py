@@ -39,7 +39,8 @@ def read(path: Path, request: Request) -> list[Picture]:
 
 
 def write(file: BinaryIO, pages: Sequence[Picture]) -> None:
-    (array, names), axes = joined(pages), pages[0].notes.get("npy", "")
+    array, names = joined(pages)
+    axes = pages[0].notes.get("npy", "")
     last = "S" if "S" in axes else "C" if axes.endswith("C") else ""
     array, names = (array, names + last) if last or array.shape[-1] > 1 else (array[..., 0], names)
     np.save(file, array.transpose(*map(names.index, axes)) if sorted(names) == sorted(axes) else array)

@@ -68,7 +68,8 @@ def read(path: Path, request: Request) -> list[Picture]:
             raise ValueError("it is an animation; save its frames as files, or as the pages of a TIFF")
         request.admit([(image.height, image.width)])
         samples = plain(_samples(image, path))
-        inventory, cmyk = request.inventory, image.mode == "CMYK"
+        inventory = request.inventory
+        cmyk = image.mode == "CMYK"
         fields: dict[str, Any] = {key: image.info.get(key) or None for key in ("xmp", "comment")}
         fields["profile"] = image.info.get("icc_profile") or None
         orientation = None

@@ -123,7 +123,8 @@ def _picture(frame: Any, stream: Any, converters: dict[tuple[object, ...], Any])
 
 
 def _raw_samples(frame: Any, depth: str) -> Array:
-    plane, dtype = frame.planes[0], np.dtype({"8": "u1", "16le": "<u2", "16be": ">u2"}[depth])
+    plane = frame.planes[0]
+    dtype = np.dtype({"8": "u1", "16le": "<u2", "16be": ">u2"}[depth])
     rows = np.frombuffer(plane, dtype).reshape(frame.height, -1)
     return rows[:, : frame.width, None].copy()
 
@@ -131,7 +132,8 @@ def _raw_samples(frame: Any, depth: str) -> Array:
 def _converted(frame: Any, converters: dict[tuple[object, ...], Any]) -> Array:
     """To grey or RGB. FFmpeg's fast way would repeat the chroma, and darken the picture by a level."""
     parts = frame.format.components
-    deep, grey = parts[0].bits > 8, len(parts) < 3 and not frame.format.has_palette
+    deep = parts[0].bits > 8
+    grey = len(parts) < 3 and not frame.format.has_palette
     target = (("rgb24", "rgb48le"), ("gray", "gray16le"))[grey][deep]
     settings = "flags=bicubic+accurate_rnd+full_chroma_int+full_chroma_inp:out_range=full"
     settings += f":interl={int(frame.interlaced_frame)}"

@@ -168,7 +168,8 @@ class Degradations:
 
     def _sensor(self, x: Tensor) -> tuple[Degradation, Tensor]:
         """A mosaic, and x as its sensor sees it. The samples share one operator, which is slow to set up."""
-        scale, frames = round(pick(self.scales)), self._frames()
+        scale = round(pick(self.scales))
+        frames = self._frames()
         op: Degradation = Mosaic(pick(_BAYER))
         reduces = uniform() < self.resize
         kernel = filter_kernel(pick(self.filters), (scale, scale), x) if reduces else self._kernel()
@@ -187,7 +188,9 @@ class Degradations:
         return pick(self.frames) if isinstance(self.frames, Sequence) else self.frames
 
     def _kernel(self) -> Tensor:
-        kind, size, (low, high) = pick(self.kernels), self.kernel_size, self.sigma
+        kind = pick(self.kernels)
+        size = self.kernel_size
+        low, high = self.sigma
         if kind == "motion":
             margin = int(uniform() * size / 3)
             shake = kernels.random_motion(size - 2 * margin)

@@ -35,7 +35,8 @@ def _colour(grey: float) -> Tensor:
 
 def _text(pen: ImageDraw.ImageDraw, side: int) -> None:
     height = round(_FINE * 10 * 4 ** uniform())
-    font, top = ImageFont.load_default(height), uniform(-0.1, 0.8) * side
+    font = ImageFont.load_default(height)
+    top = uniform(-0.1, 0.8) * side
     letters = 3 * string.ascii_lowercase + string.ascii_uppercase + string.digits + 20 * " " + ".,-()"
     for row in range(pick((1, 2, 3))):
         line = "".join(pick(letters) for _ in range(2 * side // height))
@@ -45,7 +46,8 @@ def _text(pen: ImageDraw.ImageDraw, side: int) -> None:
 def _shapes(pen: ImageDraw.ImageDraw, side: int) -> None:
     for _ in range(pick((1, 2, 4))):
         corners = side * (1.4 * torch.rand(2, 2) - 0.2)
-        box, width = corners.sort(0).values.flatten().tolist(), round(_FINE * 4 ** uniform())
+        box = corners.sort(0).values.flatten().tolist()
+        width = round(_FINE * 4 ** uniform())
         if uniform() < 0.4:
             pen.line(corners.flatten().tolist(), 255, width)
         else:
@@ -54,7 +56,9 @@ def _shapes(pen: ImageDraw.ImageDraw, side: int) -> None:
 
 def _points(pen: ImageDraw.ImageDraw, side: int) -> None:
     for _ in range(round(30 ** uniform())):
-        x, y, radius = uniform(0, side), uniform(0, side), _FINE * uniform(0.5, 1.5)
+        x = uniform(0, side)
+        y = uniform(0, side)
+        radius = _FINE * uniform(0.5, 1.5)
         pen.ellipse((x - radius, y - radius, x + radius, y + radius), round(uniform(60, 255)))
 
 

@@ -144,7 +144,8 @@ class UnrolledADMM(nn.Module):
             raise ValueError("memory=True needs the built-in U-Nets; leave out the prior, or the memory")
         self.priors = nn.ModuleList(map(_module, [prior] if listed is None else listed))
         self.penalties = Penalties(self.stages + 1)
-        self.dual, self.checkpointing = dual, checkpointing
+        self.dual = dual
+        self.checkpointing = checkpointing
         if sigma is not None or any(map(_requires_sigma, self.priors)):
             self.log_sigmas = nn.Parameter(_first_log_sigmas(sigma, self.stages, self.priors))
         if keep_flat:
@@ -198,12 +199,16 @@ class UnrolledADMM(nn.Module):
         estimate, and has the result's shape. With `iterates`, return the start and every stage's x.
         """
         steps = self.penalties(y, op, noise, confidence, start)
-        x, u, memory, history = steps.first(start), None, None, []
+        x = steps.first(start)
+        u = None
+        memory = None
+        history = []
         share = detail(x, self.flat_slope) if self.keep_flat else None
         for k in range(self.stages):
             if iterates:
                 history.append(x.to(dtype_of(y)))
-            prior, v = self.priors[k % len(self.priors)], x if u is None else x + u
+            prior = self.priors[k % len(self.priors)]
+            v = x if u is None else x + u
             sigma = working(self.log_sigmas[k]).exp() if hasattr(self, "log_sigmas") else None
             if self.checkpointing and torch.is_grad_enabled():
                 z, features = checkpoint(_apply, prior, v, steps, memory, sigma, use_reentrant=False)

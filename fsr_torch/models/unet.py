@@ -137,7 +137,8 @@ class UNet(nn.Module):
             assert isinstance(own, nn.Sequential)
             own.extend(list(theirs.children())[len(own) :])
         if larger.recalls and not self.recalls:
-            self.head, self.recall = larger.head, larger.recall
+            self.head = larger.head
+            self.recall = larger.recall
         self.blocks = larger.blocks
 
 

@@ -23,7 +23,9 @@ class Circulant:
 
     def __init__(self, library: CDLL, values: Tensor, size: Size) -> None:
         check_shape(values, (*values.shape[:2], size[1], size[0] // 2 + 1))
-        lanes, self._library, self.size = library.fsr_lanes(), library, size
+        lanes = library.fsr_lanes()
+        self._library = library
+        self.size = size
         values = torch.nn.functional.pad(values, (0, -values.shape[3] % lanes), value=1)
         self.values = values.unflatten(3, (-1, lanes)).transpose(2, 3).contiguous()
         self.transform = _transform(library, size)
@@ -66,7 +68,9 @@ class Chain(ClosedForm):
 
     def __init__(self, library: CDLL, blur: Plan, gram: Circulant, high: Size) -> None:
         super().__init__(high, gram.size)
-        self._function, self._blur, self._gram = library.fsr_chain, blur, gram
+        self._function = library.fsr_chain
+        self._blur = blur
+        self._gram = gram
 
     def bind(self, prior: Tensor, mu: Tensor) -> Bound:
         gram = self._gram
@@ -90,19 +94,22 @@ class Cosines:
     """The orthonormal cosine transform of images of `size`. Its coefficients are transposed."""
 
     def __init__(self, library: CDLL, size: Size) -> None:
-        self._function, self._size = library.fsr_cosines, size
+        self._function = library.fsr_cosines
+        self._size = size
         self._down, self._along = (Plan(library, "cosines", (n,)) for n in size)
 
     def analyse(self, x: Tensor) -> Tensor:
         height, width = self._size
         check_shape(x, (*x.shape[:2], height, width))
-        count, out = len(x) * x.shape[1], x.new_empty(*x.shape[:2], width, height)
+        count = len(x) * x.shape[1]
+        out = x.new_empty(*x.shape[:2], width, height)
         call(self._function, (count, width, False, True), self._down, x, out)
         call(self._function, (count, height, False, False), self._along, out, out)
         return out
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        (height, width), (batch, channels) = self._size, coefficients.shape[:2]
+        height, width = self._size
+        batch, channels = coefficients.shape[:2]
         check_shape(coefficients, (batch, channels, width, height))
         half = coefficients.new_empty(coefficients.shape)
         x = coefficients.new_empty(batch, channels, height, width)

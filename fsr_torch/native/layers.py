@@ -10,7 +10,9 @@ from fsr_torch.native.library import call, check_shape
 
 def three_by_three(library: CDLL, weight: Tensor, x: Tensor, base: Tensor | None, rectify: bool) -> Tensor:
     """`conv2d` with a padding of 1, then ReLU if asked, plus `base`."""
-    outputs, inputs, lanes = len(weight), x.shape[3], library.fsr_lanes()
+    outputs = len(weight)
+    inputs = x.shape[3]
+    lanes = library.fsr_lanes()
     check_shape(weight, (outputs, inputs, 3, 3))
     weight = fit(weight.permute(2, 3, 1, 0), (inputs + -inputs % lanes, outputs + -outputs % (2 * lanes)))
     out = _result(x, (*x.shape[:3], outputs), base)

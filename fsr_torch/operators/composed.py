@@ -77,7 +77,8 @@ class Composed(Builtin):
 
     def _linear(self, x: Tensor) -> Linear:
         inner = describe(self.inner)
-        linear, between = inner._linear(x), inner._image_shape(x)
+        linear = inner._linear(x)
+        between = inner._image_shape(x)
         if len(between) != x.ndim:
             raise ValueError(
                 f"{type(self.inner).__name__} turns shape {tuple(x.shape)} into {between}, which nothing can "
@@ -115,7 +116,8 @@ class Composed(Builtin):
         return describe(self.outer)._pictures(self._middle_frame(y))
 
     def _scale(self, y: Observed, shape: Size) -> float:
-        inner, like = describe(self.inner), first_tensor(y)
+        inner = describe(self.inner)
+        like = first_tensor(y)
         between = inner._image_shape(stand_in(shape, like))
         of_outer = describe(self.outer)._scale(self._middle_frame(y), between)
         return of_outer * inner._scale(stand_in(between, like), shape)

@@ -141,7 +141,8 @@ class Custom(Linear):
             for prefix, module in op.named_modules()
             for name, tensor in own_tensors(module).items()
         }
-        self._names, self.tensors = tuple(named), tuple(named.values())
+        self._names = tuple(named)
+        self.tensors = tuple(named.values())
         self._like = x.new_empty(0)
         self.cache = Cache()
         self._image = self._shape  # until the call below shows it

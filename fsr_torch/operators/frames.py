@@ -141,7 +141,8 @@ class Frames(LaidOut):
 
     def _interpolate(self, y: Tensor) -> Tensor:
         """That of the middle frame, moved to where that frame lies."""
-        size, circular = self._sharp_shape(y)[2:], self.padding == "circular"
+        size = self._sharp_shape(y)[2:]
+        circular = self.padding == "circular"
         x = interpolation(self._pictures(y)[0], self._layout(size).grids, circular)
 
         def build() -> tuple[Tensor, Tensor]:

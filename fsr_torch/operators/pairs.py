@@ -117,7 +117,9 @@ class _ComplexBlur(Builtin):
         return self.op._interpolate(y)
 
     def _real_form(self, x: Tensor) -> Composed:
-        op, kernel, channels = self.op, self.op.kernel, x.shape[1] // 2
+        op = self.op
+        kernel = self.op.kernel
+        channels = x.shape[1] // 2
         op._check_kernel(x[:, ::2])
 
         def mixes() -> tuple[Tensor, Tensor]:
@@ -134,11 +136,9 @@ class _ComplexBlur(Builtin):
         parts = (
             kernels() if fresh else self._cache.get(x, ("parts", channels), kernels, [kernel], costly=True)
         )
-        first, blur, last = (
-            MixChannels(copy),
-            BlurDownsample(parts, op.scale, op.padding, op.offset),
-            MixChannels(add),
-        )
+        first = MixChannels(copy)
+        blur = BlurDownsample(parts, op.scale, op.padding, op.offset)
+        last = MixChannels(add)
         form = Composed(Composed(last, blur), first)
         form._cache = first._cache = blur._cache = last._cache = self._cache
         return form

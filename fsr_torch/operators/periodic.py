@@ -208,7 +208,8 @@ class Periodic(Builtin):
     def _implied_size(self, y: Tensor, steps: Size) -> Size:
         """From one call on the size that would give y, if each period of x gave so many samples."""
         axes = len(steps)
-        low, period = y.shape[-axes:], per_axis("period", self.period, axes)
+        low = y.shape[-axes:]
+        period = per_axis("period", self.period, axes)
         tried = [max(m // q, 1) * p for m, q, p in zip(low, steps, period, strict=True)]
         found = self._image_shape(stand_in((1, self.channels, *tried), working(y)))[-axes:]
         return tuple([n * m // got for n, m, got in zip(tried, low, found, strict=True)])

@@ -36,12 +36,14 @@ class Background:
 @torch.no_grad()
 def background_for(y: Tensor, known: Tensor | None, needed: bool) -> Background | None:
     """None if y is no light on a background, unless one is `needed`."""
-    background, noise = _fit(y, known), estimate_noise(y)
+    background = _fit(y, known)
+    noise = estimate_noise(y)
     if _is_light_on(background, y, noise):
         return background
     if not needed:
         return None
-    dims, above = tuple(range(2, y.ndim)), y - background.values
+    dims = tuple(range(2, y.ndim))
+    above = y - background.values
     if y[0, 0].numel() >= 1000 and (background.noise > 5 * noise + 2e-3 * above.max()).any():
         warnings.warn(
             "the method 'sparse' is for points on a smooth background, and this picture has none; "
@@ -109,7 +111,8 @@ class _Light(Regularizer):
 
     def __init__(self, slope: Tensor, pull: Tensor, centre: Tensor) -> None:
         super().__init__()
-        self._push, self._pull = pull * centre - slope, pull
+        self._push = pull * centre - slope
+        self._pull = pull
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         self.last = (torch.addcmul(v, step, self._push) / (1 + step * self._pull)).clamp_min(0)
@@ -118,7 +121,9 @@ class _Light(Regularizer):
 
 def sparse(y: Tensor, op: Degradation, confidence: Tensor | None, noise: Tensor) -> Tensor:
     """ℓ1 above 0, for y less its background. Later rounds spare the light that earlier ones found."""
-    (reach, gain), x, zero = _reach(y, op), y.new_zeros(sharp_shape(op, y)), y.new_zeros(())
+    reach, gain = _reach(y, op)
+    x = y.new_zeros(sharp_shape(op, y))
+    zero = y.new_zeros(())
     for mu, iterations, gather in ((0.1, 20, 0), (0.01, 40, 0), (0.001, 60, 0), (0.003, 40, 1)):
         peak = local_max(x.detach(), 1)
         share = 1 / (1 + peak * reach / (3 * noise))
@@ -161,7 +166,8 @@ def _reach(y: Tensor, op: Degradation) -> tuple[Tensor, Tensor]:
         shape if sharp_shape(op, y)[2:] != sharp_shape(op, y.new_empty(shape))[2:] else y.shape
     )
     middle(impulse).fill_(1)
-    spread, dims = op.adjoint(impulse), tuple(range(2, y.ndim))
+    spread = op.adjoint(impulse)
+    dims = tuple(range(2, y.ndim))
     density = y.shape[2:].numel() / torch.Size(sharp_shape(op, y)[2:]).numel()
     energy, total = (v.sum(dims, keepdim=True) for v in (spread.square(), spread))
     return (energy * density).sqrt(), total.square() * density

@@ -49,8 +49,10 @@ def stacked(pages: Sequence[Picture], together: bool) -> tuple[Tensor, Tensor | 
     """The first page, or all along axis 2, with missing samples filled in; and which were not missing."""
     if len({(page.samples.shape, page.samples.dtype) for page in pages}) > 1:
         raise ValueError("its pages differ in size or depth, so they are no volume; give one scale or two")
-    pixels, masks = torch.stack([page.pixels for page in pages], 2), [page.missing for page in pages]
-    pixels, known = pixels if together else pixels[:, :, 0], None
+    pixels = torch.stack([page.pixels for page in pages], 2)
+    masks = [page.missing for page in pages]
+    pixels = pixels if together else pixels[:, :, 0]
+    known = None
     if any(mask is not None for mask in masks):
         missing = np.stack(
             [np.zeros(pages[0].samples.shape, bool) if mask is None else mask for mask in masks]
@@ -66,7 +68,8 @@ def unstacked(
 ) -> list[Picture]:
     """The pages of x, which is `first` and its neighbours at those scales, with the same meaning."""
     planes = x.unbind(2) if x.ndim == 5 else [x]
-    where, results = first.calibration.scaled([1.0, *scales][-3:], corner), []
+    where = first.calibration.scaled([1.0, *scales][-3:], corner)
+    results = []
     if known is not None:
         known = nearest(known, x.shape[2:], scales, corner).expand(x.shape)
     mosaic = None if x.shape[1] == 3 else first.mosaic
@@ -98,7 +101,8 @@ def upscale_labels(pages: Sequence[Picture], scales: Sequence[float], corner: bo
 def _marked(page: Picture, known: Array | None, masked: bool) -> Picture:
     samples, nodata = page.samples, page.nodata
     if (taken := page.missing) is not None:  # a value that happens to be the mark moves aside
-        value, inexact = samples[taken], samples.dtype.kind == "f"
+        value = samples[taken]
+        inexact = samples.dtype.kind == "f"
         samples[taken] = (
             np.nextafter(value, np.where(value == 0, 1, 0).astype(value.dtype))
             if inexact
@@ -149,7 +153,8 @@ def upscale_pages(
     alpha = pixels[:, -1:].float() if first.alpha else None
     if alpha is not None:
         pixels[:, :-1] = _filled(pixels[:, :-1], alpha)
-    parts, error = [], jpeg_error(first) if noise is None else 0
+    parts = []
+    error = jpeg_error(first) if noise is None else 0
     for y, weights, low, span in in_photo_range(pixels, first, known):
         level = None if noise is None else noise / span
         if error:  # compression empties the frequencies that noise is read from

@@ -118,7 +118,9 @@ def _restore_enlarged(y: Tensor, grid: list[Axis] | None, options: Options) -> T
 def _restore_as_it_is(y: Tensor, confidence: Tensor | None, options: Options) -> Tensor:
     y = _without_gaps(y, confidence, options)
     scene = Scene(y, options)
-    y, model, sensor = scene.stretch(y), scene.model, options.sensor
+    y = scene.stretch(y)
+    model = scene.model
+    sensor = options.sensor
     if sensor is not None:
         source = MosaicPicture(y, confidence, model, sensor, options.align)
         return scene.unstretch(_solve(source, sensor.rough(y), model, scene.noise, options))

@@ -30,7 +30,9 @@ class Picture(Source):
     """Pictures or volumes, (B, C, …)."""
 
     def __init__(self, y: Tensor, confidence: Tensor | None, model: Acquisition) -> None:
-        self._y, self._confidence, self._model = y, confidence, model
+        self._y = y
+        self._confidence = confidence
+        self._model = model
         self.size, self.scales = y.shape[2:], model.scales
         self.default_tile = 1024 if y.ndim == 4 else 128
         self.is_whole = wraps(model.op)  # no piece of a picture that wraps around does so itself
@@ -56,7 +58,9 @@ class MosaicPicture(Source):
     def __init__(
         self, y: Tensor, confidence: Tensor | None, model: Acquisition, sensor: Sensor, align: str
     ) -> None:
-        self._y, self._confidence, self._period = y, confidence, sensor.period
+        self._y = y
+        self._confidence = confidence
+        self._period = sensor.period
         self.size, self.scales = y.shape[2:], model.scales
         self.steps = sensor.period
         self.is_whole = wraps(model.op) and not any(
@@ -94,8 +98,11 @@ class TrackedFrames(Source):
     """The first track is the reference's."""
 
     def __init__(self, tracks: Sequence[Track], optics: Optics, noise: float) -> None:
-        self._tracks, self._optics, self._noise = tracks, optics, noise
-        self.size, self.scales = tracks[0].gate.shape, optics.scales
+        self._tracks = tracks
+        self._optics = optics
+        self._noise = noise
+        self.size = tracks[0].gate.shape
+        self.scales = optics.scales
         self.default_tile = max(round(640 * min(_MOST_FRAMES / len(tracks), 1) ** 0.5), _LEAST_TILE)
         self.reaches = [
             _BLUR_REACH * s + k for s, k in zip(optics.scales, optics.kernel.shape[1:], strict=True)

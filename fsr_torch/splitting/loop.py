@@ -97,7 +97,8 @@ def admm(
     """
     check_observation(op, y)
     _check_terms(regularizer, fidelity, implicit)
-    max_iter, tol = whole("max_iter", max_iter), real("tol", tol, least=0)
+    max_iter = whole("max_iter", max_iter)
+    tol = real("tol", tol, least=0)
     like = first_tensor(y)
     x, last = _given_start(start, like)
     term = regularizer._term(wraps(op))
@@ -107,15 +108,18 @@ def admm(
         if bounds is not None:
             raise ValueError(f"complex values have no order, so they take no bounds; got {bounds}")
         y, confidence = observation_as_pairs(op, y, confidence)
-        op, x = on_pairs(op), None if x is None else to_pairs(x)
+        op = on_pairs(op)
+        x = None if x is None else to_pairs(x)
         fidelity = None if fidelity is None else OnPairs(fidelity, y)
 
-    dtype, records = dtype_of(y), torch.is_grad_enabled()
+    dtype = dtype_of(y)
+    records = torch.is_grad_enabled()
     with no_autocast(like):
         observed = observe(y, op, confidence, working_dtype(dtype, like, op, term.transform))
         shape = observed.shape if x is None else x.shape
         if as_pairs:
-            term, mu = term.on_pairs(len(shape)), paired(mu, 1 - len(shape))
+            term = term.on_pairs(len(shape))
+            mu = paired(mu, 1 - len(shape))
         iteration = Iteration(observed, regularizer, term, mu, fidelity, bounds, stand_in(shape, observed.y))
         with torch.set_grad_enabled(records and not implicit):
             if last is not None:

@@ -126,7 +126,9 @@ class _Traced(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
         refuse_old_vmap(weights)
-        traces, inputs, needs = ctx.traces, ctx.saved_tensors, ctx.needs_input_grad[2:]
+        traces = ctx.traces
+        inputs = ctx.saved_tensors
+        needs = ctx.needs_input_grad[2:]
         term = traces.tile_gradients if ctx.diagonal else traces.total_gradients
         found: Gradients = [None] * len(inputs)
         with no_autocast(weights):

@@ -49,7 +49,8 @@ class Blocks:
         self._of_y = Phases([tuple(picture.shape[1:]) for picture in pictures], self._grid, self._joint)
         self._phases = Phases([tuple(x.shape[1:])], self._grid, self._joint)
         self._of_x = self._basis(x.device)
-        self._rows, self._columns = sum(self._of_y.lengths), sum(self._phases.lengths)
+        self._rows = sum(self._of_y.lengths)
+        self._columns = sum(self._phases.lengths)
 
         # Planes that are treated alike share their blocks.
         same_metric = metric is None or (isinstance(metric, Diagonal) and metric.values.shape[1] == 1)

@@ -44,7 +44,8 @@ class BlockModes(Modes):
 
     def __init__(self, blocks: Blocks, ratios: Tensor | None, like: Tensor) -> None:
         self.tile = blocks.period
-        a, metric = blocks.measure_a(), blocks.measure_metric()
+        a = blocks.measure_a()
+        metric = blocks.measure_metric()
         if metric is None:
             metric = a.real.new_ones(1, 1, 1, a.shape[4])
         if ratios is not None:

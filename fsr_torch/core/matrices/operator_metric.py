@@ -50,7 +50,9 @@ class OperatorMetric(Metric):
     """
 
     def __init__(self, t: Matrix, outer: Diagonal | None, floor: float, x: Tensor) -> None:
-        self._t, self._outer, self._floor = t, outer, floor
+        self._t = t
+        self._outer = outer
+        self._floor = floor
         self._shape = tuple(x.shape[1:])
         self._like = x.new_empty(0)
         self.batch = t.batch
@@ -95,7 +97,8 @@ class OperatorMetric(Metric):
         impulses.flatten(2)[..., 0] = torch.eye(channels, device="cpu")
         matrix = origin(small.multiply(impulses)).flatten(1)[None]
 
-        whole, first = self._without_floor(tuple(size)), int(matrix[0].diagonal().argmax())
+        whole = self._without_floor(tuple(size))
+        first = int(matrix[0].diagonal().argmax())
         impulse = host().new_zeros(1, *self._shape)
         origin(impulse)[:, first] = 1
         response = whole.multiply(impulse)[:, first : first + 1] / matrix[0, first, first]

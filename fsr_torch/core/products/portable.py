@@ -135,7 +135,8 @@ def _fold_runs(padded: Tensor, dim: int, runs: list[_Run], size: int) -> Tensor:
 
 def _runs(axis: Axis) -> list[_Run]:
     n = axis.size
-    position, stop = axis.start, axis.start + axis.span
+    position = axis.start
+    stop = axis.start + axis.span
     if axis.padding == "zeros":
         position, stop = max(position, 0), min(stop, n)
     runs = []
@@ -147,7 +148,8 @@ def _runs(axis: Axis) -> list[_Run]:
             step = extend(position + 1, n, "reflect") - sample
             room = n - 1 - sample if step > 0 else sample
         else:
-            step, room = 0, -position if position < 0 else stop
+            step = 0
+            room = -position if position < 0 else stop
         length = min(room, stop - position)
         runs.append(_Run(position - axis.start, length, sample - (length - 1) if step < 0 else sample, step))
         position += length

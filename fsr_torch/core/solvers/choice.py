@@ -158,7 +158,9 @@ def _structured(setting: Setting) -> Solver | None:
 
 def _iterative(setting: Setting, a: Matrix) -> Solver:
     """`a` is the setting's matrix, perhaps with a confidence."""
-    metric, x, plain = setting.metric, setting.x, _unweighted(a)
+    metric = setting.metric
+    x = setting.x
+    plain = _unweighted(a)
     if metric is None:
         if plain.is_tall(x.shape):
             inverse = setting.normal_inverse
@@ -183,7 +185,8 @@ def _iterative(setting: Setting, a: Matrix) -> Solver:
 
 def _fusion(setting: Setting, separated: Separated | None) -> Solver | None:
     a, metric, x = setting.a, setting.metric, setting.x
-    planes, channels = metric if isinstance(metric, Diagonal) else None, None
+    planes = metric if isinstance(metric, Diagonal) else None
+    channels = None
     if separated is not None:
         if (joined := separated.with_floor()) is None:
             return None

@@ -30,7 +30,8 @@ class CosineDual(TransformedDual):
         self, products: InCosines, low: Size, metric: Diagonal, x: Tensor, on_pixels: Callable[[], Solver]
     ) -> None:
         self._on_pixels = on_pixels
-        self._high, self._low = CosineBasis(x.shape[2:], x), CosineBasis(low, x)
+        self._high = CosineBasis(x.shape[2:], x)
+        self._low = CosineBasis(low, x)
         self._gains = in_cosine_order(metric.inverse_gains())
         self._diagonal = products.mirrored_gram(self._gains)
         values = metric.baseband(low).values

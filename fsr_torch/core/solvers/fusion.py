@@ -35,7 +35,8 @@ class Fusion(Solver):
 
     def solve(self, request: Request) -> Solution:
         y, b, mu, ratios, _, need_w = request
-        sensors, bands = self._sensors, self._bands(b, ratios)
+        sensors = self._sensors
+        bands = self._bands(b, ratios)
         coarse, sharp = (None, None) if y is None else sensors.split(y)
         rank = bands.singular.shape[1]
 
@@ -101,7 +102,8 @@ def sharp_residual(
 
     (y − R x)/μ cancels for a small μ, and the first equation's form for a small σ. This blend does not.
     """
-    singular, s = along(bands.singular, 1 - z.ndim), sensors.coarse_factors.planes
+    singular = along(bands.singular, 1 - z.ndim)
+    s = sensors.coarse_factors.planes
     if s is not None and u is not None:
         pull = pull - s.products.adjoint(u)
     data = stand_in(z.shape, z) if y is None else mix(bands.u.mT, y)

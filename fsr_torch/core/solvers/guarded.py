@@ -36,7 +36,8 @@ class Guarded(Solver):
     def solve(self, request: Request) -> Solution:
         if not has_values(request.b):
             return self._fast.solve(request)
-        eps, least_mu = torch.finfo(request.b.dtype).eps, request.mu.amin()
+        eps = torch.finfo(request.b.dtype).eps
+        least_mu = request.mu.amin()
         backward = request.y is None and request.need_w
         if backward and not self.exact and eps * self._gain.square() > _W_ERROR * least_mu:
             few = Limits(min(request.limits.max_iter, _FEW_STEPS), request.limits.tol)

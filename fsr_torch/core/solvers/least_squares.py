@@ -32,7 +32,8 @@ class LeastSquares(Solver):
     def attempt(self, request: Request) -> tuple[Solution, Tensor | None]:
         """With the relative residuals that are left, if it did not converge."""
         y, prior, mu, ratios, limits, _ = request
-        products, dims = self._a.products, self._a.coupled(prior)
+        products = self._a.products
+        dims = self._a.coupled(prior)
 
         def dot(u: Tensor, v: Tensor) -> Tensor:
             return inner_product(u, v, dims)
@@ -42,9 +43,11 @@ class LeastSquares(Solver):
         r = r / unit  # from here on it is y − A x − μ w
         step, w = torch.zeros_like(prior), torch.zeros_like(r)
         direction, w_direction = torch.zeros_like(step), torch.zeros_like(w)
-        first, tolerance = dot(r, r), limits.tolerance(r) ** 2
+        first = dot(r, r)
+        tolerance = limits.tolerance(r) ** 2
         floor = (_ROUNDINGS * torch.finfo(r.dtype).eps) ** 2
-        largest, last = torch.zeros_like(first), torch.ones_like(first)
+        largest = torch.zeros_like(first)
+        last = torch.ones_like(first)
         goal = short = None
 
         for count in range(limits.max_iter + 1):

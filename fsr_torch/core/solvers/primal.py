@@ -42,7 +42,8 @@ class Primal(Solver):
         level: Tensor | float = 1 if metric is None else metric.level
         known = ratios
         if ratios is not None and is_map(ratios):
-            level, known = ratios.mean(dims, keepdim=True), None
+            level = ratios.mean(dims, keepdim=True)
+            known = None
         plain_mu = mu * level / self._confidence
 
         def penalised(x: Tensor) -> Tensor:

@@ -64,7 +64,9 @@ class Spectral(Solver):
         """The spectrum of w, and the mean of x."""
         gram = self._gram + mu
         w = r * gram.reciprocal()
-        m, gamma, rho = self._at_zero, origin(gram), origin(r).real
+        m = self._at_zero
+        gamma = origin(gram)
+        rho = origin(r).real
         determinant = m * gamma + self._gain_up * self._gain_down
         origin(w).copy_((m * rho - self._gain_down * beta) / determinant)
         return w, (beta * gamma + self._gain_up * rho) / determinant

@@ -24,7 +24,8 @@ class TransformedBlocks(Solver):
 
     def __init__(self, blocks: Blocks) -> None:
         self._blocks = blocks
-        a, values = blocks.measure_a(), blocks.measure_metric()
+        a = blocks.measure_a()
+        values = blocks.measure_metric()
         assert values is not None
         least = values.amin(3)
         stiff = (least < (_STIFF * least.amax(2, keepdim=True)).clamp_min(_LEAST)).flatten(0, 1).any(0)

@@ -25,7 +25,9 @@ class Twin:
     """`solver` is exact for `twin`, on pictures of `size`. Both methods are an `Inverse` for `a`."""
 
     def __init__(self, a: Matrix, twin: Matrix, solver: Solver, x: Tensor, size: Size) -> None:
-        self._a, self._twin, self._solver = a, twin, solver
+        self._a = a
+        self._twin = twin
+        self._solver = solver
         self._shape = (x.shape[1], *size)
         self._sizes = _sizes(a, (1, *x.shape[1:]), x)
         self._twin_sizes = _sizes(twin, (1, *self._shape), x)

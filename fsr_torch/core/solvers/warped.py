@@ -26,7 +26,8 @@ class Warped(Solver):
 
     def solve(self, request: Request) -> Solution:
         y, b, mu, ratios, limits, need_w = request
-        warp, weight = self._warp, times_ratios(mu, ratios)
+        warp = self._warp
+        weight = times_ratios(mu, ratios)
         penalty = weight if self._values is None else weight * self._values
 
         # The unknowns are scaled by the root of the preconditioner, and of each frequency's count.

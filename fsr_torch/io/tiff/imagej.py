@@ -49,7 +49,8 @@ def read_imagej(page: Any, where: Calibration, inventory: Inventory) -> tuple[Ca
 
 def imagej_options(picture: Picture) -> dict[str, Any]:
     """For `TiffWriter.write`."""
-    where, notes = picture.calibration, picture.notes[IMAGEJ]
+    where = picture.calibration
+    notes = picture.notes[IMAGEJ]
     metadata = {key: _escaped(value) if key.islower() else value for key, value in notes["metadata"].items()}
     if where.depth:
         metadata["spacing"] = where.depth.value

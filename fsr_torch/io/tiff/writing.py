@@ -63,7 +63,8 @@ def write(file: BinaryIO, pages: Sequence[Picture], flavour: str) -> None:
 def _write_stack(writer: TiffWriter, pages: Sequence[Picture], flavour: str, is_large: bool) -> None:
     page = pages[0]
     array, axes = joined(pages)
-    channels, planar = page.samples.shape[2], page.notes.get("planar")
+    channels = page.samples.shape[2]
+    planar = page.notes.get("planar")
     axes = axes.replace("I", "Q").replace("Q", "Q" if flavour == PLAIN else "Z")
     if flavour == IMAGEJ:  # it knows one order alone
         order = sorted(range(len(axes)), key=lambda i: "TZCYX".index(axes[i]))

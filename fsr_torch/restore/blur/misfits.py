@@ -71,9 +71,11 @@ def _rises(gram: Tensor, power: Tensor, noise: float) -> bool:
 
     Even that of points stays level.
     """
-    decades, lengths = (gram / gram.max()).log10().neg().floor(), enumerate(gram.shape[1:], 1 - gram.ndim)
+    decades = (gram / gram.max()).log10().neg().floor()
+    lengths = enumerate(gram.shape[1:], 1 - gram.ndim)
     squares = [along(torch.fft.fftfreq(n, device="cpu").square(), dim).expand_as(gram) for dim, n in lengths]
-    radius, lost = torch.stack(squares).sum(0), power[decades >= 7]
+    radius = torch.stack(squares).sum(0)
+    lost = power[decades >= 7]
     floor = max(noise**2, ROUNDING**2, lost.median().item() if len(lost) >= 40 else 0)
     # In all directions, and then near each axis.
     for wedge in (radius >= 0, *(square >= 0.75 * radius for square in squares)):
@@ -133,10 +135,8 @@ def _wraps_around(kernel: Tensor, dim: int) -> bool:
     n = kernel.shape[dim]
     profile = kernel.movedim(dim, 0).flatten(1).sum(1)
     profile = profile - profile.min()
-    ends, rest = (
-        profile[: n // 4 + 1].sum() + profile[-(n // 4) :].sum(),
-        profile[n // 4 + 1 : -(n // 4)].sum(),
-    )
+    ends = profile[: n // 4 + 1].sum() + profile[-(n // 4) :].sum()
+    rest = profile[n // 4 + 1 : -(n // 4)].sum()
     return n >= 7 and bool(profile.argmax() == 0 and rest < 0.2 * ends and profile[-1] > 0.5 * profile[1] > 0)
 
 
@@ -146,7 +146,8 @@ def _pedestal(kernel: Tensor) -> tuple[float, float] | None:
         return None
     plane = kernel.reshape(-1, *kernel.shape[-2:])
     sides = plane[:, 0], plane[:, -1], plane[:, :, 0], plane[:, :, -1]
-    rim, thirds = torch.cat([s.flatten() for s in sides]), [s.chunk(3, 1) for s in sides]
+    rim = torch.cat([s.flatten() for s in sides])
+    thirds = [s.chunk(3, 1) for s in sides]
     level, scatter = rim.mean().item(), rim.std().item()
     corners, middles = (torch.cat([t[i].flatten() for t in thirds]).mean().item() for i in (0, 1))
     flat = (

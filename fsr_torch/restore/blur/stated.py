@@ -80,6 +80,7 @@ def narrow_kernel(guess: Guess, share: Tensor, scales: Sequence[int]) -> Tensor:
     It serves frames, where going part of the way from one frame's interpolation would keep its aliasing.
     A kernel that fits well stays as it is.
     """
-    kernel, sigmas = guess.kernel, [_APERTURE * scale for scale in scales]
+    kernel = guess.kernel
+    sigmas = [_APERTURE * scale for scale in scales]
     least = kernels.gaussian(kernel.shape[2:], sigmas, dtype=kernel.dtype, device=kernel.device)
     return trimmed(torch.lerp(least, kernel, share.to(kernel.dtype) / _SHARE[0]), _TAIL)

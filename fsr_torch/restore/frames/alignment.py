@@ -72,7 +72,8 @@ def _fit(reference: Reader, frame: Tensor, motion: Tensor, affine: bool, steps: 
     """A better motion, allowing for exposure; and the share of the frame's variance that is left."""
     stride = max(int(math.sqrt(frame.numel() / _MOST_SAMPLES)), 1)
     at, frame = places(frame)[:, ::stride, ::stride], frame[::stride, ::stride]
-    middle, inside = at.mean((1, 2)), reference.covers(at, 2)
+    middle = at.mean((1, 2))
+    inside = reference.covers(at, 2)
     terms = torch.cat([torch.ones_like(at[:1]), at - middle[:, None, None]])[: 3 if affine else 1]
     for _ in range(steps):
         there = move(motion, at)

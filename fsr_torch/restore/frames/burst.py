@@ -61,7 +61,9 @@ class Burst:
     """(K, C, h, w) frames, with (K, h, w) weights."""
 
     def __init__(self, frames: Tensor, weights: Tensor, sensor: Sensor | None) -> None:
-        self._frames, self._weights, self._sensor = frames, weights, sensor
+        self._frames = frames
+        self._weights = weights
+        self._sensor = sensor
         middle = prepare(frames[len(frames) // 2], weights[len(frames) // 2], sensor).samples[None]
         noise = (estimate_noise(middle) if sensor is None else sensor.noise(middle)).item()
         self._defects = find_defects(frames, weights > 0, noise, (1, 1) if sensor is None else sensor.period)
@@ -91,7 +93,8 @@ class Burst:
         def grey(frame: Frame) -> Tensor:
             return stretch(frame.picture).mean(0)
 
-        aligner, reader = Aligner(plane := grey(self.frame(reference))), Reader(plane[None])
+        aligner = Aligner(plane := grey(self.frame(reference)))
+        reader = Reader(plane[None])
         motions, scores = {}, {reference: 1.0}
         for k in progress(others):
             motions[k] = aligner(plane := grey(self.frame(k)), affine=True)

@@ -82,7 +82,8 @@ def _stays(frames: Tensor, known: Tensor, points: Tensor, period: tuple[int, ...
 
 def _lines(picture: Tensor, least: float, period: tuple[int, ...]) -> Tensor:
     """The rows and columns that lie above both their neighbours, or below, nearly from end to end."""
-    near, found = _neighbours(picture, period), torch.zeros_like(picture[0], dtype=torch.bool)
+    near = _neighbours(picture, period)
+    found = torch.zeros_like(picture[0], dtype=torch.bool)
     for dim, (before, after) in ((1, (near[1, 0], near[1, 2])), (2, (near[0, 1], near[2, 1]))):
         for beyond in (picture - before.maximum(after), before.minimum(after) - picture):
             lines = ((beyond > least).to(picture.dtype).mean(dim, keepdim=True) > _WHOLE_LINE).any(0)
@@ -94,7 +95,8 @@ def _lines(picture: Tensor, least: float, period: tuple[int, ...]) -> Tensor:
 
 def _neighbours(picture: Tensor, period: tuple[int, ...]) -> dict[tuple[int, int], Tensor]:
     """The eight of each sample, by their row and column in a window of 3×3. The borders are mirrors."""
-    (height, width), (down, across) = picture.shape[1:], period
+    height, width = picture.shape[1:]
+    down, across = period
     for dim, (n, step) in enumerate(zip((height, width), period, strict=True), 1):
         picture = torch.cat(
             [picture.narrow(dim, step, step), picture, picture.narrow(dim, n - 2 * step, step)], dim

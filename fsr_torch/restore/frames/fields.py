@@ -24,7 +24,8 @@ _gaussians = Cache()
 
 def smooth(planes: Tensor, sigma: float) -> Tensor:
     """By a Gaussian, with mirrored borders."""
-    x, size = planes.reshape(1, -1, *planes.shape[-2:]), 2 * math.ceil(_REACH * sigma) + 1
+    x = planes.reshape(1, -1, *planes.shape[-2:])
+    size = 2 * math.ceil(_REACH * sigma) + 1
 
     def blur() -> BlurDownsample:
         kernel = kernels.gaussian(size, sigma, dtype=x.dtype, device=x.device)

@@ -48,13 +48,15 @@ def refine_window(window: Cut, optics: Optics, noise: float) -> Piece:
     fit = refiner.fit(whole, None)
     best = refiner.reweigh(whole, fit)
     if _is_notable(window.moving[1:]) or refiner.promises_local_motion(best, fit):
-        local, local_fit = replace(whole, at=whole.at + window.flow), fit
+        local = replace(whole, at=whole.at + window.flow)
+        local_fit = fit
         for _ in range(_ROUNDS):
             local_fit = refiner.fit(local, local_fit)
             local = refiner.move(refiner.reweigh(local, local_fit), local_fit)
         share = refiner.merit(whole, fit, local_fit)
         at, confidence = best.at.lerp(local.at, share), best.confidence.lerp(local.confidence, share)
-        best, fit = replace(whole, at=at, confidence=confidence), local_fit
+        best = replace(whole, at=at, confidence=confidence)
+        fit = local_fit
     return replace(window.piece, at=best.at, confidence=refiner.final_confidence(best, fit))
 
 
@@ -81,9 +83,11 @@ class _Refiner:
     """Its pieces are grey. Their confidence is the frames' own weights times the trust in their motion."""
 
     def __init__(self, window: Cut, optics: Optics, noise: float) -> None:
-        self._weights, self._gate = window.piece.confidence, window.gate
+        self._weights = window.piece.confidence
+        self._gate = window.gate
         self._optics = replace(optics, kernel=optics.kernel.mean(0, keepdim=True))
-        self._variance, self._channels = noise**2, len(window.piece.y)
+        self._variance = noise**2
+        self._channels = len(window.piece.y)
         self.grey = replace(window.piece.grey(), confidence=self._weights * self._gate)
 
     def fit(self, piece: Piece, last: Fit | None) -> Fit:

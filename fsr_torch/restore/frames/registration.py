@@ -63,7 +63,9 @@ def _shifts(burst: Tensor, reference: int) -> Tensor:
     """(K, 2), for grey frames (K, 1, h, w)."""
     own = burst[reference]
     burst = (burst - own.mean()) / (_SPAN * own.std()).clamp_min(1e-30)
-    aligner, reader, ones = Aligner(burst[reference, 0]), Reader(burst[reference]), torch.ones_like(own[0])
+    aligner = Aligner(burst[reference, 0])
+    reader = Reader(burst[reference])
+    ones = torch.ones_like(own[0])
     motions = []
     tracks: list[Track] = []
     for k, frame in enumerate(burst):
@@ -82,7 +84,8 @@ def _shifts(burst: Tensor, reference: int) -> Tensor:
 
 def _refine(tracks: list[Track]) -> None:
     """Move their shifts, in place. The first is the reference's."""
-    like, scale = tracks[0].gate, 2 if len(tracks) < _MANY else 3
+    like = tracks[0].gate
+    scale = 2 if len(tracks) < _MANY else 3
     aperture = kernels.gaussian(3 * scale, _APERTURE * scale, dtype=like.dtype, device=like.device)
     optics = Optics(aperture[None], [scale] * 2)
     window = [slice(max(n - _WINDOW, 0) // 2, min((n + _WINDOW) // 2, n)) for n in like.shape]

@@ -97,8 +97,10 @@ class Tracker:
 
     def __call__(self, frame: Frame, motion: Tensor) -> Track | None:
         """None if the frame, with that whole motion, does not show the reference's scene."""
-        at, picture = move(motion, self._own), spline_smoothed(frame.picture)
-        aligned, seen = self._picture(at), self._picture.covers(at)
+        at = move(motion, self._own)
+        picture = spline_smoothed(frame.picture)
+        aligned = self._picture(at)
+        seen = self._picture.covers(at)
         smear = abs(frame.smear - self._reference.smear)
         gain, offset, is_alike = match_exposure(picture, aligned, seen, smeared=smear > 0)
         if not is_alike or not _is_plausible(motion):
@@ -106,7 +108,8 @@ class Tracker:
         picture = torch.addcmul(offset, picture, gain)
         moved = move(motion, self._own + optical_flow(picture.mean(0), aligned.mean(0)))
 
-        soft, detail = smooth(picture, _SOFT), self._detail(at)[0]
+        soft = smooth(picture, _SOFT)
+        detail = self._detail(at)[0]
         usual = _SOFT_NOISE * self._noise**2 + (_ALIASING + _SMEARING * smear**2) * detail + 1e-6
         whole, local = self._misfit(soft, at), self._misfit(soft, moved)
         misfit = whole.minimum(local)
