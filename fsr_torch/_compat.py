@@ -15,6 +15,8 @@ T = TypeVar("T")
 VERSION = tuple(int(part) for part in torch.__version__.split(".")[:2])
 CAN_COMPILE = VERSION >= (2, 12)
 """And export."""
+REPLICATES_HALVES = CAN_COMPILE
+"""Whether the CPU is known to pad float16 by replication. That of torch 2.5 does not."""
 
 _transforms_active = getattr(torch._C, "_are_functorch_transforms_active", None)
 _dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", int)

@@ -42,6 +42,9 @@ def _examples(photo, tmp_path, monkeypatch):
         to_image(fsr_torch.Resize(2)(photo[..., k : k + 64, :80])).save(f"burst/{k}.png")
     stars = fsr_torch.BlurDownsample(fsr_torch.kernels.gaussian(13, 1.5), 1)(scene("points", 64))
     tifffile.imwrite("stars.tif", (stars[0, 0] * 1e5 + 1000 + 10 * torch.randn(64, 64)).numpy())
+    tifffile.imwrite(
+        "sensor.tif", (fsr_torch.Mosaic("RGGB")(photo)[0, 0, :40, :48] * 4095).numpy().astype(np.uint16)
+    )
     np.savetxt("kernel.csv", fsr_torch.kernels.gaussian(5, 1.0), delimiter=",")
 
 
@@ -63,7 +66,7 @@ def run(line):
 @pytest.mark.usefixtures("_examples")
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
 def test_page(page):
-    if page.name == "pytorch.md" and not CAN_COMPILE:
+    if page.name in ("README.md", "deploying.md") and not CAN_COMPILE:
         pytest.skip("its example exports")
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):

@@ -1,4 +1,4 @@
-"""The code of docs/diffusion.md against dense algebra."""
+"""The code for diffusion samplers in docs/research.md against dense algebra."""
 
 import re
 from pathlib import Path
@@ -14,7 +14,8 @@ SIZE, R, SIGMA = (8, 10), 0.7, 0.05
 
 @pytest.fixture(scope="module")
 def recipes():
-    text, names = (Path(__file__).parents[1] / "docs" / "diffusion.md").read_text(encoding="utf-8"), {}
+    page = (Path(__file__).parents[1] / "docs" / "research.md").read_text(encoding="utf-8")
+    text, names = page.partition("## Diffusion samplers")[2], {"torch": torch, "fsr": fsr}
     exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], names)
     return names
 

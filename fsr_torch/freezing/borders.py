@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from fsr_torch._compat import REPLICATES_HALVES
 from fsr_torch._tensors import along
 
 Sides = tuple[int, int]
@@ -21,7 +22,11 @@ def extended(x: Tensor, dim: int, sides: Sides, padding: str) -> Tensor:
     if (before or after) and pads_with_zeros(padding):
         x = F.pad(x, [0, 0] * (-1 - dim) + [before, after])
     elif (before or after) and padding == "replicate":
-        x = F.pad(x, [0, 0, before, after] if dim == -2 else [before, after, 0, 0], padding)
+        sizes = [0, 0, before, after] if dim == -2 else [before, after, 0, 0]
+        if x.dtype == torch.float16 and not REPLICATES_HALVES:
+            x = F.pad(x.float(), sizes, padding).half()
+        else:
+            x = F.pad(x, sizes, padding)
     elif before or after:
         head, tail = (x.index_select(dim, index) for index in _sources(x, dim, before, after, padding))
         x = torch.cat([head] * (before > 0) + [x] + [tail] * (after > 0), dim)

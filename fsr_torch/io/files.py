@@ -12,16 +12,15 @@ from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
 from fsr_torch._files import write_whole
-from fsr_torch.io import fits, heif, nifti, npy, pillow, png, ser, video
+from fsr_torch.io import fits, heif, nifti, npy, pillow, png, ser, tiff_reading, tiff_writing, video
 from fsr_torch.io.fitting import as_rgb, fitted
 from fsr_torch.io.formats import FORMATS, check_room, format_of, suffix_of
 from fsr_torch.io.picture import Admit, Picture, Request, to_samples
 from fsr_torch.io.sidecars import list_sidecars
 from fsr_torch.io.signatures import RAW, jpeg_depth, kind_of
-from fsr_torch.io.tiff import reading, writing
 
 _READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
-    "TIFF": reading.read,
+    "TIFF": tiff_reading.read,
     "NPY": npy.read,
     "NIfTI": nifti.read,
     "HEIC": heif.read,
@@ -30,7 +29,7 @@ _READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
 }
 _VIDEOS = {"video": video.read_frames, "SER": ser.read_frames}
 _USE_FUSE = "it is a video; use `fsr fuse`, or save its frames as pictures"
-_REFUSALS = {RAW: reading.DEVELOP, **dict.fromkeys(_VIDEOS, _USE_FUSE)}
+_REFUSALS = {RAW: tiff_reading.DEVELOP, **dict.fromkeys(_VIDEOS, _USE_FUSE)}
 _UNSUPPORTED = re.compile(r"not supported|unsupported|not implemented|requires the", re.IGNORECASE)
 """How the codecs say that a file is sound, but beyond them."""
 
@@ -142,7 +141,7 @@ def write_pages(path: Path, pages: Sequence[Picture]) -> None:
     file, kind = io.BytesIO(), format_of(path).name
     pages = fitted(pages, path)
     if kind == "TIFF":
-        writing.write(file, pages, writing.flavour_of(path, pages[0]))
+        tiff_writing.write(file, pages, tiff_writing.flavour_of(path, pages[0]))
     elif kind == "PNG":
         png.write(file, pages[0])
     elif kind == "NPY":

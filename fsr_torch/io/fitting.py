@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 from PIL import ImageCms
 
+from fsr_torch.io import ome
 from fsr_torch.io.calibration import Calibration
 from fsr_torch.io.colour import colour_name
 from fsr_torch.io.exif import with_description
 from fsr_torch.io.formats import format_of
+from fsr_torch.io.imagej import IMAGEJ
 from fsr_torch.io.picture import Picture, to_samples, to_tensor
 from fsr_torch.io.pillow import as_image
-from fsr_torch.io.tiff import ome
-from fsr_torch.io.tiff.imagej import IMAGEJ
-from fsr_torch.io.tiff.writing import flavour_of
+from fsr_torch.io.tiff_writing import flavour_of
 from fsr_torch.io.units import Quantity
 
 _CAPTIONS = {"comment": "comment", "exif": "EXIF data", "xmp": "XMP data", "iptc": "IPTC data"}

@@ -1,5 +1,6 @@
 """Everything in a file is carried over, converted or named in a warning, as other libraries read it."""
 
+import re
 import struct
 import zlib
 from pathlib import Path
@@ -133,7 +134,8 @@ def test_unknown_parts_of_other_containers_are_named(up):
     Image.open("small.png").save("in.jp2")
     Path("in.jp2").write_bytes(Path("in.jp2").read_bytes() + b"\0\0\0\x0cxml <a/>")
     assert "boxes (xml)" in up("in.jp2", "out.png")
-    Path("in.avif").write_bytes(imagecodecs.avif_encode(np.dstack([GREY] * 3), primaries=9, transfer=18))
+    Image.open("small.png").save("in.avif")
+    Path("in.avif").write_bytes(re.sub(rb"(?s)nclx....", b"nclx\0\x09\0\x12", Path("in.avif").read_bytes()))
     assert "BT.2020 HLG" in up("in.avif", "out.jpg")
     table = fits.BinTableHDU.from_columns([fits.Column("x", "E", array=[1])], name="STARS")
     fits.HDUList([fits.PrimaryHDU(GREY, fits.Header({"EXPTIME": 3, "CRVAL1": 1.0})), table]).writeto(
@@ -374,7 +376,8 @@ def test_a_coding_that_we_lack_is_not_called_damage(up):
     tifffile.imwrite("in.tif", GREY)
     with tifffile.TiffFile("in.tif", mode="r+") as file:
         file.pages[0].tags["Compression"].overwrite(32809)
-    Path("in.jpg").write_bytes(imagecodecs.jpeg8_encode(GREY.astype(np.uint16), bitspersample=12))
+    Image.fromarray(GREY).save("in.jpg")
+    Path("in.jpg").write_bytes(Path("in.jpg").read_bytes().replace(b"\xc0\0\x0b\x08", b"\xc1\0\x0b\x0c"))
     for name, words in (("in.tif", "THUNDERSCAN"), ("in.jpg", "12-bit JPEG")):
         told = up(name, "out.tif", status=1)
         assert (words in told, "damaged" in told, "truncated" in told) == (True, False, False)

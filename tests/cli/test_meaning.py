@@ -47,7 +47,7 @@ def test_a_geotiff_shows_the_same_slope_at_the_same_places(fsr, align, kind, tur
 
 @pytest.mark.parametrize(
     ("dtype", "mark"),
-    [("float32", -9999), ("float32", np.nan), ("uint8", 0), ("float32", -3.4028235e38), ("int16", None)],
+    [("float32", -9999), ("float32", np.nan), ("uint8", 0), ("float32", -3.4028234e38), ("int16", None)],
 )
 def test_holes_stay_holes_and_touch_nothing(fsr, dtype, mark):
     hole = np.zeros((20, 24), bool)

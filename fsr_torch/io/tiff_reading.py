@@ -12,12 +12,12 @@ from typing import Any
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile
 
 from fsr_torch.io.axes import MOST_PAGES, check_axes, split_pages
+from fsr_torch.io.imagej import IMAGEJ
 from fsr_torch.io.inventory import Inventory
+from fsr_torch.io.ome import OME
 from fsr_torch.io.picture import Array, Picture, Request, plain, upright
-from fsr_torch.io.tiff.imagej import IMAGEJ
-from fsr_torch.io.tiff.ome import OME
-from fsr_torch.io.tiff.samples import converted
-from fsr_torch.io.tiff.tags import described, list_the_rest
+from fsr_torch.io.tiff_samples import converted
+from fsr_torch.io.tiff_tags import described, list_the_rest
 
 DEVELOP = (
     "it is a camera's raw file; develop it first, as with darktable or RawTherapee, and save a 16-bit TIFF"

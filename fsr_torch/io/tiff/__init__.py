@@ -1,1 +1,0 @@
-"""TIFF, through tifffile, with GeoTIFF's, ImageJ's and OME's metadata."""
