@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._compat import is_certain
+from fsr_torch._compat import REPLICATES_HALVES, is_certain
 from fsr_torch._devices import pad
 
 Size = tuple[int, ...]
@@ -126,7 +126,7 @@ def fold(x: Tensor, size: Sequence[int], start: Sequence[int]) -> Tensor:
 
 def replicate(x: Tensor, sides: Sequence[int]) -> Tensor:
     """`F.pad(x, sides, "replicate")`, whose backward Inductor fails on beside a convolution."""
-    if not torch.compiler.is_compiling():
+    if not torch.compiler.is_compiling() and (REPLICATES_HALVES or x.dtype != torch.float16):
         return torch.nn.functional.pad(x, list(sides), "replicate") if any(sides) else x
     for dim, before, after in ((-1, *sides[:2]), (-2, *sides[2:])):
         n = x.shape[dim]

@@ -13,7 +13,8 @@ from fsr_torch.models.kernel_family import trimmed
 from fsr_torch.operators.blur import check_kernel, taps
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.estimation import Weights, guess_blur
-from fsr_torch.restore.blur.misfits import check_sharpness, check_width, correct_kernel
+from fsr_torch.restore.blur.misfits import check_width, correct_kernel
+from fsr_torch.restore.blur.too_sharp import check_sharpness
 
 # These did best on blurred copies of the training pictures. Pairs are for a true kernel and for a camera.
 _DOUBT = 0.15
