@@ -74,9 +74,9 @@ def _list_the_rest(frame: Any, inventory: Inventory) -> None:
     if any(part.is_alpha for part in frame.format.components):
         inventory.add("transparency")
     with inventory.reading("side data"):
-        for side_data in frame.side_data:
-            if not _HARMLESS_SIDE_DATA.search(side_data.type.name):
-                inventory.add(side_data.type.name.lower().replace("_", " "))
+        for kind in frame.side_data:
+            if not _HARMLESS_SIDE_DATA.search(kind.name):
+                inventory.add(kind.name.lower().replace("_", " "))
 
 
 @contextmanager

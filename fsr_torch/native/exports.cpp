@@ -1,5 +1,9 @@
 // What Python calls. All arrays are contiguous, and no base means zeros.
 
+#ifdef __x86_64__
+#include <cpuid.h>
+#endif
+
 #include "banded.h"
 #include "blur.h"
 #include "blur_adjoint.h"
@@ -52,14 +56,18 @@ EXPORT int fsr_lanes() { return LANES; }
 EXPORT int fsr_source_hash() { return SOURCE_HASH; }
 
 // The best build for this processor: 2 for AVX-512, 1 for AVX2, and 0 for the one that asks nothing.
+// It asks the processor itself, since zig's `__builtin_cpu_supports` may find nothing.
 EXPORT int fsr_level() {
 #ifdef __x86_64__
-  __builtin_cpu_init();
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  return __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") &&
-                 __builtin_cpu_supports("avx512bw")
-             ? 2
-             : 1;
+  const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  unsigned a, b, c, d;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return 0;
+  // The system must also save the wide registers when it switches threads.
+  constexpr unsigned saves_256 = 0x06, saves_512 = 0xe6;
+  unsigned saved;
+  __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+  if (!has(saved, saves_256) || !__get_cpuid_count(7, 0, &a, &b, &c, &d) || !has(b, bit_AVX2)) return 0;
+  return has(saved, saves_512) && has(b, bit_AVX512F | bit_AVX512VL | bit_AVX512DQ | bit_AVX512BW) ? 2 : 1;
 #else
   return 0;
 #endif

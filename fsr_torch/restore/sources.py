@@ -113,7 +113,7 @@ class TrackedFrames(Source):
     def window(self, tile: Sequence[Span]) -> Window:
         piece = refine_window(cut(self._tracks, [span.samples for span in tile]), self._optics, self._noise)
         self.totals += piece.confidence.sum((1, 2)).cpu()
-        y, op = piece.problem(self._optics, worth=piece.worth())
+        y, op = piece.without_repeats().problem(self._optics, worth=piece.worth())
         return Window(y, op, None, self._optics.margins)
 
 

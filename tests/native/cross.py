@@ -36,10 +36,9 @@ def main(folder):
         for library in hatch_build.libraries_in(folder / platform / "fsr_torch" / "native"):
             if (build := library.stem.removeprefix("_")) in runnable:
                 print(f"{platform}, {build}: ", end="", flush=True)
-                failed |= (
-                    subprocess.run([*runner, replay, library, folder / build], env=environment).returncode
-                    != 0
-                )
+                level = len(runnable) - 1 if hatch_build._is_x86(platform) else 0
+                command = [*runner, replay, library, folder / build, str(level)]
+                failed |= subprocess.run(command, env=environment).returncode != 0
     return failed
 
 

@@ -54,8 +54,10 @@ static float error_of(const Bytes& found, const Bytes& expected) {
 }
 
 int main(int count, char** words) {
-  void* library = count == 3 ? open_library(words[1]) : nullptr;
-  if (!library) return std::puts("usage: replay LIBRARY RECORD, with a library that loads"), 2;
+  void* library = count == 4 ? open_library(words[1]) : nullptr;
+  if (!library) return std::puts("usage: replay LIBRARY RECORD LEVEL, with a library that loads"), 2;
+  int level = reinterpret_cast<int (*)()>(find(library, "fsr_level"))();
+  if (level != words[3][0] - '0') return std::printf("it would choose build %d\n", level), 1;
   record.open(words[2], std::ios::binary);
   Word team[] = {Word(find(library, "fsr_launch")), THREADS};
   std::map<Word, Word> plans;

@@ -3,7 +3,9 @@
 import ctypes
 import shutil
 import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,6 +16,7 @@ import hatch_build
 from fsr_torch import native
 from fsr_torch.cli.options import open_device
 from fsr_torch.native import library, loading, source
+from fsr_torch.native.loading import load
 
 built = pytest.mark.skipif(library.library() is None, reason="the native kernel is not built")
 posix = pytest.mark.skipif(sys.platform == "win32", reason="its compilers are shell scripts")
@@ -122,3 +125,12 @@ def test_without_torchs_threads_it_has_its_own(monkeypatch):
     finally:
         library._team.cache_clear()
     torch.testing.assert_close(found, [expected] * 30, rtol=0, atol=0)
+
+
+@pytest.mark.skipif(sysconfig.get_platform() != "linux-x86_64", reason="it reads /proc")
+def test_the_library_knows_what_the_processor_can_run():
+    if (library := load("generic").library) is None:
+        pytest.skip("the native kernel is not built")
+    flags = set(Path("/proc/cpuinfo").read_text().split())
+    has_avx2 = {"avx2", "fma"} <= flags
+    assert library.fsr_level() == has_avx2 + (has_avx2 and {"avx512vl", "avx512dq", "avx512bw"} <= flags)

@@ -10,7 +10,7 @@ from fsr_torch.lightning.cameras import photographed
 from fsr_torch.metrics import psnr
 from fsr_torch.restore import pipeline
 from fsr_torch.restore.blur import stated
-from fsr_torch.restore.frames import burst, exposure, pieces, refinement, tracks
+from fsr_torch.restore.frames import alignment, burst, exposure, pieces, refinement, tracks
 
 pytestmark = pytest.mark.slow
 CAMERA = 1
@@ -61,6 +61,7 @@ def no_exposure(frame, *_, **__):
         ("walkers", refinement, "_is_notable", lambda _: False, 0.3),
         ("leaves", refinement, "_LONGEST_STEP", 0, 0.1),
         ("crossed", refinement, "_MERIT", -9, 0.01),
+        ("few walkers", pieces.Piece, "without_repeats", lambda piece: piece, 0.03),
         ("crossed", tracks, "_GATE", 1e9, 0.05),
         ("crossed", refinement, "_AS_USUAL", 1e9, 0.05),
         ("twigs", refinement, "_DISTRUST", 0, 0.1),
@@ -115,3 +116,15 @@ def test_frames_of_a_mosaic_tell_their_noise_from_texture(photo, monkeypatch):
         fsr.fuse(fsr.Mosaic("RGGB")(frames[0])[None], 2, blur=1.0, mosaic="RGGB")
     assert levels[0] > 3
     assert levels[1] == pytest.approx(max(2, levels[0] / 2), rel=0.15)
+
+
+def test_a_bright_object_does_not_steer_the_alignment(photo, monkeypatch):
+    y = made(0.05 + 0.25 * photo, crossing=True)[0][0].mean(1)
+
+    def error():
+        shifts = [alignment.Aligner(y[3])(frame)[:, 0].numpy() for frame in y]
+        return abs(np.array(shifts) - SHIFTS).max()
+
+    assert error() < 0.1
+    monkeypatch.setattr(alignment, "_AS_WIDE", 1e9)
+    assert error() > 3

@@ -1,6 +1,7 @@
 """One motion for a whole frame: where its samples lie in the reference."""
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from fsr_torch.restore.frames.fields import Reader, places, smooth, spline_smoothed
 from fsr_torch.restore.frames.peaks import Correlator
-from fsr_torch.restore.frames.steps import least_squares, whole_step
+from fsr_torch.restore.frames.steps import least_squares, robust_weights, whole_step
 
 _COARSEST, _LEAST_SIDE = 320, 64
 """The pyramid is halved until its longer side is at most the first, or its shorter one below the second."""
@@ -22,6 +23,10 @@ _LONGEST_STEP, _SETTLED = 2.0, 2e-3
 """In samples: how far one step may move any of them, and below how much the fit ends."""
 _AS_GOOD = 1.05
 """A texture that repeats fits about as well in several places, of which the nearest is the likeliest."""
+_AS_WIDE = 1.3
+"""Shifts whose typical misfits are within this factor fit about the same area."""
+_LOCAL, _NEGLIGIBLE = 2.0, 1e-3
+"""The Gaussian over which that misfit is taken, and the share of the variance below which it is none."""
 
 
 class Aligner:
@@ -37,18 +42,41 @@ class Aligner:
         levels = _pyramid(frame)
         soft = [spline_smoothed(smooth(level, _SOFT)[None])[0] for level in levels]
         motion = self._likeliest(soft[-1], self._correlator.peaks(levels[-1]))
-        motion = _fit(self._readers[-1], soft[-1], motion, affine, _FIRST_STEPS)[0]
+        motion = _fit(self._readers[-1], soft[-1], motion, affine, _FIRST_STEPS).motion
         for reader, level in zip(self._readers[-2::-1], soft[-2::-1], strict=True):
             # Pixel p of a level lies at 2p + ½ on the next finer one.
             motion[:, 0] = 2 * motion[:, 0] + 0.5 - motion[:, 1:].sum(1) / 2
-            motion = _fit(reader, level, motion, affine, _LATER_STEPS)[0]
+            motion = _fit(reader, level, motion, affine, _LATER_STEPS).motion
         return motion
 
     def _likeliest(self, frame: Tensor, shifts: list[Tensor]) -> Tensor:
         tried = [_fit(self._readers[-1], frame, shifting(shift), False, _TRIAL_STEPS) for shift in shifts]
-        least = min(misfit for _, misfit in tried)
-        good = [motion for motion, misfit in tried if misfit <= _AS_GOOD * least + 1e-6]
-        return min(good, key=lambda motion: motion[:, 0].norm().item())
+        if len(tried) > 1:
+            # A bright object that moves by itself can rule the squared error, but not the area that fits.
+            tried = _about_the_best(tried, [_typical_misfit(fit) for fit in tried], _AS_WIDE)
+            tried = _about_the_best(tried, [fit.left for fit in tried], _AS_GOOD)
+        return min((fit.motion for fit in tried), key=lambda motion: motion[:, 0].norm().item())
+
+
+class _Fit(NamedTuple):
+    motion: Tensor
+    residual: Tensor
+    """(h, w), in standard deviations of the frame."""
+    seen: Tensor
+    """1 where the reference shows the sample, and otherwise 0."""
+    left: float
+    """The share of the frame's variance that the reference does not explain."""
+
+
+def _about_the_best(fits: list[_Fit], misfits: list[float], factor: float) -> list[_Fit]:
+    return [fit for fit, misfit in zip(fits, misfits, strict=True) if misfit <= factor * min(misfits) + 1e-6]
+
+
+def _typical_misfit(fit: _Fit) -> float:
+    """The geometric mean of the local squared residual."""
+    local = smooth(fit.residual.square(), _LOCAL) / smooth(fit.seen, _LOCAL).clamp_min(1e-3)
+    mean = ((local + _NEGLIGIBLE).log() * fit.seen).sum() / fit.seen.sum().clamp_min(1)
+    return mean.exp().item() if fit.left < 1 else math.inf
 
 
 def shifting(shift: Tensor) -> Tensor:
@@ -68,26 +96,32 @@ def _pyramid(plane: Tensor) -> list[Tensor]:
     return levels
 
 
-def _fit(reference: Reader, frame: Tensor, motion: Tensor, affine: bool, steps: int) -> tuple[Tensor, float]:
-    """A better motion, allowing for exposure; and the share of the frame's variance that is left."""
+def _fit(reference: Reader, frame: Tensor, motion: Tensor, affine: bool, steps: int) -> _Fit:
+    """A better motion, allowing for exposure."""
     stride = max(int(math.sqrt(frame.numel() / _MOST_SAMPLES)), 1)
     at, frame = places(frame)[:, ::stride, ::stride], frame[::stride, ::stride]
     middle = at.mean((1, 2))
     inside = reference.covers(at, 2)
     terms = torch.cat([torch.ones_like(at[:1]), at - middle[:, None, None]])[: 3 if affine else 1]
+    trust = torch.ones_like(frame)
     for _ in range(steps):
         there = move(motion, at)
         (values,), slopes = reference.with_slopes(there)
         seen = (inside & reference.covers(there, 2)).to(at.dtype)
         exposure = torch.stack([values, torch.ones_like(values)])
-        gain, offset = least_squares(exposure, frame, seen)
+        gain, offset = least_squares(exposure, frame, seen * trust)
         residual = (frame - gain * values - offset) * seen
+        trust = robust_weights(residual)
 
-        change = F.pad(whole_step(residual, gain * slopes[:, 0], seen, terms, exposure), (0, 3 - len(terms)))
+        change = F.pad(
+            whole_step(residual, gain * slopes[:, 0], seen * trust, terms, exposure), (0, 3 - len(terms))
+        )
         farthest = (change[:, 0].abs() + (change[:, 1:].abs() * middle).sum(1)).max().item()
         change[:, 0] -= (change[:, 1:] * middle).sum(1)  # the terms count from the middle
         motion = motion + change / max(farthest / _LONGEST_STEP, 1)
         if farthest < _SETTLED:
             break
     spread = ((frame - (frame * seen).sum() / seen.sum().clamp_min(1)) * seen).square().sum()
-    return motion, (residual.square().sum() / spread.clamp_min(1e-12)).item() if gain > 0 else 1.0
+    spread = spread.clamp_min(1e-12)
+    left = (residual.square().sum() / spread).item() if gain > 0 else 1.0
+    return _Fit(motion, residual * (seen.sum() / spread).sqrt(), seen, left)

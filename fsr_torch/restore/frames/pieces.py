@@ -1,7 +1,7 @@
 """A window on all frames at once, and the picture that they make there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -15,7 +15,7 @@ from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.description import interpolation
 from fsr_torch.operators.warped import Warped
 from fsr_torch.restore.frames.alignment import move
-from fsr_torch.restore.frames.fields import places
+from fsr_torch.restore.frames.fields import places, smooth
 from fsr_torch.restore.frames.tracks import Track
 
 _BEYOND = 2
@@ -24,6 +24,8 @@ _SPLINE = 4
 """And this many pixels more, which `Sampling` keeps clear of."""
 _NEW_PLACE = 0.25
 """A sample this far from the reference's nearest, in samples, is wholly new."""
+_AREA = 3.0
+"""The Gaussian, in samples, over which new places are counted."""
 
 
 @dataclass(frozen=True)
@@ -108,9 +110,22 @@ class Piece:
 
     def worth(self) -> float:
         """Against aliasing, in frames. One that repeats the reference's places adds nothing."""
-        at, confidence = self.at[..., ::3, ::3], self.confidence[..., ::3, ::3]
-        novelty = ((at - at.round()).abs().amax(0) / _NEW_PLACE).clamp_max(1)
-        return 1 + (novelty * confidence.clamp_max(1)).mean((1, 2)).sum().item()
+        return 1 + self._new_places().mean().item()
+
+    def without_repeats(self) -> "Piece":
+        """With no more confidence in any area than the frames are worth there.
+
+        Frames that repeat each other's places would weigh the data far more than any prior is tuned for.
+        """
+        worth, total = smooth(
+            torch.stack([1 + self._new_places(), self.confidence.clamp_max(1).sum(0)]), _AREA
+        )
+        return replace(self, confidence=self.confidence * (worth / total.clamp_min(1)).clamp_max(1))
+
+    def _new_places(self) -> Tensor:
+        """(h, w): how many trusted samples lie between the reference's."""
+        novelty = ((self.at - self.at.round()).abs().amax(0) / _NEW_PLACE).clamp_max(1)
+        return (novelty * self.confidence.clamp_max(1)).sum(0)
 
     def grey(self) -> "Piece":
         """With one channel of samples, which a mosaic has already."""

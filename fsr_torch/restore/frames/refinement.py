@@ -37,7 +37,7 @@ _NOISE_STEPS = 30
 """Of the fits that measure the noise, after which more change little."""
 _ABSORBED = 0.5
 """Such a fit takes up about this share of any error's energy."""
-_AS_NOISE, _DISTRUST = 1.3, 1.5
+_AS_NOISE, _DISTRUST = 1.3, 2.0
 """What is left beyond the first times the noise's variance counts as noise, the second times over."""
 
 

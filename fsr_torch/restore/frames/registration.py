@@ -14,7 +14,7 @@ from fsr_torch.restore.frames.burst import LEAST_SIDE, prepare
 from fsr_torch.restore.frames.exposure import match_exposure
 from fsr_torch.restore.frames.fields import Reader, places, spline_smoothed
 from fsr_torch.restore.frames.pieces import Optics, cut
-from fsr_torch.restore.frames.steps import whole_step
+from fsr_torch.restore.frames.steps import robust_weights, whole_step
 from fsr_torch.restore.frames.tracks import Track
 
 _SPAN = 5.0
@@ -94,7 +94,8 @@ def _refine(tracks: list[Track]) -> None:
     ones = torch.ones_like(piece.confidence[:1])
     for _ in range(_ROUNDS):
         x, residual, slopes, seen = piece.fit(optics, _MU * len(tracks), _STEPS, x)
-        frames = zip(residual, slopes.unbind(1), seen, strict=True)
+        weights = seen * torch.stack([robust_weights(plane) for plane in residual])
+        frames = zip(residual, slopes.unbind(1), weights, strict=True)
         steps = torch.stack([whole_step(*frame, ones, ones[:0])[:, 0] for frame in frames])
         steps = (steps - steps[0]).clamp(-_LONGEST_STEP, _LONGEST_STEP)
         piece = replace(piece, at=piece.at + steps.T[:, :, None, None])

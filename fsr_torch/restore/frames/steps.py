@@ -34,7 +34,7 @@ def whole_step(residual: Tensor, slopes: Tensor, weights: Tensor, terms: Tensor,
     The fields `others` may explain the residual too, as an exposure does.
     """
     columns = torch.cat([(slopes[:, None] * terms).flatten(0, 1), others])
-    return least_squares(columns, residual, weights * robust_weights(residual))[: 2 * len(terms)].view(2, -1)
+    return least_squares(columns, residual, weights)[: 2 * len(terms)].view(2, -1)
 
 
 def local_step(
