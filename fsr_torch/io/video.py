@@ -74,9 +74,10 @@ def _list_the_rest(frame: Any, inventory: Inventory) -> None:
     if any(part.is_alpha for part in frame.format.components):
         inventory.add("transparency")
     with inventory.reading("side data"):
-        for kind in frame.side_data:
-            if not _HARMLESS_SIDE_DATA.search(kind.name):
-                inventory.add(kind.name.lower().replace("_", " "))
+        for entry in frame.side_data:
+            name = getattr(entry, "type", entry).name  # PyAV lists the data or its type, by version
+            if not _HARMLESS_SIDE_DATA.search(name):
+                inventory.add(name.lower().replace("_", " "))
 
 
 @contextmanager

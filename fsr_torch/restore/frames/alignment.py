@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fsr_torch.restore.frames.fields import Reader, places, smooth, spline_smoothed
+from fsr_torch.restore.frames.fields import Reader, mean_of_known, places, smooth, spline_smoothed
 from fsr_torch.restore.frames.peaks import Correlator
 from fsr_torch.restore.frames.steps import least_squares, robust_weights, whole_step
 
@@ -17,7 +17,7 @@ _SOFT = 0.8
 """The Gaussian, in samples, that takes most aliasing out of each level."""
 _MOST_SAMPLES = 1 << 15
 """A fit looks at about this many."""
-_TRIAL_STEPS, _FIRST_STEPS, _LATER_STEPS = 3, 12, 3
+_TRIAL_STEPS, _FIRST_STEPS, _LATER_STEPS = 5, 12, 3
 """For each candidate peak, on the coarsest level, and on each finer one."""
 _LONGEST_STEP, _SETTLED = 2.0, 2e-3
 """In samples: how far one step may move any of them, and below how much the fit ends."""
@@ -65,7 +65,7 @@ class _Fit(NamedTuple):
     seen: Tensor
     """1 where the reference shows the sample, and otherwise 0."""
     left: float
-    """The share of the frame's variance that the reference does not explain."""
+    """The share of the frame's variance that the reference does not explain. Infinite for a negative."""
 
 
 def _about_the_best(fits: list[_Fit], misfits: list[float], factor: float) -> list[_Fit]:
@@ -74,9 +74,9 @@ def _about_the_best(fits: list[_Fit], misfits: list[float], factor: float) -> li
 
 def _typical_misfit(fit: _Fit) -> float:
     """The geometric mean of the local squared residual."""
-    local = smooth(fit.residual.square(), _LOCAL) / smooth(fit.seen, _LOCAL).clamp_min(1e-3)
+    local = mean_of_known(fit.residual.square(), fit.seen, _LOCAL).clamp_min(0)
     mean = ((local + _NEGLIGIBLE).log() * fit.seen).sum() / fit.seen.sum().clamp_min(1)
-    return mean.exp().item() if fit.left < 1 else math.inf
+    return mean.exp().item() if fit.left < math.inf else math.inf
 
 
 def shifting(shift: Tensor) -> Tensor:
@@ -123,5 +123,5 @@ def _fit(reference: Reader, frame: Tensor, motion: Tensor, affine: bool, steps: 
             break
     spread = ((frame - (frame * seen).sum() / seen.sum().clamp_min(1)) * seen).square().sum()
     spread = spread.clamp_min(1e-12)
-    left = (residual.square().sum() / spread).item() if gain > 0 else 1.0
+    left = (residual.square().sum() / spread).item() if gain > 0 else math.inf
     return _Fit(motion, residual * (seen.sum() / spread).sqrt(), seen, left)
