@@ -111,7 +111,10 @@ class TrackedFrames(Source):
         """The confidence that each frame has had in the tiles so far."""
 
     def window(self, tile: Sequence[Span]) -> Window:
-        piece = refine_window(cut(self._tracks, [span.samples for span in tile]), self._optics, self._noise)
+        window = [span.samples for span in tile]
+        piece = refine_window(cut(self._tracks, window), self._optics, self._noise)
+        if (reference := self._tracks[0].frame).smear:
+            piece = piece.with_fallback(reference.weights[*window])
         self.totals += piece.confidence.sum((1, 2)).cpu()
         y, op = piece.without_repeats().problem(self._optics, worth=piece.worth())
         return Window(y, op, None, self._optics.margins)

@@ -12,7 +12,7 @@ from fsr_torch.restore.frames.alignment import Aligner, move
 from fsr_torch.restore.frames.defects import find_defects
 from fsr_torch.restore.frames.fields import Reader, fill_gaps, places, spline_smoothed
 from fsr_torch.restore.frames.sensor import Sensor
-from fsr_torch.restore.frames.sharpness import sharpness, smears
+from fsr_torch.restore.frames.sharpness import relative_sharpness, sharpness, smears
 from fsr_torch.restore.frames.tracks import Frame, Track, Tracker
 
 LEAST_SIDE = 12
@@ -98,7 +98,8 @@ class Burst:
         motions, scores = {}, {reference: 1.0}
         for k in progress(others):
             motions[k] = aligner(plane := grey(self.frame(k)), affine=True)
-            scores[k] = _relative_sharpness(plane, motions[k], reader)
+            at = move(motions[k], places(plane))
+            scores[k] = relative_sharpness(spline_smoothed(plane[None])[0], reader(at)[0], reader.covers(at))
         smear = dict(zip(scores, smears(list(scores.values())), strict=True))
         defects = self._defects.suspect if self._has_moved(motions.values()) else self._defects.plain
 
@@ -151,11 +152,3 @@ class Burst:
         middle = self._frames.new_tensor(self._frames.shape[2:]).view(2, 1, 1) / 2
         shifts = torch.stack([(move(motion, middle) - middle).norm() for motion in motions])
         return bool((shifts >= _MOVED).to(shifts.dtype).mean() >= 0.5)
-
-
-def _relative_sharpness(frame: Tensor, motion: Tensor, reference: Reader) -> float:
-    """An (h, w) frame's over the reference's, where they overlap."""
-    at = move(motion, places(frame))
-    seen = reference.covers(at)
-    own, theirs = (sharpness(plane[0], seen) for plane in (spline_smoothed(frame[None]), reference(at)))
-    return own / theirs if theirs > 0 else 1

@@ -66,6 +66,12 @@ def spline_smoothed(planes: Tensor) -> Tensor:
     return Reader(planes)(places(planes))
 
 
+def deposited(values: Tensor, at: Tensor) -> Tensor:
+    """(K, h, w) values at their places (2, K, h, w), summed on one grid of (h, w)."""
+    sampling = Sampling(at + _PAD, tuple(n + 2 * _PAD for n in values.shape[1:]))
+    return sampling.spread((values * sampling.inside)[None])[0, _PAD:-_PAD, _PAD:-_PAD]
+
+
 class Reader:
     """Reads (C, h, w) planes at any places. Like `Sampling`, it smooths a little, even at their own."""
 

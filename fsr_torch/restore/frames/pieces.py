@@ -15,7 +15,7 @@ from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.description import interpolation
 from fsr_torch.operators.warped import Warped
 from fsr_torch.restore.frames.alignment import move
-from fsr_torch.restore.frames.fields import places, smooth
+from fsr_torch.restore.frames.fields import deposited, places, smooth
 from fsr_torch.restore.frames.tracks import Track
 
 _BEYOND = 2
@@ -24,6 +24,8 @@ _SPLINE = 4
 """And this many pixels more, which `Sampling` keeps clear of."""
 _NEW_PLACE = 0.25
 """A sample this far from the reference's nearest, in samples, is wholly new."""
+_ENOUGH = 0.1
+"""So much confidence of other frames makes up for a smeared reference."""
 _AREA = 3.0
 """The Gaussian, in samples, over which new places are counted."""
 
@@ -108,6 +110,12 @@ class Piece:
         slopes = slopes.view(self.at.shape) * slopes.new_tensor(optics.scales).view(2, 1, 1, 1)
         return Fit(x, (self.y[0] - values.view(seen.shape)) * seen, slopes, seen)
 
+    def with_fallback(self, weights: Tensor) -> "Piece":
+        """A smeared reference regains its (h, w) weights wherever no other frame makes up for it."""
+        own, others = self.confidence[:1], self.confidence[1:]
+        lacking = 1 - deposited(others, self.at[:, 1:]) / _ENOUGH
+        return replace(self, confidence=torch.cat([own.maximum(lacking * weights), others]))
+
     def worth(self) -> float:
         """Against aliasing, in frames. One that repeats the reference's places adds nothing."""
         return 1 + self._new_places().mean().item()
@@ -166,7 +174,7 @@ def cut(tracks: Sequence[Track], window: Sequence[slice]) -> Cut:
     piece = Piece(
         stack([frame.samples for frame in frames]),
         torch.stack(at, 1),
-        stack([frame.weights for frame in frames]),
+        stack([frame.weights for frame in frames]) * stack([track.clarity for track in tracks]),
         stack(colours) if colours else None,
         frames[0].picture[None, :, *window],
     )

@@ -67,12 +67,14 @@ class Track:
     """(h, w): where that plainly fits better."""
     gate: Tensor
     """(h, w): 0 where it plainly shows something else than the reference."""
+    clarity: Tensor
+    """(h, w): the share of its weights that a smear leaves it."""
 
     @classmethod
     def rigid(cls, frame: Frame, motion: Tensor) -> Self:
         """For a frame that all moves as one, and is all to be trusted."""
         one = motion.new_ones(()).expand_as(frame.weights)
-        return cls(frame, motion, motion.new_zeros(()).expand(2, *one.shape), one == 0, one)
+        return cls(frame, motion, motion.new_zeros(()).expand(2, *one.shape), one == 0, one, one)
 
 
 class Tracker:
@@ -92,8 +94,8 @@ class Tracker:
 
     def own_track(self) -> Track:
         """That of the reference."""
-        frame = self._weighed(self._reference, self._detail(self._own)[0])
-        return Track.rigid(frame, shifting(self._own.new_zeros(2)))
+        track = Track.rigid(self._reference, shifting(self._own.new_zeros(2)))
+        return replace(track, clarity=self._clarity(self._reference, self._detail(self._own)[0]))
 
     def __call__(self, frame: Frame, motion: Tensor) -> Track | None:
         """None if the frame, with that whole motion, does not show the reference's scene."""
@@ -121,7 +123,7 @@ class Tracker:
             gain, offset = (values.flatten()[frame.colours] for values in (gain, offset))
         frame = replace(frame, samples=torch.addcmul(offset, frame.samples, gain))
         moving = smooth((whole - local) / usual, 2) > _FLOW_MERIT
-        return Track(self._weighed(frame, detail), motion, moved - at, moving, gate)
+        return Track(frame, motion, moved - at, moving, gate, self._clarity(frame, detail))
 
     def _fits(self, soft: Tensor, gate: Tensor, seen: Tensor) -> bool:
         """A blank sky fits under any motion, and only its stars tell."""
@@ -129,12 +131,11 @@ class Tracker:
         shapes = seen & (energy > _GATE * self._noise**2)
         return bool(gate.mean() >= _LEAST_SHARE and (gate * shapes).sum() >= _LEAST_OF_SHAPES * shapes.sum())
 
-    def _weighed(self, frame: Frame, detail: Tensor) -> Frame:
+    def _clarity(self, frame: Frame, detail: Tensor) -> Tensor:
         """A smeared frame counts for less wherever there is detail to lose."""
         if not frame.smear:
-            return frame
-        variance = self._noise**2 + _SMEARING * frame.smear**2 * detail
-        return replace(frame, weights=frame.weights * (self._noise**2 / variance))
+            return detail.new_ones(()).expand_as(detail)
+        return self._noise**2 / (self._noise**2 + _SMEARING * frame.smear**2 * detail)
 
     def _misfit(self, soft: Tensor, at: Tensor) -> Tensor:
         *reference, known = self._soft(at)
