@@ -11,6 +11,8 @@ from fsr_torch.metrics import psnr
 from fsr_torch.restore import pipeline
 from fsr_torch.restore.blur import stated
 from fsr_torch.restore.frames import alignment, burst, exposure, pieces, refinement, tracks
+from fsr_torch.restore.frames.fields import smooth
+from fsr_torch.restore.frames.sharpness import relative_sharpness, sharpness
 
 pytestmark = pytest.mark.slow
 CAMERA = 1
@@ -29,6 +31,15 @@ def smeared(x):
     return y, truth
 
 
+def smeared_with_a_visitor(x):
+    """Only the reference shows it. The camera followed it, so all the rest is smeared there."""
+    visited = x.clone()
+    visited[..., 46:106, 46:106] = 1 - x[..., 60:120, 60:120]
+    (y, _), (with_it, truth) = smeared(x), made(visited)
+    y[:, 3, :, 20:50, 20:50] = with_it[:, 3, :, 20:50, 20:50]
+    return y, truth
+
+
 def flickering(x):
     y, truth = made(x)
     return y * torch.tensor([0.8, 1.1, 0.9, 1, 1.15, 0.85, 1.05]).view(1, 7, 1, 1, 1), truth
@@ -44,6 +55,7 @@ BURSTS = {
     "walkers": lambda x: bursts.walkers(x, 7, 2, 0.7, 1 / 255, 0.8),
     "few walkers": lambda x: bursts.walkers(x, 7, 4, 1.5, 0, 0.3),
     "smeared": smeared,
+    "visitor": smeared_with_a_visitor,
     "flickering": flickering,
 }
 BLURS = {"twigs": 1.5, "few walkers": 1.5}
@@ -64,9 +76,11 @@ def no_exposure(frame, *_, **__):
         ("few walkers", pieces.Piece, "without_repeats", lambda piece: piece, 0.03),
         ("crossed", tracks, "_GATE", 1e9, 0.05),
         ("crossed", refinement, "_AS_USUAL", 1e9, 0.05),
-        ("twigs", refinement, "_DISTRUST", 0, 0.1),
+        ("twigs", refinement, "_AS_NOISE", 1e9, 0.1),
         ("twigs", pipeline, "_LEAST_NOISE", 1e-3, 0.05),
         ("smeared", burst, "smears", lambda scores: [0] * len(scores), 3),
+        ("visitor", pieces.Piece, "with_fallback", lambda piece, _: piece, 0.1),
+        ("visitor", tracks, "_COARSE_WEIGHT", 0, 0.5),
         ("few walkers", pieces, "_NEW_PLACE", 1e-6, 0.02),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -128,3 +142,16 @@ def test_a_bright_object_does_not_steer_the_alignment(photo, monkeypatch):
     assert error() < 0.1
     monkeypatch.setattr(alignment, "_AS_WIDE", 1e9)
     assert error() > 3
+
+
+def test_what_passes_by_is_not_taken_for_a_smear(photo):
+    """A plain object hides a textured one in the reference alone, which has less detail for it."""
+    grey = photo[0].mean(0)
+    textured, hidden = grey.clone(), grey.clone()
+    textured[40:100, 40:100] = torch.rand(60, 60, generator=torch.Generator().manual_seed(0)).round()
+    hidden[40:100, 40:100] = 0.9
+    seen = torch.ones_like(grey, dtype=torch.bool)
+    assert sharpness(hidden) < 0.8 * sharpness(textured)
+    assert relative_sharpness(hidden, textured, seen) == pytest.approx(1, abs=0.1)
+    assert relative_sharpness(0.5 * grey, grey, seen) == pytest.approx(1, abs=0.01)
+    assert relative_sharpness(smooth(grey, 1.5), grey, seen) < 0.6

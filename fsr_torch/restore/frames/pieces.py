@@ -24,7 +24,7 @@ _SPLINE = 4
 """And this many pixels more, which `Sampling` keeps clear of."""
 _NEW_PLACE = 0.25
 """A sample this far from the reference's nearest, in samples, is wholly new."""
-_ENOUGH = 0.1
+_ENOUGH = 0.03
 """So much confidence of other frames makes up for a smeared reference."""
 _AREA = 3.0
 """The Gaussian, in samples, over which new places are counted."""
