@@ -17,40 +17,41 @@ _NOISE_CROP, _BLANK = 96, 1.0
 """Noise is judged in a crop of that side. Shapes weaker than that many times its variance count as blank."""
 _BLOCK = 8
 """Two frames are compared in blocks of this side."""
+_SHAPES, _ALIKE = 3.0, 0.3
+"""They show the same if, under that Gaussian, they differ by less than that share of their detail's energy."""
 _AS_SHARP = 0.85
 """Sound frames of one scene keep at least this share of the sharp ones' detail."""
 
 
 def sharpness(grey: Tensor) -> float:
     """The energy of an (h, w) plane's detail over that of its coarse shapes, so exposure does not count."""
-    noise = _noise_variance(grey)
-    coarse = smooth(grey, _COARSE)
-    detail = (smooth(grey, _FINE) - coarse).square().mean() - _NOISE_IN_DETAIL * noise
-    shapes = coarse.var(correction=0) + _BLANK * noise
-    return (detail.clamp_min(0) / shapes.clamp_min(1e-30)).item()
+    shapes = smooth(grey, _COARSE).var(correction=0) + _BLANK * _noise_variance(grey)
+    return (_detail(grey).mean().clamp_min(0) / shapes.clamp_min(1e-30)).item()
 
 
 def relative_sharpness(frame: Tensor, reference: Tensor, seen: Tensor) -> float:
     """The energy of one (h, w) plane's detail over that of an aligned one, in the samples that are `seen`.
 
     It is a median over blocks: a smear takes detail from all of them, and what moves only from some.
-    Planes that cannot be compared give 1.
+    A block where the two show different things votes for 1.
     """
-    gain, _, is_alike = match_exposure(frame[None], reference[None], seen, smeared=True)
-    own, theirs = (_detail_in_blocks(plane, seen) for plane in (gain[0] * frame, reference))
-    both = (own + theirs).flatten().cpu()
-    if not is_alike or not both.any():
+    gain, offset, _ = match_exposure(frame[None], reference[None], seen, smeared=True)
+    frame = gain[0] * frame + offset[0]
+    energies = _detail(frame), _detail(reference), smooth(frame - reference, _SHAPES).square()
+    blocks = F.avg_pool2d(torch.stack(energies) * seen, _BLOCK, ceil_mode=True)
+    own, theirs, difference = blocks.clamp_min(0).flatten(1).cpu()
+    both = own + theirs
+    if not both.any():
         return 1
+    shares, order = (own / both).where(difference < _ALIKE * both, 0.5).sort()
     weights = both / (both + both.mean())  # blank blocks have no say, and no edge has more than one vote
-    shares, order = (own.flatten().cpu() / both.clamp_min(1e-30)).sort()
     share = shares[torch.searchsorted(weights[order].cumsum(0), weights.sum() / 2)].item()
     return share / max(1 - share, 1e-6)
 
 
-def _detail_in_blocks(grey: Tensor, seen: Tensor) -> Tensor:
-    """Its energy, without that of the noise."""
-    energy = (smooth(grey, _FINE) - smooth(grey, _COARSE)).square() - _NOISE_IN_DETAIL * _noise_variance(grey)
-    return F.avg_pool2d((energy * seen)[None], _BLOCK, ceil_mode=True).clamp_min(0)
+def _detail(grey: Tensor) -> Tensor:
+    """Its energy at each sample, less that of the noise."""
+    return (smooth(grey, _FINE) - smooth(grey, _COARSE)).square() - _NOISE_IN_DETAIL * _noise_variance(grey)
 
 
 def _noise_variance(grey: Tensor) -> Tensor:
