@@ -30,9 +30,10 @@ from fsr_torch.restore.tiles import Source, by_tiles
 
 _LEAST_NOISE = 5 * ROUNDING
 """Estimated motion leaves about this much, even in frames without noise."""
-_NOISE_WINDOW, _MOST_LOWERED = 96, 2
-"""Frames of a mosaic measure their noise on so many samples a side. That lowers one frame's estimate by at
-most the second, since those samples may be dark and so have less."""
+_NOISE_WINDOW = 96
+"""Frames of a mosaic measure their noise on so many samples a side."""
+_MOST_LOWERED, _MOST_RAISED = 2, 1.5
+"""That changes one frame's estimate by at most these factors, since those samples may be dark, or move."""
 _NEGLIGIBLE = 0.02
 """A frame with less than this share of the weightiest one's confidence is reported as not used."""
 
@@ -179,13 +180,13 @@ def restore_several(
 
 
 def _noise_between_frames(tracks: list[Track], optics: Optics, of_one: Tensor) -> Tensor:
-    """One mosaic's estimate is too high on fine texture, so the middle of all frames may lower it."""
+    """One mosaic's estimate is misled by fine texture, so the middle of all frames corrects it."""
     middle = [
         slice(max(n - _NOISE_WINDOW, 0) // 2, min((n + _NOISE_WINDOW) // 2, n)) for n in tracks[0].gate.shape
     ]
     with no_autocast(of_one), torch.no_grad():
         measured = measure_noise(cut(tracks, middle), optics)
-    return measured.clamp(of_one / _MOST_LOWERED, of_one).clamp_min(_LEAST_NOISE)
+    return measured.clamp(of_one / _MOST_LOWERED, of_one * _MOST_RAISED).clamp_min(_LEAST_NOISE)
 
 
 def _solve(

@@ -12,6 +12,7 @@ from fsr_torch.restore import pipeline
 from fsr_torch.restore.blur import stated
 from fsr_torch.restore.frames import alignment, burst, exposure, pieces, refinement, tracks
 from fsr_torch.restore.frames.fields import smooth
+from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.frames.sharpness import relative_sharpness, sharpness
 
 pytestmark = pytest.mark.slow
@@ -130,6 +131,17 @@ def test_frames_of_a_mosaic_tell_their_noise_from_texture(photo, monkeypatch):
         fsr.fuse(fsr.Mosaic("RGGB")(frames[0])[None], 2, blur=1.0, mosaic="RGGB")
     assert levels[0] > 3
     assert levels[1] == pytest.approx(max(2, levels[0] / 2), rel=0.15)
+
+
+def test_frames_of_a_mosaic_raise_an_estimate_that_is_too_low(photo, monkeypatch):
+    frames, _ = made(photo, sigma=1.0)
+    levels = []
+    monkeypatch.setattr(Sensor, "noise", lambda _, y: y.new_full((1, 1, 1, 1), 1.5 / 255))
+    monkeypatch.setattr(
+        pipeline, "_solve", lambda *given: levels.append(255 * given[3].item()) or frames[:, 0]
+    )
+    fsr.fuse(fsr.Mosaic("RGGB")(frames[0])[None], 2, blur=1.0, mosaic="RGGB")
+    assert levels == [pytest.approx(2, rel=0.1)]
 
 
 def test_a_bright_object_does_not_steer_the_alignment(photo, monkeypatch):

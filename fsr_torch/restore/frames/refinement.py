@@ -32,6 +32,8 @@ _LOCAL = 1.0
 """The Gaussian over which a misfit is averaged."""
 _AS_USUAL = 2.0
 """A misfit up to this many times that of most frames costs no confidence."""
+_LEAST_USUAL = 1.5
+"""Most frames count as having at least that many times the noise's variance."""
 _WEAK_MU = 5e-4
 """Of the last fit, which leaves only what the model cannot explain."""
 _NOISE_STEPS = 30
@@ -101,7 +103,7 @@ class _Refiner:
         misfit = self._misfit(fit)
         # What the prior alone leaves is alike in all frames. If most are wrong, the reference fits best.
         own = smooth(fit.residual[0].square(), _LOCAL)
-        usual = median(misfit, 0).minimum(own).clamp_min(self._variance / 2)
+        usual = median(misfit, 0).minimum(own).clamp_min(_LEAST_USUAL * self._variance / self._channels)
         excess = (misfit - _AS_USUAL * _at_samples(usual, piece)).clamp_min(0)
         excess[0] = 0
         return replace(

@@ -18,7 +18,7 @@ _NOISE_CROP, _BLANK = 96, 1.0
 _BLOCK = 8
 """Two frames are compared in blocks of this side."""
 _SHAPES, _ALIKE = 3.0, 0.3
-"""They show the same if, under that Gaussian, they differ by less than that share of their detail's energy."""
+"""Blocks show the same if they differ, under that Gaussian, by less than that share of their detail."""
 _AS_SHARP = 0.85
 """Sound frames of one scene keep at least this share of the sharp ones' detail."""
 
