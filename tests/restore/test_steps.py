@@ -35,9 +35,9 @@ def smeared(x):
 def smeared_with_a_visitor(x):
     """Only the reference shows it. The camera followed it, so all the rest is smeared there."""
     visited = x.clone()
-    visited[..., 46:106, 46:106] = 1 - x[..., 60:120, 60:120]
+    visited[..., 100:144, 100:144] = 1 - x[..., 70:114, 70:114]
     (y, _), (with_it, truth) = smeared(x), made(visited)
-    y[:, 3, :, 20:50, 20:50] = with_it[:, 3, :, 20:50, 20:50]
+    y[:, 3, :, 47:69, 47:69] = with_it[:, 3, :, 47:69, 47:69]
     return y, truth
 
 
@@ -80,8 +80,8 @@ def no_exposure(frame, *_, **__):
         ("twigs", refinement, "_AS_NOISE", 1e9, 0.1),
         ("twigs", pipeline, "_LEAST_NOISE", 1e-3, 0.05),
         ("smeared", burst, "smears", lambda scores: [0] * len(scores), 3),
-        ("visitor", pieces.Piece, "with_fallback", lambda piece, _: piece, 0.1),
-        ("visitor", tracks, "_COARSE_WEIGHT", 0, 0.5),
+        ("visitor", pieces.Piece, "with_fallback", lambda piece, _: piece, 0.2),
+        ("visitor", tracks, "_COARSE_WEIGHT", 0, 3),
         ("few walkers", pieces, "_NEW_PLACE", 1e-6, 0.02),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
