@@ -36,6 +36,15 @@ def problem(data, periodic, name, level):
     return y, v, op, mu, transform, shape
 
 
+def assert_minimises(x, name, *problem):
+    """Under a mix, ε may count for the mixed bands, which makes it up to 40 times as large."""
+    wanted, tolerance = expected(*problem), 1e-6
+    if name in ("gradient of a mix", "stack"):
+        moved = expected(*problem, epsilon=40e-8) - wanted
+        tolerance += moved.abs().max() / wanted.abs().max().clamp_min(1)
+    dense.assert_near(x, wanted, tolerance)
+
+
 @pytest.mark.parametrize("name", PERIODIC_TRANSFORMS)
 @settings(max_examples=EXAMPLES // 2)
 @given(data=st.data(), level=st.sampled_from([1, 1e-2, 1e-5]))
@@ -44,7 +53,7 @@ def test_circular_combinations_are_exact_without_iterations(name, data, level):
     with torch.no_grad():
         x = fsr.solve(y, v, op, mu, transform, max_iter=1)  # or it warns
         assert x.shape == shape
-        dense.assert_near(x, expected(y, v, op, mu, transform, shape), 1e-6)
+        assert_minimises(x, name, y, v, op, mu, transform, shape)
 
 
 @pytest.mark.parametrize("name", ["none", "gradient", "gradient of a mix"])
@@ -70,8 +79,7 @@ def test_all_else_iterates_to_the_same(name, data, level, periodic, weighted):
     if weighted:
         confidence = dense.each(lambda part: 2 * torch.rand_like(part) * (torch.rand_like(part) < 0.8), y)
     x = fsr.solve(y, v, op, mu, transform, confidence=confidence)
-    wanted = expected(y, v, op, mu, transform, shape, confidence)
-    dense.assert_near(x, wanted, 1e-6)
+    assert_minimises(x, name, y, v, op, mu, transform, shape, confidence)
 
 
 @pytest.mark.parametrize("name", ["none", "gradient", "gradient of a mix", "convolution"])

@@ -3,7 +3,7 @@ import re
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -32,6 +32,7 @@ def small_network():
 @settings(max_examples=min(settings().max_examples, 20))
 @given(st.data(), st.sampled_from(dense.PADDINGS), st.sampled_from([1e-2, 1e-1]), st.sampled_from([1, 2]))
 def test_a_frozen_layer_is_the_dense_solve_borders_included(data, padding, mu, channels):
+    torch.manual_seed(data.draw(st.integers(0, 2**16)))
     pairs = lambda least, most: data.draw(st.tuples(*[st.integers(least, most)] * 2))  # noqa: E731
     taps, scale, low = pairs(1, 5), pairs(1, 3), pairs(1, 7)
     offset = [data.draw(st.integers(0, s - 1)) for s in scale]
@@ -41,7 +42,12 @@ def test_a_frozen_layer_is_the_dense_solve_borders_included(data, padding, mu, c
     y = dense.rand(2, 2, *low)
     prior = torch.rand_like(op.adjoint(y))
     exact = dense.solve(y, prior, dense.blur_matrix(kernel, prior.shape[2:], scale, padding, offset), mu)
-    x = fsr.freeze(fsr.DataConsistency(op, mu))(y, prior)
+    try:
+        x = fsr.freeze(fsr.DataConsistency(op, mu))(y, prior)
+    except ValueError as error:
+        if mu < 0.1 and "too many taps" in str(error):
+            reject()  # a random kernel may nearly erase a frequency
+        raise
     assert relative_error(x, exact.view(x.shape), prior) < 2e-4
 
 

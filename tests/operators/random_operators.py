@@ -131,7 +131,7 @@ def is_determined(op, transform, shape):
     return bool((torch.linalg.matrix_rank(both, atol=2e-2) == both.shape[2]).all())
 
 
-def expected(y, v, op, mu, transform, shape, confidence=None):
+def expected(y, v, op, mu, transform, shape, confidence=None, epsilon=1e-8):
     """The documented minimiser. μ weighs the channels of the prior."""
     y, v = dense.each(torch.Tensor.double, y), dense.each(torch.Tensor.double, v)
     t = dense.whole_matrix(transform or torch.clone, shape)
@@ -144,7 +144,7 @@ def expected(y, v, op, mu, transform, shape, confidence=None):
     )
     mixes = hasattr(transform, "op") or isinstance(transform, (fsr.MixChannels, fsr.Periodic, Unknown))
     ridge = mu.detach().amax(1, keepdim=True) if mixes and mu.shape[1] > 1 else mu
-    ridge = 0 * ridge.detach() if transform is None or isinstance(transform, fsr.Wavelet) else 1e-8 * ridge
+    ridge = 0 * ridge.detach() if transform is None or isinstance(transform, fsr.Wavelet) else epsilon * ridge
     ridge = ridge[..., None, None].expand(shape).flatten(1)
     confidence = torch.ones_like(dense.flat(y)) if confidence is None else dense.flat(confidence).double()
     return dense.minimiser(
