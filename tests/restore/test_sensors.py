@@ -12,6 +12,7 @@ import fsr_torch as fsr
 from benchmarks import bursts
 from benchmarks.mosaics import malvar
 from fsr_torch.metrics import psnr
+from fsr_torch.restore.frames.defects import find_defects
 from fsr_torch.restore.frames.pieces import Optics, Piece
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.sources import _mirrored
@@ -161,6 +162,33 @@ def test_a_still_scenes_stars_are_no_defects():
     stars = torch.zeros(1, 1, 96, 96)
     stars[..., 10::12, 10::12] = 3
     assert fused(made(0.1 + stars, 0.1 * SHIFTS, sigma=1.1)[0])[1].defects == 0
+
+
+def _suspects(frames):
+    """Without noise, as after compression."""
+    return find_defects(frames, frames[:, 0].isfinite(), 0, (1, 1)).suspect.nonzero().tolist()
+
+
+def test_a_step_of_a_few_levels_in_compressed_video_is_no_defect():
+    frames = torch.zeros(5, 1, 32, 32)
+    frames[..., 16:] = 1
+    frames[..., 8, 8], frames[..., 20, 8] = 3 / 255, 40 / 255
+    assert _suspects(frames) == [[20, 8]]
+
+
+def test_texture_is_no_defect_where_one_channel_is_clipped():
+    frames = torch.rand(1, 3, 32, 32).repeat(5, 1, 1, 1)
+    frames[:, 0] = 1
+    frames[:, 0, 8, 8] = 0.8
+    assert _suspects(frames) == []
+
+
+def test_a_point_is_a_defect_only_where_the_scene_moves_around_it():
+    frames = 0.2 * torch.rand(7, 1, 32, 32)
+    frames[..., :16] = frames[0, ..., :16].clone()
+    frames[..., 8, 8] = frames[..., 8, 24] = 0.6
+    frames[2] = torch.nan
+    assert _suspects(frames) == [[8, 24]]
 
 
 def test_frames_that_are_turned_over_are_aligned_and_others_left_out():

@@ -14,6 +14,7 @@ from fsr_torch.restore.frames import alignment, burst, exposure, pieces, refinem
 from fsr_torch.restore.frames.fields import smooth
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.frames.sharpness import relative_sharpness, sharpness
+from tests.simulated.compare import assert_as_on_the_cpu
 
 pytestmark = pytest.mark.slow
 CAMERA = 1
@@ -117,6 +118,11 @@ def test_a_real_camera_is_treated_with_caution(frames, photo, monkeypatch):
     monkeypatch.setattr(stated, "_CAUTION", (1.0, 1.0))
     monkeypatch.setattr(stated, "_SHARE", (0.9, 0.9))
     assert cautious > score() + 0.1
+
+
+def test_a_smeared_reference_on_the_simulated_accelerator(photo):
+    y = smeared(photo[:, :1, 40:110, 40:110])[0][:, 2:5]
+    assert_as_on_the_cpu(lambda y: fsr.fuse(y, 2, method="l2", noise=0.02), y, tolerance=2e-2)
 
 
 def test_frames_of_a_mosaic_tell_their_noise_from_texture(photo, monkeypatch):

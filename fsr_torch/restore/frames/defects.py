@@ -14,12 +14,18 @@ _FEWEST_FRAMES, _MOST_FRAMES = 3, 15
 """The median of fewer keeps too much of the scene, and more than the second add nothing."""
 _SIGNIFICANT = 5.0
 """A defect stands out by this many standard deviations of the noise in that median."""
+_VISIBLE = 0.04
+"""And by this share of the picture's contrast, since compression hides the noise."""
 _SUSPECT, _PLAIN = 1.0, 8.0
 """And by this many times the range of its neighbours. A lens spreads a point too far for the second."""
 _MEDIAN_SCATTER = 1.25
 """Of a median of white noise, over that of the mean."""
 _IN_A_FRAME, _NEARLY_ALL = 0.25, 0.85
 """It also stands out by that share of the range in that share of the frames."""
+_STIRRED = 0.2
+"""Where the scene moves, the neighbours change from frame to frame by at least this share of their range."""
+_GLANCE = 1 << 14
+"""The contrast is judged from about this many samples."""
 _WHOLE_LINE = 0.9
 """A row or column is suspect if this share of it stands out from both its neighbours."""
 
@@ -42,10 +48,10 @@ def find_defects(frames: Tensor, known: Tensor, noise: float, period: tuple[int,
     frames, known = frames[::stride], known[::stride]
     typical = median(frames.where(known[:, None], torch.nan), 0)
     scatter = noise * _MEDIAN_SCATTER / len(frames) ** 0.5
-    points, plain = _stand_outs(typical, _SIGNIFICANT * scatter, period)
+    points, plain = _stand_outs(typical, max(_SIGNIFICANT * scatter, _VISIBLE * _contrast(typical)), period)
     # A bright point of the scene may outlast the median, but it is not in one place in nearly every frame.
-    stays = _stays(frames, known, points, period)
-    return Defects(stays | _lines(typical, scatter, period), stays & plain)
+    stays, stirred = _over_time(frames, known, points, period)
+    return Defects(stays & (stirred | plain) | _lines(typical, scatter, period), stays & plain)
 
 
 def hot_pixels(dark: Tensor, period: tuple[int, ...]) -> Tensor:
@@ -56,28 +62,46 @@ def hot_pixels(dark: Tensor, period: tuple[int, ...]) -> Tensor:
     return _stand_outs(dark, _SIGNIFICANT * noise + 1e-6 * dark.abs().max().item(), period).suspect
 
 
+def _contrast(picture: Tensor) -> float:
+    """The range of its values, without the darkest and the brightest hundredth."""
+    values = picture.flatten()[:: picture.numel() // _GLANCE | 1].cpu()
+    return (values.nanquantile(0.99) - values.nanquantile(0.01)).nan_to_num().item()
+
+
 def _stand_outs(picture: Tensor, least: float, period: tuple[int, ...]) -> Defects:
     """The samples of (C, h, w) that lie above or below their neighbours by more than `least`."""
     low, high = _usual_range(list(_neighbours(picture, period).values()))
     excess = torch.maximum(picture - high, low - picture) - least
-    return Defects(*[(excess > factor * (high - low)).any(0) for factor in (_SUSPECT, _PLAIN)])
+    spread = (high - low).amax(0)  # a clipped channel is flat even within texture
+    return Defects(*[(excess > factor * spread).any(0) for factor in (_SUSPECT, _PLAIN)])
 
 
-def _stays(frames: Tensor, known: Tensor, points: Tensor, period: tuple[int, ...]) -> Tensor:
-    """Those of the points that stand out in nearly every frame that has them."""
+def _over_time(
+    frames: Tensor, known: Tensor, points: Tensor, period: tuple[int, ...]
+) -> tuple[Tensor, Tensor]:
+    """Those of the points that stand out in nearly every frame, and those around which the scene moves."""
     if not points.any():
-        return points
+        return points, points
     index = points.flatten().nonzero()[:, 0]
     numbers = torch.arange(points.numel(), device=index.device, dtype=torch.int32).view(1, *points.shape)
     around = [neighbour.flatten()[index].long() for neighbour in _neighbours(numbers, period).values()]
     values = frames.flatten(2)
     # Beside a gap, as in a field of interlaced video, the neighbours say nothing.
     known = torch.stack([known.flatten(1)[:, at] for at in (index, *around)]).all(0)
-    low, high = _usual_range([values[..., at] for at in around])
+    neighbours = torch.stack([values[..., at] for at in around])
+    low, high = _usual_range(list(neighbours))
     excess = torch.maximum(values[..., index] - high, low - values[..., index])
     hits = ((excess > _IN_A_FRAME * (high - low)).any(1) & known).sum(0)
     stays = (hits >= _NEARLY_ALL * known.sum(0)) & (hits >= _FEWEST_FRAMES)
-    return torch.zeros_like(points).flatten().scatter(0, index, stays).view(points.shape)
+
+    typical = median(neighbours.where(known[:, None], torch.nan), 1, keepdim=True)
+    surplus = (neighbours - typical).abs().mean((0, 2)) - _STIRRED * (high - low).mean(1)
+    stirred = surplus.where(known, 0).sum(0) >= 0
+
+    def mask(chosen: Tensor) -> Tensor:
+        return torch.zeros_like(points).flatten().scatter(0, index, chosen).view(points.shape)
+
+    return mask(stays), mask(stirred)
 
 
 def _lines(picture: Tensor, least: float, period: tuple[int, ...]) -> Tensor:
