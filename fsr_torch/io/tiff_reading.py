@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile
+from tifffile import PHOTOMETRIC, TIFF, TiffFile
 
 from fsr_torch.io.axes import MOST_PAGES, check_axes, split_pages
 from fsr_torch.io.imagej import IMAGEJ
@@ -17,14 +17,13 @@ from fsr_torch.io.inventory import Inventory
 from fsr_torch.io.ome import OME
 from fsr_torch.io.picture import Array, Picture, Request, plain, upright
 from fsr_torch.io.tiff_samples import converted
-from fsr_torch.io.tiff_tags import described, list_the_rest
+from fsr_torch.io.tiff_tags import ALPHAS, described, list_the_rest
 
 DEVELOP = (
     "it is a camera's raw file; develop it first, as with darktable or RawTherapee, and save a 16-bit TIFF"
 )
 _GREY = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE
 _RAW = PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW
-_ALPHAS = EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA
 _ABOUT_METADATA = re.compile(
     r"OME series raised|imagej_metadata|invalid data type|invalid value offset|TiffTag"
 )
@@ -99,7 +98,7 @@ def _pictures(
         array, axes = (array[0], axes[1:]) if len(array) == 1 else (array, axes)
     planes, stack = split_pages(array, axes)
 
-    alpha = bool(page.extrasamples) and page.extrasamples[-1] in _ALPHAS and "S" in axes
+    alpha = bool(page.extrasamples) and page.extrasamples[-1] in ALPHAS and "S" in axes
     is_ink = page.photometric == PHOTOMETRIC.SEPARATED
     cmyk = is_ink and planes.shape[3] - len(page.extrasamples) == 4 and page.tags.valueof("InkSet", 1) == 1
     grey = page.photometric in _GREY or (is_ink and not cmyk)

@@ -31,6 +31,7 @@ GEO = {PIXEL_SCALE: "d", TIEPOINTS: "d", TRANSFORMATION: "d", GEO_KEYS: "H", 347
 """GeoTIFF's tags, with their types."""
 GDAL, NODATA, XMP, IPTC = 42112, 42113, 700, 33723
 PLAIN = "plain TIFF"
+ALPHAS = {EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA}
 _UNITS = {2: "in", 3: "cm", 4: "mm", 5: "µm"}
 _AS_EXIF = {
     *(Base.ImageDescription, Base.Make, Base.Model, Base.DateTime, Base.Artist, Base.Copyright),
@@ -96,8 +97,7 @@ def list_the_rest(pages: Sequence[Any], described: Sequence[Any], inventory: Inv
     inventory.add_named(
         "texts of single pages", (t[0] for page in pages for t in _texts(page) if t not in kept)
     )
-    alphas = {EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA}
-    if any(alphas & set(page.extrasamples[:-1]) for page in described):
+    if any(ALPHAS & set(page.extrasamples[:-1]) for page in described):
         inventory.add("mark on a band that it is an opacity")
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import along, local_max, middle
+from fsr_torch._tensors import along, local_max, middle, spatial
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.operators.base import Degradation
@@ -65,7 +65,7 @@ def background_for(y: Tensor, known: Tensor | None, needed: bool) -> Background 
         return background
     if not needed:
         return None
-    dims = tuple(range(2, y.ndim))
+    dims = spatial(y)
     above = y - background.values
     is_rough = (background.noise > _ROUGH * noise + _ROUGH_OF_PEAK * above.max()).any()
     if y[0, 0].numel() >= _FEWEST and is_rough:
@@ -120,7 +120,7 @@ def _fit(y: Tensor, known: Tensor | None) -> Background:
 def _is_light_on(background: Background, y: Tensor, noise: Tensor) -> bool:
     """Whether the background is flat to within y's noise, with bright things above it and nothing below."""
     above = y.detach() - background.values
-    dims = tuple(range(2, y.ndim))
+    dims = spatial(y)
     peak = above.max()
     scatter = background.noise.maximum(noise).clamp_min(_FLAT_OF_PEAK * peak)
     is_flat = background.noise <= _FLAT * noise + _FLAT_OF_PEAK * peak
@@ -192,7 +192,7 @@ def _reach(y: Tensor, op: Degradation) -> tuple[Tensor, Tensor]:
     )
     middle(impulse).fill_(1)
     spread = op.adjoint(impulse)
-    dims = tuple(range(2, y.ndim))
+    dims = spatial(y)
     density = y.shape[2:].numel() / torch.Size(sharp_shape(op, y)[2:]).numel()
     energy, total = (v.sum(dims, keepdim=True) for v in (spread.square(), spread))
     return (energy * density).sqrt(), total.square() * density

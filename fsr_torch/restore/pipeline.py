@@ -19,7 +19,7 @@ from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.enlarged import Axis, earlier_grid, from_earlier_grid, to_earlier_grid
 from fsr_torch.restore.blur.stated import judge_guess, narrow_kernel, stated_model
 from fsr_torch.restore.frames.burst import Burst, Tracked, Verdict, prepare
-from fsr_torch.restore.frames.pieces import Optics, cut
+from fsr_torch.restore.frames.pieces import Optics, cut, middle_window
 from fsr_torch.restore.frames.refinement import measure_noise
 from fsr_torch.restore.frames.tracks import Track
 from fsr_torch.restore.luma import LUMA_NOISE, luma_of
@@ -181,11 +181,8 @@ def restore_several(
 
 def _noise_between_frames(tracks: list[Track], optics: Optics, of_one: Tensor) -> Tensor:
     """One mosaic's estimate is misled by fine texture, so the middle of all frames corrects it."""
-    middle = [
-        slice(max(n - _NOISE_WINDOW, 0) // 2, min((n + _NOISE_WINDOW) // 2, n)) for n in tracks[0].gate.shape
-    ]
     with no_autocast(of_one), torch.no_grad():
-        measured = measure_noise(cut(tracks, middle), optics)
+        measured = measure_noise(cut(tracks, middle_window(tracks[0], _NOISE_WINDOW)), optics)
     return measured.clamp(of_one / _MOST_LOWERED, of_one * _MOST_RAISED).clamp_min(_LEAST_NOISE)
 
 

@@ -72,10 +72,9 @@ class Burst:
         """A first judgement. Once the frames are aligned, only what they share counts."""
         self.sharpest = max(range(len(frames)), key=scores.__getitem__)
 
-    def frame(self, index: int, defects: Tensor | None = None) -> Frame:
-        """Without those defects; by default, without all that are suspected."""
-        defects = self._defects.suspect if defects is None else defects
-        return prepare(self._frames[index], self._weights[index] * ~defects, self._sensor)
+    def frame(self, index: int) -> Frame:
+        """Without any suspected defect."""
+        return prepare(self._frames[index], self._weights[index] * ~self._defects.suspect, self._sensor)
 
     def track(
         self,

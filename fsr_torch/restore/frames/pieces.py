@@ -154,6 +154,11 @@ class Cut(NamedTuple):
     """Where that plainly fits better."""
 
 
+def middle_window(track: Track, side: int) -> list[slice]:
+    """For `cut`: the middle of that frame, with at most that side."""
+    return [slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in track.gate.shape]
+
+
 def cut(tracks: Sequence[Track], window: Sequence[slice]) -> Cut:
     """Of each frame, the part that shows the reference's `window`. The first track is the reference's."""
     parts = [_part(track, window) for track in tracks]

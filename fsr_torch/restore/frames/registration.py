@@ -13,7 +13,7 @@ from fsr_torch.restore.frames.alignment import Aligner, move, shifting
 from fsr_torch.restore.frames.burst import LEAST_SIDE, prepare
 from fsr_torch.restore.frames.exposure import match_exposure
 from fsr_torch.restore.frames.fields import Reader, places, spline_smoothed
-from fsr_torch.restore.frames.pieces import Optics, cut
+from fsr_torch.restore.frames.pieces import Optics, cut, middle_window
 from fsr_torch.restore.frames.steps import robust_weights, whole_step
 from fsr_torch.restore.frames.tracks import Track
 
@@ -88,9 +88,8 @@ def _refine(tracks: list[Track]) -> None:
     scale = 2 if len(tracks) < _MANY else 3
     aperture = kernels.gaussian(3 * scale, _APERTURE * scale, dtype=like.dtype, device=like.device)
     optics = Optics(aperture[None], [scale] * 2)
-    window = [slice(max(n - _WINDOW, 0) // 2, min((n + _WINDOW) // 2, n)) for n in like.shape]
 
-    piece, x = cut(tracks, window).piece, None
+    piece, x = cut(tracks, middle_window(tracks[0], _WINDOW)).piece, None
     ones = torch.ones_like(piece.confidence[:1])
     for _ in range(_ROUNDS):
         x, residual, slopes, seen = piece.fit(optics, _MU * len(tracks), _STEPS, x)

@@ -25,8 +25,9 @@ _AS_SHARP = 0.85
 
 def sharpness(grey: Tensor) -> float:
     """The energy of an (h, w) plane's detail over that of its coarse shapes, so exposure does not count."""
-    shapes = smooth(grey, _COARSE).var(correction=0) + _BLANK * _noise_variance(grey)
-    return (_detail(grey).mean().clamp_min(0) / shapes.clamp_min(1e-30)).item()
+    detail, coarse, noise = _split(grey)
+    shapes = coarse.var(correction=0) + _BLANK * noise
+    return (detail.mean().clamp_min(0) / shapes.clamp_min(1e-30)).item()
 
 
 def relative_sharpness(frame: Tensor, reference: Tensor, seen: Tensor) -> float:
@@ -37,7 +38,7 @@ def relative_sharpness(frame: Tensor, reference: Tensor, seen: Tensor) -> float:
     """
     gain, offset, _ = match_exposure(frame[None], reference[None], seen, smeared=True)
     frame = gain[0] * frame + offset[0]
-    energies = _detail(frame), _detail(reference), smooth(frame - reference, _SHAPES).square()
+    energies = _split(frame)[0], _split(reference)[0], smooth(frame - reference, _SHAPES).square()
     blocks = F.avg_pool2d(torch.stack(energies) * seen, _BLOCK, ceil_mode=True)
     own, theirs, difference = blocks.clamp_min(0).flatten(1).cpu()
     both = own + theirs
@@ -49,13 +50,11 @@ def relative_sharpness(frame: Tensor, reference: Tensor, seen: Tensor) -> float:
     return share / max(1 - share, 1e-6)
 
 
-def _detail(grey: Tensor) -> Tensor:
-    """Its energy at each sample, less that of the noise."""
-    return (smooth(grey, _FINE) - smooth(grey, _COARSE)).square() - _NOISE_IN_DETAIL * _noise_variance(grey)
-
-
-def _noise_variance(grey: Tensor) -> Tensor:
-    return estimate_noise(middle(grey[None, None], _NOISE_CROP)).square().squeeze()
+def _split(grey: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The detail's energy at each sample, less the noise's; the coarse shapes; and the noise's variance."""
+    noise = estimate_noise(middle(grey[None, None], _NOISE_CROP)).square().squeeze()
+    coarse = smooth(grey, _COARSE)
+    return (smooth(grey, _FINE) - coarse).square() - _NOISE_IN_DETAIL * noise, coarse, noise
 
 
 def smears(scores: list[float]) -> list[float]:
