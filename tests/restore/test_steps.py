@@ -173,3 +173,9 @@ def test_what_passes_by_is_not_taken_for_a_smear(photo):
     assert relative_sharpness(hidden, textured, seen) == pytest.approx(1, abs=0.1)
     assert relative_sharpness(0.5 * grey, grey, seen) == pytest.approx(1, abs=0.01)
     assert relative_sharpness(smooth(grey, 1.5), grey, seen) < 0.6
+
+
+def test_frames_that_show_different_things_are_equally_sharp(photo):
+    grey = photo[0].mean(0)
+    other = smooth(grey.flip(0), 1.5)
+    assert relative_sharpness(other, grey, torch.ones_like(grey, dtype=torch.bool)) == 1
