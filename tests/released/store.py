@@ -1,6 +1,7 @@
 """Store what a release's users may have stored, with the results that it gave them.
 
 Run it with that release installed: `python tests/released/store.py tests/released/format-N`.
+A further release of the same format adds its commit to the folder's name.
 """
 
 import shutil
@@ -24,6 +25,7 @@ data: {patch_size: 16, batch_size: 2, steps_per_epoch: 2, validation_batches: 1}
 trainer: {max_epochs: 1, accelerator: cpu, default_root_dir: run}
 """
 NETWORKS = ("prior", "unrolled", "unrolled with memory")
+COMBINED = ("layer of a mosaic", "layer of sensors", "layer of a function")
 
 
 def modules():
@@ -32,6 +34,15 @@ def modules():
 
     def blur(padding, wrap=torch.clone):
         return fsr.BlurDownsample(wrap(torch.rand(3, 4) / 6), 2, padding, 1)
+
+    def mix(outputs):
+        return fsr.MixChannels(torch.eye(outputs, 3) + torch.rand(outputs, 3) / 4)
+
+    def convolution():
+        return nn.Conv2d(3, 4, 3, 2, 1, padding_mode="circular", bias=False)
+
+    def upscaler():
+        return nn.Sequential(nn.Conv2d(3, 12, 1), nn.PixelShuffle(2))
 
     estimator = BlurEstimator((2, 2, 2), 2)
     for parameter in estimator.parameters():  # some start at 0, which would hide the others
@@ -61,12 +72,26 @@ def modules():
         "layer of frames": fsr.DataConsistency(fsr.Frames(torch.rand(3, 3) / 4, 2, torch.rand(3, 2)), 0.1),
         "huber": fsr.Huber(torch.rand(()) / 10),
         "poisson": fsr.Poisson(torch.rand(()) / 10),
+        "mosaic": fsr.Mosaic("GRBG") @ blur("circular", nn.Parameter),
+        "layer of a mosaic": fsr.DataConsistency(fsr.Mosaic("RGGB") @ blur("circular"), 0.05),
+        "layer of sensors": fsr.DataConsistency(
+            fsr.Stack(blur("circular"), mix(2)), 0.05, transform=fsr.Gradient() @ mix(3)
+        ),
+        "layer of a function": fsr.DataConsistency(fsr.Periodic(convolution(), 2, 3), 0.05, transform=mix(4)),
+        "consistent": fsr.Consistent(upscaler(), 0.1),
+        "frozen layer": fsr.freeze(fsr.DataConsistency(fsr.Resize(2), 0.1)),
+        "frozen network": fsr.freeze(fsr.UnrolledADMM(stages=2, **small), fsr.Resize(2), 0.01),
+        "frozen consistent": fsr.freeze(fsr.Consistent(upscaler()), fsr.Resize(2)),
     }
 
 
 @torch.no_grad()
-def result(module):
+def result(module, name=""):
     y = torch.arange(3 * 6 * 8).square().sin().view(1, 3, 6, 8) / 4 + 0.5
+    if name in COMBINED:
+        return module(module.op(y), None)
+    if name == "frozen layer":
+        return module(y[..., ::2, ::2], y)
     if isinstance(module, fsr.DataConsistency):
         return module(y[:, :, None] if isinstance(module.op, fsr.Frames) else y, None)
     if isinstance(module, fsr.Fidelity):
@@ -75,7 +100,7 @@ def result(module):
         return module(y.repeat(1, 1, 4, 3), (2, 2))[1].kernel
     if isinstance(module, fsr.Regularizer):
         return fsr.admm(y, fsr.Resize(2), module, 0.1, 3).x
-    if isinstance(module, (fsr.PriorNet, fsr.UnrolledADMM)):
+    if isinstance(module, (fsr.PriorNet, fsr.UnrolledADMM, fsr.Consistent)):
         return module(y, fsr.Resize(2), 0.01)
     return module(y)
 
@@ -84,7 +109,7 @@ def main(folder):
     torch.manual_seed(0)
     folder.mkdir()
     stored = modules()
-    results = {name: result(module) for name, module in stored.items()}  # which also fills the caches
+    results = {name: result(module, name) for name, module in stored.items()}  # this fills the caches
     whole = {name: module for name, module in stored.items() if name != "physics"}  # deepinv holds lambdas
     torch.save(whole, folder / "modules.pt")
     torch.save({name: module.state_dict() for name, module in stored.items()}, folder / "states.pt")

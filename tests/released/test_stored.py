@@ -20,7 +20,7 @@ pytestmark = pytest.mark.parametrize(
 def assert_as_then(found, folder):
     results = torch.load(folder / "results.pt")
     for name, module in found.items():
-        torch.testing.assert_close(result(module), results[name], atol=2e-5, rtol=0, msg=name)
+        torch.testing.assert_close(result(module, name), results[name], atol=2e-5, rtol=0, msg=name)
 
 
 def test_whole_modules(folder):
