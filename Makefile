@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := fsr_torch/native
+CPP := $(NATIVE)/cpp/*.cpp $(NATIVE)/cpp/*/*.h
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8
 QUICK := -m "not slow" --hypothesis-profile quick
 
@@ -15,7 +16,7 @@ quick: .venv/native.stamp
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/clang-format --dry-run --Werror $(NATIVE)/*.h $(NATIVE)/*.cpp tests/native/*.cpp
+	$(BIN)/clang-format --dry-run --Werror $(CPP) tests/native/*.cpp
 	$(BIN)/mypy
 
 # With 16 lanes on any processor, since few can run the AVX-512 build itself.
@@ -24,7 +25,7 @@ sanitize: .venv/native.stamp
 
 sanitize-%:
 	$(CXX) -std=c++17 -O1 -g -fPIC -shared -fsanitize=address,undefined -fno-sanitize-recover=all \
-		-Wno-psabi -DLANES=$* $(NATIVE)/exports.cpp -o .venv/sanitized-$*.so
+		-Wno-psabi -DLANES=$* $(NATIVE)/cpp/exports.cpp -o .venv/sanitized-$*.so
 	FSR_NATIVE=$(CURDIR)/.venv/sanitized-$*.so ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=2 OMP_WAIT_POLICY=passive \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -q -s -p no:cacheprovider tests/core/test_products.py tests/models/test_convolution.py \
@@ -60,7 +61,7 @@ bench: .venv/bench.stamp
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/native.stamp: $(NATIVE)/*.h $(NATIVE)/*.cpp hatch_build.py .venv/dev.stamp
+.venv/native.stamp: $(CPP) hatch_build.py .venv/dev.stamp
 	$(BIN)/python hatch_build.py $(NATIVE) -Wall -Wextra -Werror
 	touch $@
 

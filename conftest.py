@@ -7,7 +7,7 @@ from skimage import data
 
 import fsr_torch
 from benchmarks.timing import choose_device
-from fsr_torch._compat import CAN_COMPILE
+from fsr_torch.support.compat import CAN_COMPILE
 
 collect_ignore = [] if CAN_COMPILE else ["fsr_torch/core/autograd/compiled.py"]
 

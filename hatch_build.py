@@ -119,7 +119,7 @@ def build(folder: Path, compiler: Compiler, flags: Sequence[str] = ()) -> list[s
         *compiler.command,
         *FLAGS,
         f"-DSOURCE_HASH={AGREED['source_hash']()}",
-        str(SOURCE / "exports.cpp"),
+        str(SOURCE / "cpp" / "exports.cpp"),
     )
 
     def one(name: str) -> str:

@@ -12,8 +12,8 @@ from benchmarks import bursts
 from benchmarks.data import Data, colour, pictures
 from benchmarks.quality import rounded
 from benchmarks.timing import machine, show
-from fsr_torch._tensors import middle
 from fsr_torch.metrics import psnr
+from fsr_torch.support.tensors import middle
 
 SIDE, PATTERN = 192, "RGGB"
 _MARGIN = 3

@@ -11,10 +11,10 @@ from torch import Tensor
 import fsr_torch as fsr
 from benchmarks.data import Data, folder
 from benchmarks.timing import machine, show
-from fsr_torch._names import METHODS
 from fsr_torch.io.files import read_colour
 from fsr_torch.metrics import bt601_luma, psnr
 from fsr_torch.operators.interface import interpolate
+from fsr_torch.support.names import METHODS
 
 _FOR_PHOTOGRAPHS = [name for name in METHODS if name != "sparse"]
 

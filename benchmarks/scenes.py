@@ -13,8 +13,8 @@ from torch import Tensor
 
 import fsr_torch as fsr
 from benchmarks.timing import machine, show
-from fsr_torch._names import METHODS
 from fsr_torch.metrics import psnr
+from fsr_torch.support.names import METHODS
 
 SCENES, BLUR = ("points", "filaments", "text", "phantom"), 1.5
 

@@ -13,10 +13,13 @@ from .models.weights import pretrained, save_weights
 from .operators.base import Degradation
 from .operators.blur import BlurDownsample
 from .operators.channels import MixChannels, Mosaic
+from .operators.filter_bank import FilterBank
 from .operators.frames import Frames
+from .operators.gradient import Gradient
 from .operators.periodic import Periodic
 from .operators.resize import Resize
 from .operators.stack import Stack
+from .operators.wavelet import Wavelet
 from .restore.blur.estimation import estimate_kernel
 from .restore.frames.registration import register
 from .restore.function import upscale
@@ -24,9 +27,6 @@ from .restore.fusion import fuse
 from .splitting.fidelities import Fidelity, Huber, Poisson
 from .splitting.loop import ADMMResult, admm
 from .splitting.regularizers import PlugAndPlay, Regularizer, TotalVariation, WaveletL1
-from .transforms.filter_bank import FilterBank
-from .transforms.gradient import Gradient
-from .transforms.wavelet import Wavelet
 
 __all__ = [
     "ADMMResult",

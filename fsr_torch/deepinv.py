@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_choice, per_sample, real
-from fsr_torch._tensors import first_tensor, working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
 from fsr_torch.operators.interface import check_operator, sharp_shape, with_kernel, with_padding
+from fsr_torch.support.checks import check_choice, per_sample, real
+from fsr_torch.support.tensors import first_tensor, working
 
 try:
     from deepinv.physics import Downsampling, LinearPhysics

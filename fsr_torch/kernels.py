@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import per_axis, real, whole
+from fsr_torch.support.checks import per_axis, real, whole
 
 __all__ = ["anisotropic", "box", "gaussian", "motion", "random_gaussian", "random_motion"]
 

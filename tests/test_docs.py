@@ -17,9 +17,9 @@ from nbclient import NotebookClient
 
 import fsr_torch
 from benchmarks.scenes import scene
-from fsr_torch._compat import CAN_COMPILE
 from fsr_torch.cli import main
 from fsr_torch.io.files import to_image
+from fsr_torch.support.compat import CAN_COMPILE
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]

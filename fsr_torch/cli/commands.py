@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from fsr_torch._names import FILTER_NAMES, METHODS, PADDINGS, SUFFIXES
+from fsr_torch.support.names import FILTER_NAMES, METHODS, PADDINGS, SUFFIXES
 
 Method = StrEnum("Method", METHODS)  # type: ignore[misc]
 Padding = StrEnum("Padding", PADDINGS)  # type: ignore[misc]

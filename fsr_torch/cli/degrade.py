@@ -2,12 +2,12 @@
 
 import torch
 
-from fsr_torch._checks import real
 from fsr_torch.cli.batch import Change
 from fsr_torch.cli.options import Model
 from fsr_torch.io.picture import Picture
 from fsr_torch.restore.blur.acquisition import acquisition
 from fsr_torch.restore.pictures import nearest, stacked, unstacked
+from fsr_torch.support.checks import real
 
 
 def change(model: Model, bsnr: float | None, seed: int) -> Change:

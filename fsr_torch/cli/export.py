@@ -5,8 +5,6 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._files import write_whole
-from fsr_torch._names import SHIPPED
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.options import Model, set_mu
 from fsr_torch.freezing.function import freeze
@@ -15,6 +13,8 @@ from fsr_torch.models.foreign import Upscaler
 from fsr_torch.models.weights import load, pretrained, save_weights
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.misfits import correct_kernel
+from fsr_torch.support.files import write_whole
+from fsr_torch.support.names import SHIPPED
 
 _TOLERANCE = 1e-3
 """Of each solve. It leaves the picture within a small fraction of an 8-bit level."""

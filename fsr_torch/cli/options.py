@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import real
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.paths import check_free, identities
 from fsr_torch.io.kernels import WRITTEN, read_kernel
@@ -19,6 +18,7 @@ from fsr_torch.models.consistent import Consistent
 from fsr_torch.native.library import trouble
 from fsr_torch.native.loading import slower_form
 from fsr_torch.restore.blur.acquisition import acquisition
+from fsr_torch.support.checks import real
 
 
 @dataclass(frozen=True)

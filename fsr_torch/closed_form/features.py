@@ -4,11 +4,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from fsr_torch._checks import check_choice, check_device, check_images, real, whole
-from fsr_torch._tensors import no_autocast, replicate, working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.layer import mu_from
 from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.support.checks import check_choice, check_device, check_images, real, whole
+from fsr_torch.support.tensors import no_autocast, replicate, working
 
 
 class ConvInverse2d(nn.Module):

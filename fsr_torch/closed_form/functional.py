@@ -6,33 +6,41 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._cache import Cache
-from fsr_torch._checks import check_device, check_float, check_images, per_plane, real, whole
-from fsr_torch._compat import is_exporting
-from fsr_torch._complex import from_pairs, paired, to_pairs
-from fsr_torch._modes import eager, tracing
-from fsr_torch._tensors import cast, each_tensor, first_tensor, is_map, no_autocast, spatial, stand_in
-from fsr_torch.closed_form import prepared
+from fsr_torch.closed_form.objective import Objective, working_dtype
 from fsr_torch.closed_form.observation import Observation, dtype_of, observe
-from fsr_torch.closed_form.problem import Problem, coefficient_stand_in, weighted, working_dtype
-from fsr_torch.closed_form.traced import solve_by_plain_calls
+from fsr_torch.closed_form.repeat import remember, solve_again
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.channels import MixChannels
+from fsr_torch.operators.gradient import gradient_for
 from fsr_torch.operators.interface import (
+    as_real,
     check_observation,
+    has_own_inverse,
     holds_pairs,
     is_complex,
     is_known,
     mixes_channels,
     sharp_shape,
-    traceable_matrix,
     wraps,
 )
-from fsr_torch.operators.pairs import observation_as_pairs, on_pairs
-from fsr_torch.transforms.base import Transform
-from fsr_torch.transforms.gradient import gradient_for
-from fsr_torch.transforms.of_operator import as_transform
+from fsr_torch.operators.pairs import on_pairs
+from fsr_torch.operators.penalty import check_transform, coefficient_stand_in, is_orthogonal, is_traceable
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.checks import check_device, check_float, check_images, per_plane, real, whole
+from fsr_torch.support.compat import is_exporting
+from fsr_torch.support.complex import from_pairs, paired, to_pairs
+from fsr_torch.support.modes import eager, tracing
+from fsr_torch.support.tensors import (
+    cast,
+    each_tensor,
+    first_tensor,
+    is_map,
+    no_autocast,
+    spatial,
+    stand_in,
+    tensors_in,
+)
 
 _COLOUR_WEIGHT = 4.0
 """In a smooth solution, the gradient of a colour difference counts this many times that of the brightness.
@@ -46,7 +54,7 @@ def solve(
     prior: Tensor | Sequence[Tensor] | None,
     op: Degradation,
     mu: float | Tensor,
-    transform: Transform | Degradation | None = None,
+    transform: Degradation | None = None,
     *,
     confidence: Tensor | Sequence[Tensor | None] | None = None,
     max_iter: int = 1000,
@@ -81,55 +89,71 @@ def solve(
         >>> torch.allclose(op(x), y, atol=1e-5)
         True
     """
-    plain = transform is None and confidence is None and tol is None
-    if plain and (x := prepared.solve_again(y, prior, op, mu, max_iter)) is not None:
+    is_plain = transform is None and confidence is None and tol is None
+    if is_plain and (x := solve_again(y, prior, op, mu, max_iter)) is not None:
         return x
 
-    check_observation(op, y)
-    transform = as_transform(transform)
+    dtype = check_arguments(y, prior, op, transform)
     limits = Limits(whole("max_iter", max_iter), None if tol is None else real("tol", tol, above=0))
-    like, dtype = first_tensor(y), dtype_of(y)
-    if prior is not None:
-        check_prior(prior, transform, like)
-        dtype = dtype if dtype_of(prior) == dtype else torch.promote_types(dtype, dtype_of(prior))
-    if dtype.is_complex or is_complex(op):
-        return _solve_complex(y, prior, op, mu, transform, confidence, limits)
+    as_pairs = dtype.is_complex or is_complex(op)
+    if as_pairs:
+        op, y, confidence = as_real(op, y, confidence)
+        prior, mu, transform = _real_penalty(prior, mu, transform, op, y)
+        dtype = dtype.to_real()
+
+    like = first_tensor(y)
     with no_autocast(like):
         observed = observe(y, op, confidence, working_dtype(dtype, like, op, transform))
-        if not plain or prior is None or tracing():
-            return cast(solve_for(observed, prior, mu, transform, limits), dtype)
-        problem, b, _ = set_up(observed, cast(first_tensor(prior), observed.y.dtype), mu, None, limits)
-        x = cast(problem.solve(problem.y, b, None), dtype)
-        prepared.remember(problem, y, prior, op, mu)
-        return x
+        x = solve_for(observed, prior, mu, transform, limits)
+    if is_plain and not as_pairs and x.dtype == like.dtype == dtype_of(like if prior is None else prior):
+        remember(y, prior, op)
+    return from_pairs(cast(x, dtype)) if as_pairs else cast(x, dtype)
 
 
-def _solve_complex(
-    y: Any, prior: Any, op: Degradation, mu: Any, transform: Transform | None, confidence: Any, limits: Limits
-) -> Tensor:
-    """As a real problem, in which each channel is a pair."""
-    y, confidence = observation_as_pairs(op, y, confidence)
-    op = on_pairs(op)
-    if prior is not None:
-        prior = to_pairs(prior) if transform is None else transform._as_pairs(prior)
+def check_arguments(y: Any, prior: Any, op: Degradation, transform: Degradation | None) -> torch.dtype:
+    """Refuse those that `solve` cannot take. Returns the dtype of its result."""
+    check_observation(op, y)
+    check_transform(transform)
+    if prior is None:
+        return dtype_of(y)
+    for part in tensors_in(prior) if transform is not None and isinstance(prior, (tuple, list)) else [prior]:
+        (check_images if transform is None else check_float)("prior", part, complex_too=True)
+        check_device("prior", part, "y", first_tensor(y))
+    return (
+        dtype_of(y) if dtype_of(prior) == dtype_of(y) else torch.promote_types(dtype_of(y), dtype_of(prior))
+    )
+
+
+def _real_penalty(
+    prior: Any, mu: Any, transform: Degradation | None, op: Degradation, y: Any
+) -> tuple[Any, Any, Degradation | None]:
+    """The prior, μ and the transform for an operator and a y that `as_real` has made."""
     axes = prior.ndim if prior is not None and transform is None else len(sharp_shape(op, y))
-    transform = None if transform is None else transform._on_pairs()
-    options = {"confidence": confidence, "max_iter": limits.max_iter, "tol": limits.tol}
-    return from_pairs(solve(y, prior, op, paired(mu, 1 - axes), transform, **options))
+    if prior is None:
+        transform = None if transform is None else on_pairs(transform)
+    elif transform is None:
+        prior = to_pairs(prior)
+    else:
+        transform, prior, _ = as_real(transform, prior)
+    return prior, paired(mu, 1 - axes), transform
 
 
 def solve_for(
-    observed: Observation, prior: Any, mu: float | Tensor, transform: Transform | None, limits: Limits
+    observed: Observation, prior: Any, mu: float | Tensor, transform: Degradation | None, limits: Limits
 ) -> Tensor:
-    """`solve`, for checked arguments. Callers turn autocast off."""
-    if isinstance(prior, Tensor):
-        prior = cast(prior, observed.y.dtype)
-    elif prior is not None:
-        prior = each_tensor(lambda part: cast(part, observed.y.dtype), prior)
-    elif transform is None:
-        prior = default_prior(observed, mu, limits)
-    run = _solve_traced if tracing() else _solve
+    """`solve`, for checked and real arguments. Callers turn autocast off."""
+    prior = prior_for(observed, prior, mu, transform, limits)
+    run = _solve_outside_the_graph if tracing() and not _stays_in_graph(observed, mu, transform) else _solve
     return run(observed, prior, mu, transform, limits)
+
+
+def prior_for(
+    observed: Observation, prior: Any, mu: float | Tensor, transform: Degradation | None, limits: Limits
+) -> Any:
+    """The given prior in the solve's dtype, or else the default one. Under a transform that is None, for 0."""
+    if prior is not None:
+        return each_tensor(lambda part: cast(part, observed.y.dtype), prior)
+    return default_prior(observed, mu, limits) if transform is None else None
 
 
 def default_prior(observed: Observation, mu: float | Tensor, limits: Limits) -> Tensor:
@@ -154,59 +178,42 @@ def smooth_solution(observed: Observation, mu: float | Tensor, limits: Limits) -
         identity = torch.eye(channels, dtype=y.dtype, device=y.device)
         return _COLOUR_WEIGHT * identity + (1 - _COLOUR_WEIGHT) / channels
 
-    weights = colour_weights() if tracing() else _constants.get(y, channels, colour_weights)
+    weights = _constants.derive(y, channels, colour_weights)
     return solve_for(
         observed, None, mu, gradient_for(wraps(op), anchored=True) @ MixChannels(weights), limits
     )
 
 
-def check_prior(prior: Any, transform: Transform | None, y: Tensor) -> None:
-    if isinstance(prior, (tuple, list)) and hasattr(transform, "op"):  # that of a `Stack`
-        for part in prior:
-            check_prior(part, transform, y)
-        return
-    (check_images if transform is None else check_float)("prior", prior, complex_too=True)
-    check_device("prior", prior, "y", y)
-
-
 def set_up(
-    observed: Observation, prior: Any, mu: float | Tensor, transform: Transform | None, limits: Limits
-) -> tuple[Problem, Tensor, Tensor]:
-    """The problem; its right-hand side b, which is the prior or Tᵀ prior; and μ as a tensor."""
-    b = _right_side(observed, prior, transform)
+    observed: Observation, prior: Any, mu: float | Tensor, transform: Degradation | None
+) -> tuple[Objective, Tensor]:
+    """The objective, and its right-hand side b. The prior shows the shape of x, if there is one."""
+    if prior is None:
+        b = observed.y.new_zeros(observed.shape)
+    else:
+        b = prior if transform is None else transform.adjoint(prior)
     mu = per_plane("mu", observed.for_x(mu, b.ndim), coefficient_stand_in(transform, b), maps=True)
-    with_weights, rest = weighted(transform, mu)
-    if with_weights is not transform:
-        b = _right_side(observed, prior, with_weights)
-    return Problem(observed, with_weights, rest, b, limits), b, mu
-
-
-def _right_side(observed: Observation, prior: Any, transform: Transform | None) -> Tensor:
-    if transform is None:
-        return prior
-    return observed.y.new_zeros(observed.shape) if prior is None else transform.adjoint(prior)
+    objective = Objective(observed, transform, mu, b)
+    return objective, objective.right_side(prior) if prior is not None and objective.weighs_t else b
 
 
 def _solve(
-    observed: Observation, prior: Any, mu: float | Tensor, transform: Transform | None, limits: Limits
+    observed: Observation, prior: Any, mu: float | Tensor, transform: Degradation | None, limits: Limits
 ) -> Tensor:
-    problem, b, _ = set_up(observed, prior, mu, transform, limits)
-    return problem.solve(problem.y, b, prior, problem.confidence)
+    objective, b = set_up(observed, prior, mu, transform)
+    return objective.solve(objective.y, b, prior, limits)
 
 
-def _solve_traced(
-    observed: Observation, prior: Any, mu: float | Tensor, transform: Transform | None, limits: Limits
-) -> Tensor:
-    """What can stay in a graph does, and the rest runs eagerly."""
-    op = observed.op
-    mapped = isinstance(mu, Tensor) and is_map(mu[(None,) * (observed.y.ndim - mu.ndim)])
-    plain = observed.confidence is None and not mapped and (transform is None or transform._is_orthogonal)
-    traceable = transform is None or (transform._is_traceable and not mapped)
-    if is_known(op) and (plain or (traceable and not is_exporting())):
-        return _solve(observed, prior, mu, transform, limits)
-    if plain and (a := traceable_matrix(op, observed.given, b := _right_side(observed, prior, transform))):
-        return solve_by_plain_calls(a, observed.y, b, per_plane("mu", observed.for_x(mu, b.ndim), b))
-    return _solve_eagerly(observed, prior, mu, transform, limits)
+_solve_outside_the_graph = eager(
+    "a solve with your own operator, with this transform, a confidence or a map"
+)(_solve)
 
 
-_solve_eagerly = eager("a solve with your own operator, with this transform, a confidence or a map")(_solve)
+def _stays_in_graph(observed: Observation, mu: float | Tensor, transform: Degradation | None) -> bool:
+    """Whether the tracer that is at work can take this solve."""
+    has_map = isinstance(mu, Tensor) and is_map(mu[(None,) * (observed.y.ndim - mu.ndim)])
+    if observed.confidence is None and not has_map and is_orthogonal(transform):
+        return is_known(observed.op) or has_own_inverse(observed.op)
+    if is_exporting() or (has_map and transform is not None):
+        return False
+    return is_known(observed.op) and is_traceable(transform)

@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._checks import check_float, real
-from fsr_torch._tensors import working
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import check_operator
-from fsr_torch.transforms.base import Transform
-from fsr_torch.transforms.of_operator import as_transform
+from fsr_torch.operators.penalty import check_transform
+from fsr_torch.support.checks import check_float, real
+from fsr_torch.support.tensors import working
 
 
 class DataConsistency(nn.Module):
@@ -39,12 +38,12 @@ class DataConsistency(nn.Module):
         op: Degradation | None = None,
         mu: float | Tensor = 1e-2,
         learn_mu: bool = False,
-        transform: Transform | Degradation | None = None,
+        transform: Degradation | None = None,
     ) -> None:
         super().__init__()
         if op is not None:
             check_operator(op)
-        as_transform(transform)  # which checks it
+        check_transform(transform)
         self.op = op
         self.transform = transform
         mu = _checked(mu)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_device
-from fsr_torch._devices import doubled, pad
-from fsr_torch._tensors import fit, spatial
+from fsr_torch.support.checks import check_device
+from fsr_torch.support.devices import doubled, pad
+from fsr_torch.support.tensors import fit, spatial
 
 _COARSER = 0.1
 """What each level of the pyramid counts beside the finer one, so that the nearest samples decide."""

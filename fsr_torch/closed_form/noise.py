@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_images
-from fsr_torch._devices import median
-from fsr_torch._precision import exactly
-from fsr_torch._tensors import no_autocast, working
+from fsr_torch.support.checks import check_images
+from fsr_torch.support.devices import median
+from fsr_torch.support.precision import exactly
+from fsr_torch.support.tensors import no_autocast, working
 
 _BLOCK = 8
 _MOST_BLOCKS = 1 << 16

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import Size, cast, each_tensor, first_tensor
 from fsr_torch.closed_form.missing import checked, filled
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
 from fsr_torch.operators.interface import packed, sharp_shape, try_to_interpolate, unpacked
+from fsr_torch.support.tensors import Size, cast, each_tensor, first_tensor
 
 
 class Observation(NamedTuple):

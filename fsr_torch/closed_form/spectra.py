@@ -5,19 +5,19 @@ import math
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import along, fold, origin, spatial, stand_in
 from fsr_torch.core.fourier import power
-from fsr_torch.core.matrices.metrics import EPSILON, Diagonal
+from fsr_torch.core.matrices.diagonal import EPSILON
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import grids, interpolate, linearize, same_for_channels, sharp_shape, wraps
-from fsr_torch.transforms.base import Transform
+from fsr_torch.operators.penalty import penalty
+from fsr_torch.support.tensors import along, fold, origin, spatial, stand_in
 
 _TAPER = 0.125
 """The share of an axis over which each border fades out."""
 
 
 def spectra(
-    y: Tensor, op: Degradation, transform: Transform | None, residual: bool = True
+    y: Tensor, op: Degradation, transform: Degradation | None, residual: bool = True
 ) -> tuple[Tensor, Tensor, Tensor]:
     """By y's frequency: A Ψ Aᵀ, the energy of the prior's residual (or y's), and the share of noise in it."""
     x = stand_in(sharp_shape(op, y), y)
@@ -30,21 +30,21 @@ def spectra(
 
     # One row of A, on a periodic grid that covers y's samples, stands for them all.
     size = tuple(round(grid.samples * grid.scale) for grid in grids(op, y, x.shape[2:]))
-    row = linear.adjoint(impulse, linear.tensors)
+    row = linear.adjoint(impulse)
     if row.shape[2:] != size:
         row = fold(row, size, [0] * len(size))
     response = power(torch.fft.fftn(row, dim=dims))
-    if transform is not None and (penalty := transform._penalty(y, periodic=True)) is not None:
-        metric = penalty.metric(row, penalty.tensors, EPSILON)
-        assert isinstance(metric, Diagonal)
-        response = response / metric.values
+    if transform is not None and (t := penalty(transform, row)) is not None:
+        spectrum = t.matrix(row).circulant(size, row).normal_spectrum()
+        assert spectrum is not None
+        response = response / (spectrum.values + EPSILON)
     aliased = fold(torch.fft.fftshift(response, dims), low, [-(n // 2) for n in size])
     gram = aliased * (math.prod(low) / math.prod(size))
 
     left, freedom = y, y.new_ones(())
     if transform is None and residual:  # the prior is made from y, and fits some of its noise
-        left = y - linear.apply(interpolate(op, y), linear.tensors)
-        echo = linear.apply(interpolate(op, impulse), linear.tensors).roll([-m for m in middle], dims)
+        left = y - linear.apply(interpolate(op, y))
+        echo = linear.apply(interpolate(op, impulse)).roll([-m for m in middle], dims)
         freedom = 1 - torch.fft.fftn(echo, dim=dims).real
     energy = power(torch.fft.fftn(left if wraps(op) else _tapered(left), dim=dims, norm="ortho"))
     return gram, energy, freedom

@@ -7,20 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import per_sample, real
-from fsr_torch._modes import eager
-from fsr_torch._precision import exactly
-from fsr_torch._tensors import first_tensor, no_autocast, probe, stand_in
 from fsr_torch.closed_form.functional import solve_for
 from fsr_torch.closed_form.noise import least_noise
+from fsr_torch.closed_form.objective import working_dtype
 from fsr_torch.closed_form.observation import Observation, dtype_of, observe
-from fsr_torch.closed_form.problem import working_dtype
 from fsr_torch.closed_form.spectra import spectra
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import check_observation, is_simple, middle_frame, packed, pictures
-from fsr_torch.transforms.base import Transform
-from fsr_torch.transforms.of_operator import OperatorTransform, as_transform
+from fsr_torch.operators.penalty import check_transform, has_spectrum
+from fsr_torch.support.checks import per_sample, real
+from fsr_torch.support.modes import eager
+from fsr_torch.support.precision import exactly
+from fsr_torch.support.tensors import first_tensor, no_autocast, probe, stand_in
 
 _LEAST_MU, _MOST_MU = -8, 2
 """The candidates lie between these powers of ten."""
@@ -48,7 +47,7 @@ class _Fits(NamedTuple):
 def estimate_mu(
     y: Tensor | Sequence[Tensor],
     op: Degradation,
-    transform: Transform | Degradation | None = None,
+    transform: Degradation | None = None,
     *,
     noise: float | Tensor | None = None,
 ) -> Tensor:
@@ -66,12 +65,12 @@ def estimate_mu(
         True
     """
     check_observation(op, y)
-    transform = as_transform(transform)
+    check_transform(transform)
     with no_autocast(first_tensor(y)):
         observed = observe(y, op, None, working_dtype(dtype_of(y), first_tensor(y), op, None))
         shape = observed.shape
         variance = _variance(observed, noise, stand_in(shape, observed.y))
-        if _is_like_a_blur(observed) and not isinstance(transform, OperatorTransform):
+        if _is_like_a_blur(observed) and has_spectrum(transform):
             frame_op, frame = middle_frame(op, observed.given)
             fits = _from_spectra(frame, frame_op, transform)
         else:
@@ -107,7 +106,7 @@ def _cross_validation(residual: Tensor, freedom: Tensor) -> Tensor:
     return (residual / freedom.square()).nan_to_num(math.inf)
 
 
-def _from_spectra(y: Tensor, op: Degradation, transform: Transform | None) -> _Fits:
+def _from_spectra(y: Tensor, op: Degradation, transform: Degradation | None) -> _Fits:
     """The residual at each frequency is the prior's, times μ / (gram + μ). So no solve is needed."""
     gram, energy, freedom = spectra(y, op, transform)
     last = (_HIGHEST - _LOWEST) * _BINS
@@ -124,7 +123,7 @@ def _from_spectra(y: Tensor, op: Degradation, transform: Transform | None) -> _F
     return _Fits(candidates, residual, exactly(torch.mm, pooled(freedom), left))
 
 
-def _from_trials(observed: Observation, transform: Transform | None, variance: float | Tensor) -> _Fits:
+def _from_trials(observed: Observation, transform: Degradation | None, variance: float | Tensor) -> _Fits:
     """Solve for y, and for white noise to estimate the trace.
 
     Small μ are slow, so it goes down only so far.

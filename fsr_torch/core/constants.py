@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._compat import assume_constant
 from fsr_torch.core.eigen import resampling_basis
 from fsr_torch.core.tables import Array, resampling, waves
+from fsr_torch.support.compat import assume_constant
 
 _BUILDERS: dict[str, tuple[Callable[..., Sequence[Array]], int]] = {
     "resampling": (resampling, 2),

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._compat import is_exporting
-from fsr_torch._tensors import fold
 from fsr_torch.core.constants import constants
+from fsr_torch.support.compat import is_exporting
+from fsr_torch.support.tensors import fold
 
 Spectrum = Any
 """A complex tensor, or `Parts` in an export."""
@@ -24,9 +24,6 @@ class Parts:
 
     def __init__(self, real: Tensor, imag: Tensor) -> None:
         self.real, self.imag = real, imag
-
-    def is_complex(self) -> bool:
-        return True
 
     def mul(self, other: "Parts") -> "Parts":
         a, b, c, d = self.real, self.imag, other.real, other.imag

@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from fsr_torch._names import FILTER_NAMES, PADDINGS
+from fsr_torch.support.names import PADDINGS
 
-KINDS = ("blur", "frames", "mix", "mosaic", "responses", "interpolation", *FILTER_NAMES)
 BORDERS = (*PADDINGS, "symmetric", "renormalize")
 
 
@@ -45,20 +44,22 @@ def centred(size: int, samples: int) -> Grid:
     return Grid(size, samples, size - samples, 2 * size, 2 * samples)
 
 
-class Layout(NamedTuple):
-    """All there is to one built-in operator at one size, but for its tensors."""
+def unit_grids(size: Sequence[int]) -> tuple[Grid, ...]:
+    """Grids with a sample on every pixel."""
+    return tuple([Grid(n, n, 0, 1, 1) for n in size])
 
-    kind: str
+
+class Layout(NamedTuple):
+    """The arguments of a built-in matrix at one size, but for its tensors."""
+
     padding: str
     grids: tuple[Grid, ...]
     frames: int = 1
-    """They lie one below the other."""
+    """How many pictures lie one below the other in y."""
     channels: tuple[int, ...] = ()
-    """Those of x and those of y, if the operator mixes them."""
-    period: tuple[int, ...] = ()
-    """That of a mosaic or of responses."""
-    pattern: tuple[int, ...] = ()
-    """The channel of each pixel in one period of a mosaic."""
+    """Those of x and those of y, if the matrix mixes them."""
+    options: tuple[int, ...] = ()
+    """Whatever else its class needs."""
 
     @property
     def high(self) -> tuple[int, ...]:
@@ -71,18 +72,18 @@ class Layout(NamedTuple):
         return self.frames * self.grids[0].samples, *[grid.samples for grid in self.grids[1:]]
 
     def integers(self) -> list[int]:
-        """As a compiled graph holds it. Each tuple follows its length."""
-        numbers = [KINDS.index(self.kind), BORDERS.index(self.padding), self.frames, len(self.grids)]
-        for part in (*self.grids, self.channels, self.period, self.pattern):
+        """The layout as a compiled graph holds it. Each tuple follows its length."""
+        numbers = [BORDERS.index(self.padding), self.frames, len(self.grids)]
+        for part in (*self.grids, self.channels, self.options):
             numbers += [len(part), *part]
         return numbers
 
     @staticmethod
     def read(numbers: Iterator[int]) -> "Layout":
         """The reverse of `integers`."""
-        kind, padding, frames, axes = [next(numbers) for _ in range(4)]
+        padding, frames, axes = [next(numbers) for _ in range(3)]
         grids = tuple(Grid(*read_tuple(numbers)) for _ in range(axes))
-        return Layout(KINDS[kind], BORDERS[padding], grids, frames, *[read_tuple(numbers) for _ in range(3)])
+        return Layout(BORDERS[padding], grids, frames, read_tuple(numbers), read_tuple(numbers))
 
 
 def read_tuple(numbers: Iterator[int]) -> tuple[int, ...]:

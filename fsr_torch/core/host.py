@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._compat import has_values
+from fsr_torch.support.compat import has_values
 
 
 def on_host(x: Tensor) -> Tensor:

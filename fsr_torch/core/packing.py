@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import Size
+from fsr_torch.support.tensors import Size
 
 
 def packed_shape(shapes: Sequence[Size], joint: bool) -> Size:

@@ -11,7 +11,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import Size
+from fsr_torch.support.tensors import Size
 
 _AT_ONCE = 1 << 17
 """Up to this many terms, one broadcast product beats a loop over the columns."""
@@ -31,12 +31,12 @@ def interleave(phases: Tensor, size: Sequence[int]) -> Tensor:
     return phases.permute(0, 1, *[dim for i in range(2, 2 + axes) for dim in (i + axes, i)])
 
 
-def impulses(shape: Size, grid: Size, like: Tensor, each_channel: bool) -> Iterator[Tensor]:
-    """A picture for each phase, with 1 in its first sample: in one channel after another, or in all."""
-    steps = [n // m for n, m in zip(shape[2:], grid, strict=True)]
-    for channel in range(shape[1]) if each_channel else [slice(None)]:
+def impulses(like: Tensor, grid: Size, each_channel: bool) -> Iterator[Tensor]:
+    """A picture like that one for each phase, with 1 in its first sample: in each channel, or in all."""
+    steps = [n // m for n, m in zip(like.shape[2:], grid, strict=True)]
+    for channel in range(like.shape[1]) if each_channel else [slice(None)]:
         for phase in product(*map(range, steps)):
-            impulse = like.new_zeros(shape)
+            impulse = like.new_zeros(like.shape)
             impulse[(slice(None), channel, *phase)] = 1
             yield impulse
 

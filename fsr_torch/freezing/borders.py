@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fsr_torch._compat import REPLICATES_HALVES
-from fsr_torch._tensors import along
+from fsr_torch.support.compat import REPLICATES_HALVES
+from fsr_torch.support.tensors import along
 
 Sides = tuple[int, int]
 """The samples to add before and after an axis. A negative number crops."""

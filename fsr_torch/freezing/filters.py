@@ -10,11 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from fsr_torch._precision import exactly
-from fsr_torch._tensors import cast
 from fsr_torch.core.geometry import Grid, centred
 from fsr_torch.core.tables import FILTERS, reduction_window
 from fsr_torch.freezing.borders import Sides, extended, pads_with_zeros
+from fsr_torch.support.precision import exactly
+from fsr_torch.support.tensors import cast
 
 _RGB = 3
 

@@ -8,10 +8,6 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._checks import per_plane, real
-from fsr_torch._compat import own_tensors, weight_dtype
-from fsr_torch._modes import eager
-from fsr_torch._tensors import no_autocast, probe, stand_in
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.layer import DataConsistency
 from fsr_torch.freezing.inverse import Design, TooManyTaps
@@ -30,8 +26,12 @@ from fsr_torch.models.consistent import Consistent, restorer
 from fsr_torch.models.data_steps import DataSteps
 from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.gradient import gradient_for
 from fsr_torch.operators.interface import check_operator, is_reduction
-from fsr_torch.transforms.gradient import gradient_for
+from fsr_torch.support.checks import per_plane, real
+from fsr_torch.support.compat import own_tensors, weight_dtype
+from fsr_torch.support.modes import eager
+from fsr_torch.support.tensors import no_autocast, probe, stand_in
 
 _LEAST_TOLERANCE = 1e-7
 _NOISE_LEVELS = (1, 2, 3, 5, 8, 12, 20, 30, 50)

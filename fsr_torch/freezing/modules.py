@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._checks import check_images
-from fsr_torch._compat import weight_dtype
-from fsr_torch._tensors import cast, corner, no_autocast
 from fsr_torch.freezing.borders import extended
 from fsr_torch.freezing.filters import Filter, bicubic_reduction
 from fsr_torch.freezing.inverse import Design, GramInverse
 from fsr_torch.freezing.operator import Convolution, FrozenOperator, Sized
 from fsr_torch.models.data_steps import DataSteps, change_basis
 from fsr_torch.models.enlarging import enlarge
+from fsr_torch.support.checks import check_images
+from fsr_torch.support.compat import weight_dtype
+from fsr_torch.support.tensors import cast, corner, no_autocast
 
 
 class FrozenLayer(nn.Module):

@@ -12,8 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from fsr_torch._compat import CAN_COMPILE
-from fsr_torch._tensors import probe
+from fsr_torch.support.compat import CAN_COMPILE
+from fsr_torch.support.tensors import probe
 
 _OPSET = 18
 _TRACED = 2, 3, 40, 56

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._tensors import Size, fold
 from fsr_torch.freezing.borders import folded, pads_with_zeros
 from fsr_torch.freezing.filters import Filter, Placement, enlargement, interpolation, reduction
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import as_convolution
+from fsr_torch.support.tensors import Size, fold
 
 GRID = 128
 """Filters are designed at this many frequencies of y on each axis."""

@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._tensors import along, wrap
-from fsr_torch.core.matrices.metrics import EPSILON, of_differences
+from fsr_torch.core.matrices.diagonal import EPSILON
+from fsr_torch.core.matrices.filters import Differences
 from fsr_torch.freezing.filters import Filter, Window, enlargement
 from fsr_torch.freezing.inverse import SAFETY, Design, TooManyTaps, chebyshev
 from fsr_torch.freezing.operator import GRID, Convolution, FrozenOperator
+from fsr_torch.support.tensors import along, wrap
 
 _MOST_RADIUS = GRID // 4
 """In samples of y, beyond the blur's own taps."""
@@ -74,7 +75,8 @@ def _ends(count: int, first: int, x: Tensor, dim: int) -> Tensor:
 def _interior(convolution: Convolution, mu: float, tolerance: float) -> Filter:
     """Ψ Aᵀ (A Ψ Aᵀ + μ)⁻¹, where Ψ inverts ∇ᵀ∇, with the fewest taps whose tail is within the tolerance."""
     spectrum = convolution.spectrum()
-    psi = 1 / of_differences(True, EPSILON, spectrum.shape[1:], spectrum.real).values[0]
+    gradient = Differences(spectrum.shape[1:], wraps=True, anchored=False, like=spectrum.real)
+    psi = 1 / (gradient.normal_spectrum().values[0] + EPSILON)
     gram = convolution.aliased(spectrum.abs().square() * psi) + mu
     response = torch.fft.ifft2(spectrum * psi / gram.repeat(1, *convolution.scales)).real
     for radius in range(_MOST_RADIUS + 1):

@@ -11,13 +11,13 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
-from fsr_torch._files import write_whole
 from fsr_torch.io import fits, heif, nifti, npy, pillow, png, ser, tiff_reading, tiff_writing, video
 from fsr_torch.io.fitting import as_rgb, fitted
 from fsr_torch.io.formats import FORMATS, check_room, format_of, suffix_of
 from fsr_torch.io.picture import Admit, Picture, Request, to_samples
 from fsr_torch.io.sidecars import list_sidecars
 from fsr_torch.io.signatures import RAW, jpeg_depth, kind_of
+from fsr_torch.support.files import write_whole
 
 _READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
     "TIFF": tiff_reading.read,

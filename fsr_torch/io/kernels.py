@@ -8,12 +8,12 @@ import tifffile
 import torch
 from torch import Tensor
 
-from fsr_torch._files import write_whole
 from fsr_torch.io import npy
 from fsr_torch.io.files import is_picture, read_pages
 from fsr_torch.io.matlab import read_arrays
 from fsr_torch.io.picture import Array
 from fsr_torch.io.tables import read_tables
+from fsr_torch.support.files import write_whole
 
 WRITTEN = (".npy", ".tif", ".tiff", ".csv", ".txt")
 

@@ -10,9 +10,9 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
-from fsr_torch._checks import real
 from fsr_torch.models.checkpoints import HEADER
 from fsr_torch.models.weights import can_save, metadata, save_weights
+from fsr_torch.support.checks import real
 
 _BETAS, _PRECONDITION_EVERY = (0.95, 0.99), 30
 """SOAP's. Its preconditioner is costly, and is renewed after so many steps."""

@@ -10,11 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch import kernels
-from fsr_torch._checks import whole
 from fsr_torch.lightning.cameras import photographed, reduction, softened
 from fsr_torch.lightning.chance import compressed, pick, uniform
 from fsr_torch.models.kernel_family import filter_kernel, kernel_size
 from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.support.checks import whole
 
 _GREY, _SOFTENED, _SHARPENED = 0.1, 0.7, 0.25
 """Shares of the originals."""

@@ -10,11 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch import kernels
-from fsr_torch._tensors import local_max
 from fsr_torch.core.fourier import power
 from fsr_torch.lightning.chance import compressed, pick, uniform
 from fsr_torch.models.kernel_family import filter_kernel, frequencies, kernel_of, response
 from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.support.tensors import local_max
 
 _RINGS, _MOST_GAIN = 32, 1.4
 """A camera's gain is measured on so many rings for each cycle in a small pixel, and capped at the second."""

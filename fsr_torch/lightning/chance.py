@@ -9,9 +9,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from fsr_torch._checks import real
 from fsr_torch.io.files import to_image
 from fsr_torch.io.picture import to_tensor
+from fsr_torch.support.checks import real
 
 T = TypeVar("T")
 

@@ -9,12 +9,12 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from fsr_torch._checks import real, whole
 from fsr_torch.io.files import read_sizes
 from fsr_torch.lightning.blurs import Blurs
 from fsr_torch.lightning.chance import share
 from fsr_torch.lightning.degradations import Batch, Degradations
 from fsr_torch.lightning.patches import Patches, survey
+from fsr_torch.support.checks import real, whole
 
 _SAMPLES = ("astronaut.png", "camera.png", "chelsea.png", "coffee.png", "gravel.png", "rocket.jpg")
 """Pictures that scikit-image installs."""

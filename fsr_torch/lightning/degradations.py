@@ -10,8 +10,6 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from fsr_torch import kernels
-from fsr_torch._checks import check_choice, real, whole
-from fsr_torch._names import FILTER_NAMES
 from fsr_torch.lightning.chance import compressed, happens, pick, share, uniform
 from fsr_torch.models.kernel_family import filter_kernel
 from fsr_torch.operators.base import Degradation
@@ -20,6 +18,8 @@ from fsr_torch.operators.channels import Mosaic
 from fsr_torch.operators.frames import Frames
 from fsr_torch.operators.interface import kernel_size, wraps
 from fsr_torch.operators.resize import Resize
+from fsr_torch.support.checks import check_choice, real, whole
+from fsr_torch.support.names import FILTER_NAMES
 
 _KERNELS = ("gaussian", "anisotropic", "motion")
 _SHARES = "resize", "fractional", "noise", "noisy", "jpeg", "grey", "borders", "mistaken", "missing"

@@ -12,7 +12,7 @@ from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.estimator import BlurEstimator, Guess
 from fsr_torch.models.kernel_family import frequencies, response
 from fsr_torch.models.weights import load_estimator
-from fsr_torch.transforms.gradient import Gradient
+from fsr_torch.operators.gradient import Gradient
 
 _WEIGHTS = {"kernel": 3, "noise": 0.25, "bicubic": 0.3, "shaken": 1}
 """Of the parts of the loss, beside that of the solve."""

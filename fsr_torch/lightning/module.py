@@ -9,8 +9,6 @@ from torch import Tensor, nn
 from torchvision.transforms.v2.functional import center_crop
 from torchvision.utils import make_grid
 
-from fsr_torch._checks import real
-from fsr_torch._tensors import each_tensor, first_tensor, no_autocast
 from fsr_torch.closed_form.functional import default_prior
 from fsr_torch.closed_form.observation import observe
 from fsr_torch.core.solvers.cg import Limits
@@ -23,6 +21,8 @@ from fsr_torch.models.weights import metadata, network_in, pretrained
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
 from fsr_torch.operators.interface import packed
+from fsr_torch.support.checks import real
+from fsr_torch.support.tensors import each_tensor, first_tensor, no_autocast
 
 _BLOCK, _FLAT_FLOOR = 8, 3e-7
 """The side of the blocks in which a faint pattern counts, and the squared error below which it does not."""

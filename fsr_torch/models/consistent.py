@@ -3,14 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._checks import check_images, real
-from fsr_torch._compat import weight_dtype
-from fsr_torch._modes import tracing
-from fsr_torch._tensors import corner, first_tensor, needs_graph, no_autocast, stand_in
 from fsr_torch.closed_form.functional import smooth_solution
 from fsr_torch.closed_form.missing import filled
+from fsr_torch.closed_form.objective import working_dtype
 from fsr_torch.closed_form.observation import Observation, dtype_of, observe
-from fsr_torch.closed_form.problem import working_dtype
 from fsr_torch.core.geometry import Grid
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.models.data_steps import effective_scale, noise_variance, smooth_start
@@ -20,6 +16,10 @@ from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
 from fsr_torch.operators.interface import check_observation, grids, is_reduction, packed
 from fsr_torch.operators.resize import ResizeWindow
+from fsr_torch.support.checks import check_images, real
+from fsr_torch.support.compat import weight_dtype
+from fsr_torch.support.modes import tracing
+from fsr_torch.support.tensors import corner, first_tensor, needs_graph, no_autocast, stand_in
 
 _DEFAULT_MU = 0.2
 """About the least that shows no ringing on the Kodak pictures."""

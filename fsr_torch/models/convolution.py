@@ -5,10 +5,10 @@ from ctypes import CDLL
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._compat import is_hooked
-from fsr_torch._modes import tracing
-from fsr_torch._tensors import needs_graph
 from fsr_torch.native import kernel_for, layers
+from fsr_torch.support.compat import is_hooked
+from fsr_torch.support.modes import tracing
+from fsr_torch.support.tensors import needs_graph
 
 
 def convolve(layer: nn.Module, x: Tensor, plus: Tensor | None = None, rectify: bool = False) -> Tensor:

@@ -7,14 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._cache import Cache
-from fsr_torch._checks import check_device, check_images, per_sample, real
-from fsr_torch._compat import weight_dtype
-from fsr_torch._modes import tracing
-from fsr_torch._tensors import Size, cast, first_tensor, no_autocast, stand_in
 from fsr_torch.closed_form.functional import smooth_solution, solve_for
+from fsr_torch.closed_form.objective import working_dtype
 from fsr_torch.closed_form.observation import Observation, dtype_of, observe
-from fsr_torch.closed_form.problem import working_dtype
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.models.conditions import ROUNDING, describe, embedding
 from fsr_torch.operators.base import Degradation
@@ -28,6 +23,11 @@ from fsr_torch.operators.interface import (
     scale_of,
     worth_in_frames,
 )
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.checks import check_device, check_images, per_sample, real
+from fsr_torch.support.compat import weight_dtype
+from fsr_torch.support.modes import tracing
+from fsr_torch.support.tensors import Size, cast, first_tensor, no_autocast, stand_in
 
 _OPPONENTS = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
 """An orthonormal basis of brightness and two colour differences, in which white noise stays white."""
@@ -148,7 +148,7 @@ def _colours(y: Tensor) -> tuple[Tensor, Tensor]:
     def build() -> tuple[Tensor, Tensor]:
         return tuple(torch.tensor(v, dtype=y.dtype, device=y.device) for v in (_OPPONENTS, _ERRORS))  # type: ignore[return-value]
 
-    return build() if tracing() else _constants.get(y, "colours", build)  # a copy would stall a GPU
+    return _constants.derive(y, "colours", build)  # a copy would stall a GPU
 
 
 def noise_variance(noise: float | Tensor, x: Tensor, rounding: float = ROUNDING) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._checks import whole
+from fsr_torch.support.checks import whole
 
 _FIRST_INPUTS = {1: 1, 3: 3, 12: 3, 48: 3}
 """A network's channels, by those of its first convolution, which may follow a `pixel_unshuffle`."""

@@ -11,10 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from fsr_torch._checks import whole
 from fsr_torch.core.fourier import power
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.kernel_family import NUMBERS, kernels_from
+from fsr_torch.support.checks import whole
 
 WINDOW = 16
 """The side of the windows whose spectra it looks at, and so of the least picture."""

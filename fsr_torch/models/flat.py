@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._devices import pad
-from fsr_torch._tensors import local_max
+from fsr_torch.support.devices import pad
+from fsr_torch.support.tensors import local_max
 
 FLAT_SLOPE = 0.1 / 255
 """Neighbours that differ by less than this hold nothing to restore."""

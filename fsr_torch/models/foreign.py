@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from fsr_torch._compat import is_certain
-from fsr_torch._tensors import corner, no_autocast
+from fsr_torch.support.compat import is_certain
+from fsr_torch.support.tensors import corner, no_autocast
 
 
 class Upscaler(nn.Module):

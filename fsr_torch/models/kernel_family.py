@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import along
 from fsr_torch.core.constants import upload
 from fsr_torch.core.tables import FILTERS
+from fsr_torch.support.tensors import along
 
 NUMBERS = 9
 """The width, stretch and shear, the share of the bicubic filter, four weights, and the steepness."""

@@ -8,9 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from fsr_torch._checks import per_axis, real, whole
-from fsr_torch._compat import weight_dtype
-from fsr_torch._tensors import working
 from fsr_torch.closed_form.observation import dtype_of
 from fsr_torch.models.data_steps import DataSteps, Penalties
 from fsr_torch.models.flat import FLAT_SLOPE, detail
@@ -18,6 +15,9 @@ from fsr_torch.models.unet import Memory, UNet
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
 from fsr_torch.splitting.denoisers import accepts_sigma, denoise, requires_sigma
+from fsr_torch.support.checks import per_axis, real, whole
+from fsr_torch.support.compat import weight_dtype
+from fsr_torch.support.tensors import working
 
 _SIGMAS = (0.08, 0.03)
 """The first and the last stage's noise level, before training."""

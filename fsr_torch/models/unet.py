@@ -9,10 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from fsr_torch._checks import whole
-from fsr_torch._tensors import corner, rounded_up
 from fsr_torch.models.conditions import embedding
 from fsr_torch.models.convolution import convolve
+from fsr_torch.support.checks import whole
+from fsr_torch.support.tensors import corner, rounded_up
 
 _MEAN, _GAIN = 0.45, 4.0
 """These bring photographs to about zero mean and unit variance."""

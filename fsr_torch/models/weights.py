@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._files import write_whole
-from fsr_torch._names import FOR_MOSAICS, SHIPPED
 from fsr_torch.models.checkpoints import HEADER, network_state, read_tensors
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.models.estimator import BlurEstimator
 from fsr_torch.models.foreign import Upscaler
 from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.models.unet import UNet
+from fsr_torch.support.files import write_whole
+from fsr_torch.support.names import FOR_MOSAICS, SHIPPED
 
 Network = PriorNet | UnrolledADMM | Consistent
 Stored = Network | BlurEstimator

@@ -1,49 +1,47 @@
 """What the native FFT serves: a circulant matrix, a periodic blur's closed form, and the cosine transform."""
 
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from ctypes import CDLL
 from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import Size
-from fsr_torch.native.library import Bound, Plan, call, check_shape
+from fsr_torch.native.library import BoundSolve, Plan, bind_solve, call, call_solve, check_shape
+from fsr_torch.support.tensors import Size
 
 _FACTORS = math.factorial(256)
 """The FFT takes the lengths that divide a power of this: those with no prime factor above 256."""
 
 
 class Circulant:
-    """Filters images of `size` with real, even gains.
+    """The Gram matrix of a periodic blur with these stencils and scales, for a y of `size`."""
 
-    `values` are in the order of their transposes' `rfft2`.
-    """
-
-    def __init__(self, library: CDLL, values: Tensor, size: Size) -> None:
-        check_shape(values, (*values.shape[:2], size[1], size[0] // 2 + 1))
-        lanes = library.fsr_lanes()
+    def __init__(self, library: CDLL, stencil: Tensor, scales: Size, size: Size) -> None:
         self._library = library
-        self.size = size
-        values = torch.nn.functional.pad(values, (0, -values.shape[3] % lanes), value=1)
-        self.values = values.unflatten(3, (-1, lanes)).transpose(2, 3).contiguous()
-        self.transform = _transform(library, size)
+        self._size = size
+        batch, channels, height, width = stencil.shape
+        shape = batch, channels, size[0], height, scales[0], size[1], width, scales[1]
+        self.plan = Plan(library, "circulant", shape, stencil)
 
     def __call__(self, x: Tensor, mu: Tensor, divide: bool) -> Tensor:
-        """x times or over the gains plus μ. A smaller x is extended with zeros, and the result cropped."""
-        check_shape(x, (*x.shape[:2], *map(min, x.shape[2:], self.size)))
+        """x times or over the matrix plus μ. A smaller x is extended with zeros, and the result cropped."""
+        check_shape(x, (*x.shape[:2], *map(min, x.shape[2:], self._size)))
         out = x.new_empty(x.shape)
-        shape = *planes(x), *self.values.shape[:2], *mu.shape[:2], *x.shape[2:]
-        call(self._library.fsr_circulant, shape, self.transform, self.values, mu, divide, x, out)
+        shape = *planes(x), *mu.shape[:2], *x.shape[2:]
+        call(self._library.fsr_circulant, shape, self.plan, mu, divide, x, out)
         return out
 
 
-class ClosedForm(ABC):
+class NativeSolve:
     """A periodic blur's whole solve in one call, for an x of size `high` and a y of size `low`."""
 
-    def __init__(self, high: Size, low: Size) -> None:
-        self._high, self._low = high, low
+    def __init__(self, function: Callable[..., int], plans: Sequence[Plan], high: Size, low: Size) -> None:
+        self._function = function
+        self._plans = plans
+        self._high = high
+        self._low = low
 
     def __call__(
         self, y: Tensor | None, prior: Tensor, mu: Tensor, need_w: bool
@@ -55,39 +53,18 @@ class ClosedForm(ABC):
             check_shape(y, low)
         x = torch.empty_like(prior, memory_format=torch.contiguous_format)
         w = prior.new_empty(low) if need_w else None
-        self.bind(prior, mu).on(y, prior, w, x)
+        call_solve(self._function, (*planes(prior), *mu.shape[:2]), (*self._plans, mu), (y, prior, w, x))
         return x, w
 
-    @abstractmethod
-    def bind(self, prior: Tensor, mu: Tensor) -> Bound:
-        """For priors of that shape. It takes y, the prior, w and x."""
+    def bind(self, prior: Tensor) -> BoundSolve:
+        """The same for contiguous priors of that shape and a μ that is a number, without any check."""
+        return bind_solve(self._function, (*planes(prior), 1, 1), self._plans)
 
 
-class Chain(ClosedForm):
-    """A planned blur's residual, the inverse of its Gram matrix, and its adjoint."""
-
-    def __init__(self, library: CDLL, blur: Plan, gram: Circulant, high: Size) -> None:
-        super().__init__(high, gram.size)
-        self._function = library.fsr_chain
-        self._blur = blur
-        self._gram = gram
-
-    def bind(self, prior: Tensor, mu: Tensor) -> Bound:
-        gram = self._gram
-        shape = *planes(prior), *gram.values.shape[:2], *mu.shape[:2], *self._low
-        return Bound(self._function, shape, self._blur, gram.transform, gram.values, mu)
-
-
-class Deconvolution(ClosedForm):
-    """At scale 1, by FFTs alone. `folded` is the stencil on the picture's grid."""
-
-    def __init__(self, library: CDLL, folded: Tensor) -> None:
-        super().__init__(folded.shape[2:], folded.shape[2:])
-        self._function = library.fsr_deconvolve
-        self._plan = Plan(library, "deconvolution", tuple(folded.shape), folded)
-
-    def bind(self, prior: Tensor, mu: Tensor) -> Bound:
-        return Bound(self._function, (*planes(prior), *mu.shape[:2]), self._plan, mu)
+def deconvolution(library: CDLL, folded: Tensor) -> NativeSolve:
+    """The solve at scale 1, by FFTs alone. `folded` is the stencil on the picture's grid."""
+    plan = Plan(library, "deconvolution", tuple(folded.shape), folded)
+    return NativeSolve(library.fsr_deconvolve, (plan,), folded.shape[2:], folded.shape[2:])
 
 
 class Cosines:
@@ -118,6 +95,7 @@ class Cosines:
         return x
 
 
+@lru_cache(maxsize=256)
 def can_transform(size: Size) -> bool:
     """Whether the classes here take pictures of that size."""
     return all(pow(_FACTORS, n.bit_length(), n) == 0 for n in size)
@@ -126,8 +104,3 @@ def can_transform(size: Size) -> bool:
 def planes(x: Tensor) -> Size:
     """All those of x, as the struct `Planes`."""
     return x.shape[1], 0, x.shape[0] * x.shape[1]
-
-
-@lru_cache(maxsize=64)
-def _transform(library: CDLL, size: Size) -> Plan:
-    return Plan(library, "transform", size)

@@ -4,8 +4,8 @@ from ctypes import CDLL
 
 from torch import Tensor
 
-from fsr_torch._tensors import Size, fit
 from fsr_torch.native.library import call, check_shape
+from fsr_torch.support.tensors import Size, fit
 
 
 def three_by_three(library: CDLL, weight: Tensor, x: Tensor, base: Tensor | None, rectify: bool) -> Tensor:

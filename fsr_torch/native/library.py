@@ -11,12 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._compat import is_recording
 from fsr_torch.native.loading import load, torchs_launcher
+from fsr_torch.support.compat import is_exporting, is_recording
+from fsr_torch.support.tensors import Size
 
+BoundSolve = Callable[[float, int, int, int], None]
+"""It takes μ, and the addresses of y, the prior and x."""
 _DTYPES = torch.float32, torch.int64
 _NO_MEMORY = "the native kernel ran out of memory"
 _pack_addresses = struct.Struct("4P").pack
+_pack_float = struct.Struct("f").pack
 _environment: Any = getattr(os.environ, "_data", os.environ)
 _SWITCH = "FSR_NATIVE" if _environment is os.environ else os.environ.encodekey("FSR_NATIVE")
 _forked = False
@@ -24,6 +28,8 @@ _forked = False
 
 def kernel_for(x: Tensor) -> ctypes.CDLL | None:
     """The library, if it may compute on x."""
+    if is_exporting():
+        return None
     plain = type(x) in (Tensor, nn.Parameter) and x.is_cpu and x.dtype is torch.float32
     return library() if plain and not is_recording() else None
 
@@ -51,29 +57,31 @@ def switch() -> object:
     return _environment.get(_SWITCH)
 
 
-def call(function: Callable[..., int], shape: tuple[int, ...], *arguments: object) -> None:
+def call(function: Callable[..., int], shape: Size, *arguments: object) -> None:
     """Call it with the threads, `shape` as a struct, and tensors as pointers. This releases the GIL."""
     _held, pointers = _as_pointers(arguments)
     if function(_team(torch.get_num_threads()), _struct(shape), *pointers):
         raise MemoryError(_NO_MEMORY)
 
 
-class Bound:
-    """`call` with its first arguments fixed. The last is an array of four addresses, which it trusts."""
+def call_solve(
+    function: Callable[..., int], shape: Size, arguments: Sequence[object], pictures: Sequence[Tensor | None]
+) -> None:
+    """`call` for a whole solve, whose last argument holds the addresses of its y, prior, w and x."""
+    _held, pointers = _as_pointers(pictures)
+    addresses = [0 if pointer is None else pointer.value for pointer in pointers]
+    call(function, shape, *arguments, _pack_addresses(*addresses))
 
-    def __init__(self, function: Callable[..., int], shape: tuple[int, ...], *arguments: object) -> None:
-        self._function = function
-        self._held, pointers = _as_pointers(arguments)
-        self._arguments = _struct(shape), *pointers
 
-    def __call__(self, *addresses: int) -> None:
-        if self._function(_team(torch.get_num_threads()), *self._arguments, _pack_addresses(*addresses)):
+def bind_solve(function: Callable[..., int], shape: Size, plans: Sequence["Plan"]) -> BoundSolve:
+    """`call_solve` with all but μ and the pictures fixed. It trusts their addresses."""
+    fixed = _struct(shape), *plans
+
+    def solve(mu: float, y: int, prior: int, x: int) -> None:
+        if function(_team(torch.get_num_threads()), *fixed, _pack_float(mu), _pack_addresses(y, prior, 0, x)):
             raise MemoryError(_NO_MEMORY)
 
-    def on(self, *tensors: Tensor | None) -> None:
-        """The same for tensors in any layout. None is a null pointer."""
-        _held, pointers = _as_pointers(tensors)
-        self(*[0 if pointer is None else pointer.value for pointer in pointers])
+    return solve
 
 
 def _as_pointers(arguments: Sequence[object]) -> tuple[list[Tensor], list[Any]]:
@@ -91,7 +99,7 @@ def _as_pointers(arguments: Sequence[object]) -> tuple[list[Tensor], list[Any]]:
 class Plan:
     """What a C++ function has prepared for many calls. Pass it to `call` as it is."""
 
-    def __init__(self, library: ctypes.CDLL, name: str, shape: tuple[int, ...], *arguments: object) -> None:
+    def __init__(self, library: ctypes.CDLL, name: str, shape: Size, *arguments: object) -> None:
         self._as_parameter_ = ctypes.c_void_p()
         self._free = library.fsr_free
         call(getattr(library, f"fsr_plan_{name}"), shape, *arguments, ctypes.byref(self._as_parameter_))
@@ -100,13 +108,13 @@ class Plan:
         self._free(self._as_parameter_)
 
 
-def check_shape(x: Tensor, shape: tuple[int, ...]) -> None:
+def check_shape(x: Tensor, shape: Size) -> None:
     if x.shape != shape:
         raise ValueError(f"expected a tensor of shape {tuple(shape)}, got {tuple(x.shape)}")
 
 
 @lru_cache(maxsize=256)
-def _struct(numbers: tuple[int, ...]) -> bytes:
+def _struct(numbers: Size) -> bytes:
     return struct.pack(f"{len(numbers)}q", *numbers)
 
 

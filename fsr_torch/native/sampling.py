@@ -4,8 +4,8 @@ from ctypes import CDLL
 
 from torch import Tensor
 
-from fsr_torch._tensors import Size
 from fsr_torch.native.library import call, check_shape
+from fsr_torch.support.tensors import Size
 
 TAPS = 13
 """Of a symmetric 5×5 stencil: the middle one, and those after it."""

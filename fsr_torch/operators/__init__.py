@@ -1,1 +1,1 @@
-"""The degradations A, as modules. The rest of the package asks interface.py about them."""
+"""The operators A and the transforms T, as modules. The rest of the package asks interface.py about them."""

@@ -6,12 +6,16 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_choice, check_device, check_float, each, keep, per_axis, whole
-from fsr_torch._modes import tracing
-from fsr_torch._names import PADDINGS
-from fsr_torch._tensors import Size
-from fsr_torch.core.geometry import Grid, Layout
+from fsr_torch.core.geometry import Grid, Layout, blur_axes
+from fsr_torch.core.matrices.blur import Blur
+from fsr_torch.operators.complex_blur import ComplexBlur
+from fsr_torch.operators.description import Convolution, Operator
 from fsr_torch.operators.laid_out import LaidOut
+from fsr_torch.support.checks import check_choice, check_device, check_float, each, keep, per_axis, whole
+from fsr_torch.support.complex import paired
+from fsr_torch.support.modes import tracing
+from fsr_torch.support.names import PADDINGS
+from fsr_torch.support.tensors import Size
 
 
 class BlurDownsample(LaidOut):
@@ -34,6 +38,8 @@ class BlurDownsample(LaidOut):
     """
 
     kernel: Tensor
+    _matrix = Blur
+    _paddings = PADDINGS
 
     def __init__(
         self,
@@ -58,16 +64,40 @@ class BlurDownsample(LaidOut):
         shape = tuple(self.kernel.shape)
         return f"kernel={shape}, scale={self.scale}, padding={self.padding!r}, offset={self.offset}"
 
-    def _settings(self) -> Hashable:
-        return self.scale, self.padding, self.offset
+    def _settings(self) -> tuple[Hashable, Tensor]:
+        """All that its solve depends on. The kernel is found without the time that `nn.Module` takes."""
+        kernel = self._buffers.get("kernel")
+        return (self.scale, self.padding, self.offset), self.kernel if kernel is None else kernel
 
     @property
     def _is_complex(self) -> bool:  # type: ignore[override]
         return self.kernel.is_complex()
 
     def _real_parts(self) -> list[LaidOut]:
-        kernels = self.kernel.real, self.kernel.imag
-        return [BlurDownsample(kernel, self.scale, self.padding, self.offset) for kernel in kernels]
+        return [self._with_kernel(self.kernel.real), self._with_kernel(self.kernel.imag)]
+
+    def _on_pairs(self) -> Operator:
+        if self._is_complex:
+            return ComplexBlur(self)
+        return self._with_kernel(paired(self.kernel, 1 - self.kernel.ndim))
+
+    def _with_kernel(self, kernel: Tensor) -> "BlurDownsample":
+        return BlurDownsample(kernel, self.scale, self.padding, self.offset)
+
+    def _as_convolution(self) -> Convolution | None:
+        kernel = self.kernel.detach()
+        if self._is_complex:
+            return None
+        if kernel.ndim not in (2, 4) or (kernel.ndim == 4 and len(kernel) > 1) or not kernel.isfinite().all():
+            raise ValueError(
+                "a frozen blur has a finite kernel of shape (kh, kw) or (1, C|1, kh, kw), "
+                f"got {tuple(kernel.shape)}; "
+                "freeze a module for each sample's kernel, and use torch.compile for volumes"
+            )
+        layout = self._layout(self._size((1, 1)))
+        starts = tuple(axis.start for axis in blur_axes(layout, kernel.shape[-2:]))
+        stencil = kernel.double().flip(-2, -1).reshape(-1, *kernel.shape[-2:])
+        return Convolution(stencil, layout.grids, starts, self.padding)
 
     def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
         kernel = self._check_kernel(x)
@@ -106,7 +136,7 @@ def blur_size(low: Size, taps: Size, scales: int | Size, padding: str) -> Size:
 
 
 def blur_layout(size: Size, taps: Size, scales: int | Size, padding: str, offsets: int | Size) -> Layout:
-    """Its grids count half samples, since the middle of an even kernel lies between two."""
+    """The layout of a blur. Its grids count half samples, since the middle of an even kernel lies between two."""
     valid = padding == "valid"
     grids = []
     for n, k, (scale, offset) in zip(size, taps, blur_steps(scales, offsets, len(size)), strict=True):
@@ -118,7 +148,7 @@ def blur_layout(size: Size, taps: Size, scales: int | Size, padding: str, offset
             )
         start = offset if valid else offset - (k - 1) // 2
         grids.append(Grid(n, (n - least) // scale + 1, 2 * start + k - 1, 2 * scale, 2))
-    return Layout("blur", padding, tuple(grids))
+    return Layout(padding, tuple(grids))
 
 
 _blur_layout_once = lru_cache(maxsize=256)(blur_layout)
@@ -146,7 +176,7 @@ def check_kernel(kernel: Tensor, complex_too: bool = False) -> None:
 
 
 def taps(kernel: Tensor, axes: int) -> Size:
-    """Its size, if it suits pictures with that many axes."""
+    """The kernel's size, if it suits pictures with that many axes."""
     if kernel.ndim not in (axes, axes + 2):
         expected = "(kh, kw) or (B|1, C|1, kh, kw)" if axes == 2 else "(kd, kh, kw) or (B|1, C|1, kd, kh, kw)"
         raise ValueError(

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_device, check_float, keep, whole
-from fsr_torch._tensors import Size
-from fsr_torch.core.geometry import Grid, Layout
+from fsr_torch.core.geometry import Layout, unit_grids
+from fsr_torch.core.matrices.channels import ColourFilter, Mix
 from fsr_torch.core.phases import split_phases
 from fsr_torch.operators.laid_out import LaidOut
+from fsr_torch.support.checks import check_device, check_float, keep, whole
+from fsr_torch.support.tensors import Size
 
 _COLOURS = "RGB"
 
@@ -19,6 +21,7 @@ class _Pixelwise(LaidOut):
     """It has no border, so it goes with operators and gradients that wrap around."""
     _mixes_channels = True
     _same_for_channels = False
+    _is_simple = False
 
     @property
     def _channels(self) -> tuple[int, int]:
@@ -54,6 +57,7 @@ class MixChannels(_Pixelwise):
     """
 
     matrix: Tensor
+    _matrix = Mix
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
@@ -73,7 +77,10 @@ class MixChannels(_Pixelwise):
         return self.matrix.shape[-1], self.matrix.shape[-2]
 
     def _layout(self, size: Size) -> Layout:
-        return Layout("mix", self.padding, _unit_grids(size), channels=self._channels)
+        return Layout(self.padding, unit_grids(size), channels=self._channels)
+
+    def _on_pairs(self) -> "MixChannels":
+        return MixChannels(torch.kron(self.matrix.contiguous(), self.matrix.new_ones(2).diag()))
 
     def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
         matrix = self.matrix if self.matrix.ndim == 3 else self.matrix[None]
@@ -102,6 +109,8 @@ class Mosaic(_Pixelwise):
                   [2., 3., 2., 3.]]]])
     """
 
+    _matrix = ColourFilter
+
     def __init__(self, pattern: str | Sequence[str] | Sequence[Sequence[int]]) -> None:
         super().__init__()
         rows = _rows(pattern)
@@ -122,7 +131,9 @@ class Mosaic(_Pixelwise):
             raise ValueError(
                 f"Mosaic serves images (B, C, H, W), got a size of {size}; fold the depth into B"
             )
-        return Layout("mosaic", self.padding, _unit_grids(size), 1, self._channels, self._period, self._tile)
+        return Layout(
+            self.padding, unit_grids(size), channels=self._channels, options=self._period + self._tile
+        )
 
     def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
         self._check_channels("x", x, self._count)
@@ -142,10 +153,6 @@ def phases_as_channels(y: Tensor, period: Size) -> Tensor:
     grid = [max(n // p, 1) for n, p in zip(y.shape[2:], period, strict=True)]
     whole_periods = [slice(m * p) for m, p in zip(grid, period, strict=True)]
     return split_phases(y[:, :, *whole_periods], grid).flatten(1, 2)
-
-
-def _unit_grids(size: Size) -> tuple[Grid, ...]:
-    return tuple([Grid(n, n, 0, 1, 1) for n in size])
 
 
 def _rows(pattern: object) -> tuple[Size, ...]:

@@ -1,125 +1,135 @@
 """A user's own operator, of which only the public methods are known."""
 
+import math
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from fsr_torch import native
-from fsr_torch._cache import Cache
-from fsr_torch._compat import has_values, own_tensors
-from fsr_torch._tensors import Size, probe, stand_in, with_axes
 from fsr_torch.core.autograd.linear import Gradients, Linear, Pairs, gradients_of
-from fsr_torch.core.geometry import Axis
-from fsr_torch.core.matrices.base import Gram, Matrix, MatrixWithProducts, Period
-from fsr_torch.core.matrices.blur import Blur
-from fsr_torch.core.matrices.trials import gain
+from fsr_torch.core.matrices.base import Matrix
+from fsr_torch.core.matrices.foreign import ForeignMatrix
+from fsr_torch.core.solvers.least_squares import MIXES_CHANNELS
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.compat import has_values, own_tensors
+from fsr_torch.support.modes import tracing
+from fsr_torch.support.tensors import Size, probe, shape_with_axes, stand_in
 
-T = TypeVar("T")
-_ADJOINT_TOLERANCE, _INVERSE_TOLERANCE = 0.02, 0.01
+_SCALE_TOLERANCE, _ADJOINT_TOLERANCE, _INVERSE_TOLERANCE = 0.02, 0.01, 0.01
 """Relative errors that still pass for rounding, even in half precision."""
+_PROBES = 3
+"""The adjoint is tried on every pair of so many pictures and so many observations."""
 
 _verified: "weakref.WeakKeyDictionary[nn.Module, Size]" = weakref.WeakKeyDictionary()
 _trials: "weakref.WeakKeyDictionary[nn.Module, Cache]" = weakref.WeakKeyDictionary()
 
 
-class Methods(MatrixWithProducts):
-    """The operator's methods as the solvers call them. Autograd can follow these, if it can follow those.
+class Custom(Linear):
+    """The operator for pictures like x. `inverts` says whether its own `gram_inverse` may be used.
 
-    `shape` is that of x and `image` that of A x, which the solvers see with x's number of axes.
+    Under a tracer it has no tensors, since the tracer follows its calls.
     """
 
-    mixes_channels = is_foreign = True
-
-    def __init__(self, op: Any, shape: Size, image: Size, exact: bool) -> None:
+    def __init__(self, op: nn.Module, x: Tensor, inverts: bool) -> None:
         self._op = op
-        self._shape = shape
-        self._image = image
-        self._exact = exact
-        self.batch = shape[0]
-        self.wraps = getattr(op, "padding", None) == "circular"
-        if image == shape:
-            self.period = Period.of_one(len(shape) - 2)
+        self._x = stand_in(x.shape, x)
+        self._inverts = inverts
+        named = {} if tracing() else _all_tensors(op)
+        self._names = tuple(named)
+        self.tensors = tuple(named.values())
 
-    def apply(self, x: Tensor) -> Tensor:
-        # Cloned, since callers write to it, and it may be a view of x.
-        return with_axes(self.call("__call__", x), x.ndim).clone()
-
-    def adjoint(self, w: Tensor) -> Tensor:
-        x = self.call("adjoint", w.reshape(self._image), size=self._shape[2:])
-        if x.shape != self._shape:
-            raise ValueError(
-                f"{type(self._op).__name__}.adjoint returned shape {tuple(x.shape)}; "
-                f"expected {self._shape}, which its `size` argument gives"
-            )
-        return x.clone()
-
-    def invert(self, r: Tensor, mu: Tensor) -> Tensor:
-        mu = with_axes(mu, len(self._image))
-        return self.call("gram_inverse", r.reshape(self._image), mu, size=self._shape[2:]).reshape(r.shape)
+        fixed = (
+            self.with_tensors([t.detach() if t.requires_grad else t for t in self.tensors]) if named else self
+        )
+        image = fixed._call("__call__", x.detach().contiguous())
+        self.image_shape = tuple(image.shape)
+        self._hides_a_tensor = image.requires_grad
 
     def low_shape(self, shape: Sequence[int]) -> Size:
-        return _shape_with_axes(self._image, len(shape))
+        return shape_with_axes(self.image_shape, len(shape))
 
-    def build_gram(self) -> Gram:
-        return _OwnGram(self) if self._exact else Gram(self)
+    def matrix(self, x: Tensor) -> ForeignMatrix:
+        wraps = getattr(self._op, "padding", None) == "circular"
+        return ForeignMatrix(
+            self._call, self._x, self.image_shape, self._inverts, wraps, self._remember_trial
+        )
 
-    def twin(self, size: Size, like: Tensor) -> Matrix:
-        """All that is known is how much it scales."""
-        stencil = gain(self, stand_in(self._shape, like)).view([1] * len(self._shape))
-        axes = tuple(Axis(n, n, 1, 1, 0, "circular") for n in size)
-        return Blur(stencil, axes, native.kernel_for(like))
+    def apply(self, x: Tensor) -> Tensor:
+        return self.matrix(x).apply(x)
 
-    def call(self, method: str, *args: Any, **options: Any) -> Tensor:
-        return getattr(self._op, method)(*args, **options)
+    def adjoint(self, w: Tensor) -> Tensor:
+        return self.matrix(w).adjoint(w)
 
+    def gradients(self, pairs: Pairs, needs: Sequence[bool]) -> Gradients:
+        def pairing(*tensors: Tensor) -> Tensor:
+            moved = self.with_tensors(tensors)
+            return torch.stack([(w * moved.apply(x)).sum() for w, x in pairs]).sum()
 
-class _OwnGram(Gram):
-    exact = True
-    products: Methods
+        return gradients_of(pairing, self.tensors, needs)
 
-    def invert(self, r: Tensor, mu: Tensor) -> Tensor:
-        return self.products.invert(r, mu)
+    def keeps_channels(self) -> bool:
+        if not tracing():
+            with torch.no_grad():
+                return self.matrix(self._x).keeps_channels()
+        if self.low_shape(self._x.shape)[1] != self._x.shape[1]:
+            raise ValueError(MIXES_CHANNELS)
+        return True  # a tracer cannot read a trial, so the solve keeps one in its graph
 
+    def verified(self, x: Tensor) -> "Custom":
+        """Itself, after a look for the usual mistakes."""
+        if tracing():
+            return self
+        name, shape = type(self._op).__name__, tuple(x.shape)
+        if self._hides_a_tensor:
+            raise ValueError(
+                f"{name} uses a tensor that needs a gradient but is none of its attributes, so the "
+                "gradient would be lost; keep it as a parameter, a buffer or an attribute of its own"
+            )
+        is_new = _verified.get(self._op) != shape
+        # Reading values stalls an accelerator, which an exact operator should do only once.
+        if not has_values(x) or (self._inverts and not is_new):
+            return self
+        with torch.no_grad():
+            a = self.matrix(x)
+            fault = _scale_fault(a, x.contiguous() if x.any() else probe(shape, x))
+            if is_new:
+                fault = fault or _adjoint_fault(a, x) or _inverse_fault(a, x)
+        if fault:
+            warnings.warn(f"{name}.{fault}", stacklevel=2)
+        else:
+            _verified[self._op] = shape
+        return self
 
-class _WithTensors(Methods):
-    """The same with the tensors of the forward pass, since they may be replaced before backward."""
+    def _call(self, method: str, *args: Any, **options: Any) -> Tensor:
+        """A method with this object's tensors, since the operator's may be replaced before backward."""
+        pairs = zip(self._names, self.tensors, strict=True)
+        swaps = {f"op.{name}": tensor for name, tensor in pairs if tensor is not attrgetter(name)(self._op)}
+        if swaps:
+            caller = _AnyMethod(self._op)
+            result = torch.func.functional_call(caller, swaps, (method, *args), options, tie_weights=False)
+        else:
+            result = getattr(self._op, method)(*args, **options)
+        if method == "adjoint" and result.shape != self._x.shape:
+            raise ValueError(
+                f"{type(self._op).__name__}.adjoint returned shape {tuple(result.shape)}; "
+                f"expected {tuple(self._x.shape)}, which its `size` argument gives"
+            )
+        return result
 
-    def __init__(
-        self, op: Any, shape: Size, image: Size, exact: bool, tensors: dict[str, Tensor], like: Tensor
-    ) -> None:
-        super().__init__(op, shape, image, exact)
-        self._tensors = tensors
-        self._like = like
-
-    def twin(self, size: Size, like: Tensor) -> Matrix:
-        return super().twin(size, self._like).twin(size, like)
-
-    def call(self, method: str, *args: Any, **options: Any) -> Tensor:
-        swaps = {
-            f"op.{name}": tensor
-            for name, tensor in self._tensors.items()
-            if tensor is not attrgetter(name)(self._op)
-        }
-        if not swaps:
-            return super().call(method, *args, **options)
-        caller = _AnyMethod(self._op)
-        return torch.func.functional_call(caller, swaps, (method, *args), options, tie_weights=False)
-
-    def remember(self, x: Tensor, key: Hashable, measure: Callable[[], T]) -> T:
+    def _remember_trial(self, name: Hashable, trial: Callable[[], Any]) -> Any:
         """Reading a trial stalls an accelerator, which an exact operator should do only once."""
-        if x.is_cpu:
-            return measure()
+        if self._x.is_cpu or tracing():
+            return trial()
         cache = _trials.setdefault(self._op, Cache())
-        return cache.get(x, (key, self._shape), measure, list(self._tensors.values()), costly=True)
+        return cache.get(self._x, (name, self._x.shape), trial, self.tensors, costly=True)
 
 
 class _AnyMethod(nn.Module):
-    """`functional_call` reaches only `forward`."""
+    """Calls any method of an operator, since `functional_call` reaches only `forward`."""
 
     def __init__(self, op: nn.Module) -> None:
         super().__init__()
@@ -129,94 +139,62 @@ class _AnyMethod(nn.Module):
         return getattr(self.op, method)(*args, **options)
 
 
-class Custom(Linear):
-    """For pictures like x. It is `exact` if its own `gram_inverse` may be used."""
-
-    def __init__(self, op: nn.Module, x: Tensor, exact: bool) -> None:
-        self._op = op
-        self._shape = tuple(x.shape)
-        self._exact = exact
-        named = {
-            f"{prefix}.{name}".lstrip("."): tensor
-            for prefix, module in op.named_modules()
-            for name, tensor in own_tensors(module).items()
-        }
-        self._names = tuple(named)
-        self.tensors = tuple(named.values())
-        self._like = x.new_empty(0)
-        self.cache = Cache()
-        self._image = self._shape  # until the call below shows it
-
-        fixed = [tensor.detach() if tensor.requires_grad else tensor for tensor in self.tensors]
-        self.sample = self.matrix(x, fixed).call("__call__", x.detach().contiguous())
-        """A x, which needs a gradient only if the operator hides a tensor."""
-        self._image = tuple(self.sample.shape)
-
-    def low_shape(self, shape: Sequence[int]) -> Size:
-        return _shape_with_axes(self._image, len(shape))
-
-    def matrix(self, x: Tensor, tensors: Sequence[Tensor]) -> Methods:
-        named = dict(zip(self._names, tensors, strict=True))
-        return _WithTensors(self._op, self._shape, self._image, self._exact, named, self._like)
-
-    def apply(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        return self.matrix(x, tensors).apply(x)
-
-    def adjoint(self, w: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        return self.matrix(w, tensors).adjoint(w)
-
-    def gradients(self, pairs: Pairs, tensors: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
-        def pairing(*tensors: Tensor) -> Tensor:
-            return torch.stack([(w * self.apply(x, tensors)).sum() for w, x in pairs]).sum()
-
-        return gradients_of(pairing, tensors, needs)
-
-    def verified(self, x: Tensor) -> "Custom":
-        """Itself, after a look for the usual mistakes."""
-        name = type(self._op).__name__
-        if self.sample.requires_grad:
-            raise ValueError(
-                f"{name} uses a tensor that needs a gradient but is none of its attributes, so the "
-                "gradient would be lost; keep it as a parameter, a buffer or an attribute of its own"
-            )
-        # Reading values stalls an accelerator, which an exact operator should do only once.
-        if has_values(x) and not (self._exact and _verified.get(self._op) == self._shape):
-            with torch.no_grad():
-                a = self.matrix(x, self.tensors)
-                _check_adjoint(name, a, x.contiguous() if x.any() else probe(x.shape, x))
-                if self._exact:
-                    _check_inverse(name, a, probe(self.low_shape(x.shape), x))
-                    _verified[self._op] = self._shape
-        return self
+def _all_tensors(op: nn.Module) -> dict[str, Tensor]:
+    return {
+        f"{prefix}.{name}".lstrip("."): tensor
+        for prefix, module in op.named_modules()
+        for name, tensor in own_tensors(module).items()
+    }
 
 
-def _check_adjoint(name: str, a: Methods, x: Tensor) -> None:
+def _scale_fault(a: Matrix, x: Tensor) -> str:
     y = a.apply(x)
     direct = y.square().sum().item()
     around = (x * a.adjoint(y)).sum().item()
     rounding = torch.finfo(x.dtype).eps * x.square().sum().item()
-    if abs(direct - around) > _ADJOINT_TOLERANCE * direct + rounding:
-        warnings.warn(
-            f"{name}.adjoint is not the adjoint of its forward: ⟨A x, A x⟩ is {direct:.4g} but "
-            f"⟨x, Aᵀ A x⟩ is {around:.4g}; check its scale, and that forward is linear",
-            stacklevel=2,
-        )
+    if not abs(direct - around) > _SCALE_TOLERANCE * direct + rounding:
+        return ""
+    return (
+        f"adjoint is not the adjoint of its forward: ⟨A x, A x⟩ is {direct:.4g} but "
+        f"⟨x, Aᵀ A x⟩ is {around:.4g}; check its scale, and that forward is linear"
+    )
 
 
-def _check_inverse(name: str, a: Methods, w: Tensor) -> None:
+def _adjoint_fault(a: Matrix, x: Tensor) -> str:
+    """Smooth pictures hide a shift or a flip, so this takes white noise.
+
+    For that, ⟨A u, v⟩ − ⟨u, Aᵀ v⟩ is about as large beside ⟨A u, v⟩ as the adjoint's error is beside A.
+    """
+    both = probe((_PROBES, x.numel() + math.prod(a.low_shape(x.shape))), x)
+    pictures, observations = both[:, : x.numel()], both[:, x.numel() :]
+    images = [a.apply(u.view(x.shape)).flatten() for u in pictures]
+    pulls = [a.adjoint(v.view(a.low_shape(x.shape))).flatten() for v in observations]
+    gaps = [
+        (image * v).sum() - (u * pull).sum()
+        for u, image in zip(pictures, images, strict=True)
+        for v, pull in zip(observations, pulls, strict=True)
+    ]
+    typical = torch.stack(images).square().sum(1).mean() * observations.square().mean()
+    error = (torch.stack(gaps).square().mean() / typical).sqrt().item()
+    if not error > _ADJOINT_TOLERANCE:
+        return ""
+    return (
+        f"adjoint is not the adjoint of its forward: on white noise it is off by about {error:.0%}; "
+        "check where it puts each sample, whether it flips the kernel, and its borders"
+    )
+
+
+def _inverse_fault(a: Matrix, x: Tensor) -> str:
+    if (inverse := a.gram_inverse(x)) is None:
+        return ""
+    w = probe(a.low_shape(x.shape), x)
     image = a.apply(a.adjoint(w))
     length = w.norm().clamp_min(1)
     mu = (0.1 * image.norm() / length).clamp_min(1e-12).view((1,) * w.ndim)
-    error = (a.invert(image + mu * w, mu) - w).norm() / length
-    if not error <= _INVERSE_TOLERANCE:
-        warnings.warn(
-            f"{name}.gram_inverse does not invert A Aᵀ + μ: it is off by {error.item():.0%}; "
-            "correct it, or leave it out to get conjugate gradients",
-            stacklevel=2,
-        )
-
-
-def _shape_with_axes(shape: Size, ndim: int) -> Size:
-    if len(shape) == ndim:
-        return shape
-    return tuple(with_axes(torch.empty(shape, device="meta"), ndim).shape)
+    error = ((inverse.apply(image + mu * w, mu) - w).norm() / length).item()
+    if error <= _INVERSE_TOLERANCE:
+        return ""
+    return (
+        f"gram_inverse does not invert A Aᵀ + μ: it is off by {error:.0%}; "
+        "correct it, or leave it out to get conjugate gradients"
+    )

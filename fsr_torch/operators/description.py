@@ -6,28 +6,44 @@ user has it, and x may be a stand-in.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from fsr_torch._cache import Cache
-from fsr_torch._checks import check_images, check_size, per_plane
-from fsr_torch._tensors import Size, first_tensor, shapes_of, stand_in, working
 from fsr_torch.core.autograd import dispatch
 from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.autograd.linear import Linear
 from fsr_torch.core.geometry import Grid, Layout, centred
-from fsr_torch.operators.base import Degradation, gram_solution
+from fsr_torch.core.matrices.resampling import Banded
 from fsr_torch.operators.custom import Custom
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.checks import check_images
+from fsr_torch.support.tensors import Size
 
 Observed = Any
 """A tensor, or for a `Stack` a tuple with the observation of each part."""
+Operator = Any
+"""A `Degradation`, or a module of our own with the same methods."""
 
 _interpolators = Cache()
 
 
+class Convolution(NamedTuple):
+    """An operator as one strided convolution, which is what `freeze` takes."""
+
+    stencil: Tensor
+    """(C|1, kh, kw), in float64."""
+    grids: tuple[Grid, ...]
+    """Those of one sample."""
+    starts: Size
+    """The first pixel that this sample reads on each axis."""
+    padding: str
+
+
 class Description(ABC):
+    """Each default is the answer for an operator of which nothing is known."""
+
     _mixes_channels = True
     """False if it is known to keep them apart."""
     _same_for_channels = False
@@ -35,13 +51,32 @@ class Description(ABC):
     _frames = 0
     """The length of y's axis of frames, if it has one."""
     _is_known = True
-    """Whether all its parts are built in."""
+    """Whether all its parts are built in, so that its solve compiles and maps."""
     _is_complex = False
     """Whether it is known to make a real picture complex."""
+    _is_simple = False
+    """Whether y can be judged as a picture of x: for one blur, reduction or set of frames, or a user's."""
+    _is_reduction = False
+    """Whether it is a `Resize`, or a tile of one."""
+
+    # ---- The matrix
 
     @abstractmethod
     def _linear(self, x: Tensor) -> Linear:
         """A for pictures like x."""
+
+    def _parts(self, x: Tensor) -> list[tuple[Operator, Tensor]]:
+        """The operators that it is made of, each with a stand-in for the picture that it gets."""
+        return []
+
+    def _on_pairs(self) -> Operator | None:
+        """The built-in operator that does the same to complex channels as pairs, if there is one."""
+        return None
+
+    def _as_convolution(self) -> Convolution | None:
+        return None
+
+    # ---- Shapes
 
     @abstractmethod
     def _sharp_shape(self, y: Observed) -> Size:
@@ -49,7 +84,7 @@ class Description(ABC):
 
     @abstractmethod
     def _image_shape(self, x: Tensor) -> Size:
-        """That of A x, or of one frame of it."""
+        """The shape of A x, or of one frame of it."""
 
     def _check(self, name: str, y: Observed) -> None:
         """Refuse a y that no x gives."""
@@ -68,11 +103,28 @@ class Description(ABC):
         return y
 
     def _unpacked(self, packed: Tensor, like: Observed) -> Observed:
+        """The reverse of `_packed`, in the form of `like`."""
         return packed
+
+    @property
+    def _sensors(self) -> Sequence[Operator]:
+        """If y is a tuple, the last operator before each of its parts."""
+        return ()
+
+    # ---- y as a picture
 
     def _pictures(self, y: Observed) -> list[Tensor]:
         """Plain pictures (B, C, h, w) among y's samples, to judge its noise by."""
         return [y]
+
+    def _one_frame(self, y: Observed) -> tuple[Operator, Tensor] | None:
+        """If y has frames: the middle one, and its operator but for the shift."""
+        return None
+
+    @property
+    def _worth(self) -> float:
+        """How many frames y holds, where those that add little count for less."""
+        return self._frames or 1
 
     def _scale(self, y: Observed, shape: Size) -> float:
         """How many pixels of x lie between two samples of a picture in y, in the mean over the axes."""
@@ -80,24 +132,45 @@ class Description(ABC):
             return 1
         return max(torch.Size(shape[2:]).numel() / y.shape[2:].numel(), 1) ** (1 / (y.ndim - 2))
 
+    def _grids(self, size: Size, low: Size) -> tuple[Grid, ...]:
+        """Where the samples of a picture of size `low` lie in an x of `size`. By default, a guess."""
+        return tuple([centred(n, m) for n, m in zip(size, low, strict=True)])
+
     def _interpolate(self, y: Observed) -> Tensor | None:
         """y on the grid of x, by bicubic interpolation. None unless y is a picture of x's channels."""
         return None
 
+    # ---- As the transform T
 
-def interpolation(y: Tensor, grids: Sequence[Grid], circular: bool) -> Tensor:
-    """Bicubic, and constant beyond the last sample unless the grids wrap around."""
-    periodic = circular and all(grid.size * grid.unit == grid.samples * grid.step for grid in grids)
-    layout = Layout("interpolation", "circular" if periodic else "replicate", tuple(grids))
-    return dispatch.multiply(Elementary(layout, (), _interpolators), y, transposed=True)
+    _is_orthogonal = False
+    """Whether TᵀT is the identity."""
+    _is_ill_conditioned = False
+    """Whether TᵀT may nearly vanish at other frequencies than 0. Such a transform has `_invert`."""
+
+    @property
+    def _is_traceable(self) -> bool:
+        """Whether a solve under it compiles, and runs under `torch.func`."""
+        return self._is_known
+
+    def _penalty(self, x: Tensor) -> Linear | None:
+        """A matrix with the same TᵀT, for pictures like x. None is the identity."""
+        return None if self._is_orthogonal else self._linear(x)
+
+    def _check_map(self, name: str) -> None:
+        """Refuse a weight for each pixel, unless each coefficient belongs to one."""
+        if self._frames or self._sensors:
+            raise ValueError(
+                f"{name} is a map, and this transform gives several pictures; give one value each"
+            )
 
 
 class Foreign(Description):
-    """That of a user's operator."""
+    """The description of a user's operator."""
 
     _is_known = False
+    _is_simple = True
 
-    def __init__(self, op: Degradation) -> None:
+    def __init__(self, op: Operator) -> None:
         self._op = op
 
     def _linear(self, x: Tensor) -> Linear:
@@ -113,12 +186,15 @@ class Foreign(Description):
 
     def _fits(self, y: Tensor, x: Tensor, linear: Linear) -> bool:
         assert isinstance(linear, Custom)
-        return y.shape == linear.sample.shape
+        return y.shape == linear.image_shape
 
     def _scale(self, y: Tensor, shape: Size) -> float:
         if (parent := self._parent(y, shape)) is not None:
             return parent._scale(y, shape)
         return super()._scale(y, shape)
+
+    def _grids(self, size: Size, low: Size) -> tuple[Grid, ...]:
+        return self._op._grids(size, low) if isinstance(self._op, Description) else super()._grids(size, low)
 
     def _interpolate(self, y: Tensor) -> Tensor | None:
         shape = self._sharp_shape(y)
@@ -126,60 +202,22 @@ class Foreign(Description):
             return None
         if (parent := self._parent(y, shape)) is not None:
             return parent._interpolate(y)
-        return interpolation(y, [centred(n, m) for n, m in zip(shape[2:], y.shape[2:], strict=True)], False)
+        return interpolation(y, super()._grids(shape[2:], y.shape[2:]), circular=False)
 
     def _parent(self, y: Tensor, shape: Size) -> Description | None:
         """The built-in operator that it is a subclass of, if its samples still lie where that one's do."""
         op = self._op
-        if not isinstance(op, Builtin) or op._mixes_channels or op._frames or y.ndim != len(shape):
+        if not isinstance(op, Description) or op._mixes_channels or op._frames or y.ndim != len(shape):
             return None
         return op if op._sharp_shape(y) == shape else None
 
 
-class Builtin(Degradation, Description):
-    """An operator of the library's own."""
-
-    _keeps_forward = True
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._cache = Cache()
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        cls._keeps_forward = cls.forward.__module__.startswith("fsr_torch.")
-        cls._is_builtin = cls._keeps_forward and cls.gram_inverse is Builtin.gram_inverse
-        cls._can_prepare = cls._is_builtin and "_settings" in vars(cls)
-
-    def gram_inverse(self, r: Observed, mu: float | Tensor, size: Sequence[int] | None = None) -> Observed:
-        if not self._keeps_forward:
-            return super().gram_inverse(r, mu, size)
-        self._check("r", r)
-        if first_tensor(r).is_complex() or self._is_complex:
-            from fsr_torch.operators import pairs  # which builds on this class
-
-            return pairs.gram_inverse(self, r, mu, size)
-        packed = self._packed(r)
-        x = stand_in(self._shape_for(r, size), working(packed))
-        linear = self._linear_onto(r, x)
-        w = gram_solution(linear, working(packed), per_plane("mu", mu, working(packed)), x)
-        return self._unpacked(w.to(packed.dtype), r)
-
-    def _shape_for(self, y: Observed, size: Sequence[int] | None) -> Size:
-        """That of x, given y and perhaps x's size."""
-        shape = self._sharp_shape(y)
-        return shape if size is None else (*shape[:2], *check_size(size, len(shape) - 2))
-
-    def _linear_onto(self, y: Observed, x: Tensor) -> Linear:
-        """A for pictures like x, which must degrade to that y."""
-        linear = self._linear(x)
-        if not self._fits(y, x, linear):
-            raise ValueError(
-                f"the size {tuple(x.shape[2:])} does not degrade to y's {shapes_of(y)}; "
-                f"expected a size such as {self._sharp_shape(y)[2:]}"
-            )
-        return linear
+def describe(op: Operator) -> Description:
+    return op if op._is_builtin else Foreign(op)
 
 
-def describe(op: Degradation) -> Description:
-    return op if op._is_builtin else Foreign(op)  # type: ignore[return-value]
+def interpolation(y: Tensor, grids: Sequence[Grid], circular: bool) -> Tensor:
+    """y on those grids' pixels. It is bicubic, and constant beyond the last sample unless the grids wrap."""
+    periodic = circular and all(grid.size * grid.unit == grid.samples * grid.step for grid in grids)
+    layout = Layout("circular" if periodic else "replicate", tuple(grids))
+    return dispatch.multiply(Elementary(Banded, layout, (), _interpolators), y, transposed=True)

@@ -5,7 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import (
+from fsr_torch.core.autograd import dispatch
+from fsr_torch.core.autograd.elementary import Elementary
+from fsr_torch.core.geometry import Layout
+from fsr_torch.core.matrices.frames import ShiftedBlurs
+from fsr_torch.operators.blur import BlurDownsample, blur_layout, blur_size, blur_steps
+from fsr_torch.operators.description import interpolation
+from fsr_torch.operators.laid_out import LaidOut
+from fsr_torch.operators.subpixel import shifted_kernels
+from fsr_torch.support.checks import (
     check_choice,
     check_device,
     check_float,
@@ -15,16 +23,9 @@ from fsr_torch._checks import (
     per_axis,
     whole,
 )
-from fsr_torch._modes import tracing
-from fsr_torch._names import PADDINGS
-from fsr_torch._tensors import Size, needs_graph, working
-from fsr_torch.core.autograd import dispatch
-from fsr_torch.core.autograd.elementary import Elementary
-from fsr_torch.core.geometry import Layout
-from fsr_torch.operators.blur import blur_layout, blur_size, blur_steps
-from fsr_torch.operators.description import interpolation
-from fsr_torch.operators.laid_out import LaidOut
-from fsr_torch.operators.subpixel import shifted_kernels
+from fsr_torch.support.complex import paired
+from fsr_torch.support.names import PADDINGS
+from fsr_torch.support.tensors import Size, working
 
 
 class Frames(LaidOut):
@@ -51,6 +52,8 @@ class Frames(LaidOut):
 
     kernel: Tensor
     shifts: Tensor
+    _matrix = ShiftedBlurs
+    _paddings = PADDINGS
 
     def __init__(
         self,
@@ -135,12 +138,10 @@ class Frames(LaidOut):
             dtype = working(x).dtype
             return shifted_kernels(_five_axes(kernel).to(dtype), self._pixels(shifts.to(dtype)))
 
-        if tracing() or needs_graph(kernel, shifts):
-            return build()
-        return self._cache.get(x, self.scale, build, (kernel, shifts), costly=True)
+        return self._cache.derive(x, self.scale, build, (kernel, shifts), costly=True)
 
     def _interpolate(self, y: Tensor) -> Tensor:
-        """That of the middle frame, moved to where that frame lies."""
+        """The interpolation of the middle frame, moved to where that frame lies."""
         size = self._sharp_shape(y)[2:]
         circular = self.padding == "circular"
         x = interpolation(self._pictures(y)[0], self._layout(size).grids, circular)
@@ -150,18 +151,17 @@ class Frames(LaidOut):
             # Half a pixel more, since x was interpolated on the layout's grid.
             return shifted_kernels(x.new_ones(1, 1, 1, 1, 1), 0.5 - middle)
 
-        fresh = tracing() or needs_graph(self.shifts)
-        tensors = (
-            build()
-            if fresh
-            else self._cache.get(x, ("middle", self.scale), build, (self.shifts,), costly=True)
-        )
+        tensors = self._cache.derive(x, ("middle", self.scale), build, (self.shifts,), costly=True)
         move = blur_layout(size, (1, 1), 1, "circular" if circular else "replicate", 0)
-        return dispatch.multiply(Elementary(_of_frames(move, 1), tensors, self._cache), x)
+        return dispatch.multiply(Elementary(ShiftedBlurs, _of_frames(move, 1), tensors, self._cache), x)
 
-    def _middle_kernel(self) -> Tensor:
-        kernel = _five_axes(self.kernel)
-        return kernel[:, :, kernel.shape[2] // 2]
+    def _one_frame(self, y: Tensor) -> tuple[BlurDownsample, Tensor]:
+        kernels = _five_axes(self.kernel)
+        blur = BlurDownsample(kernels[:, :, kernels.shape[2] // 2], self.scale, self.padding, self.offset)
+        return blur, self._pictures(y)[0]
+
+    def _on_pairs(self) -> "Frames":
+        return Frames(paired(self.kernel, -3), self.scale, self.shifts, self.padding, self.offset)
 
     def _pixels(self, shifts: Tensor) -> Tensor:
         """(B|1, 1, K, 2), in pixels of x."""
@@ -173,7 +173,7 @@ class Frames(LaidOut):
 def _of_frames(blur: Layout, count: int) -> Layout:
     """The taps that interpolate the kernel, an even number, move the middle of its array by half a pixel."""
     grids = tuple([grid._replace(first=grid.first + 1) for grid in blur.grids])
-    return Layout("frames", blur.padding, grids, count)
+    return Layout(blur.padding, grids, count)
 
 
 def _five_axes(kernel: Tensor) -> Tensor:

@@ -7,27 +7,20 @@ import copy
 from collections.abc import Hashable
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from fsr_torch._cache import Cache
-from fsr_torch._checks import check_choice, keep, per_axis, whole
-from fsr_torch._names import PADDINGS
-from fsr_torch._tensors import Size, shapes_of
 from fsr_torch.core.autograd.linear import Linear
-from fsr_torch.core.geometry import Grid, blur_axes, centred
-from fsr_torch.core.matrices.base import Matrix
-from fsr_torch.core.tables import reduction_taps
-from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.blur import BlurDownsample, check_kernel
+from fsr_torch.core.geometry import Grid
+from fsr_torch.operators.base import Builtin, Composed, Degradation
+from fsr_torch.operators.blur import check_kernel
 from fsr_torch.operators.channels import MixChannels
-from fsr_torch.operators.composed import Composed
-from fsr_torch.operators.custom import Methods
-from fsr_torch.operators.description import Builtin, Observed, describe
-from fsr_torch.operators.frames import Frames
-from fsr_torch.operators.laid_out import LaidOut
-from fsr_torch.operators.resize import RESIZE_PADDINGS, Resize, ResizeWindow
-from fsr_torch.operators.warped import Warped
+from fsr_torch.operators.description import Convolution, Observed, describe
+from fsr_torch.operators.hooks import has_hooks, run_hooks
+from fsr_torch.operators.pairs import observation_as_pairs, on_pairs
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.checks import check_choice, keep
+from fsr_torch.support.compat import is_hooked
+from fsr_torch.support.tensors import Size, first_tensor, shapes_of, stand_in
 
 
 def check_operator(op: object) -> None:
@@ -55,6 +48,7 @@ def unpacked(op: Degradation, y: Tensor, like: Observed) -> Observed:
 
 def linearize(op: Degradation, y: Observed, x: Tensor) -> Linear:
     """A for pictures like x, checked against y unless that is None."""
+    run_hooks(op, x)
     description = describe(op)
     if y is None:
         return description._linear(x)
@@ -66,26 +60,24 @@ def linearize(op: Degradation, y: Observed, x: Tensor) -> Linear:
     )
 
 
-def traceable_matrix(op: Degradation, y: Observed, x: Tensor) -> Matrix | None:
-    """For a user's operator with its own `gram_inverse`: plain calls, which any tracer can follow."""
-    return Methods(op, tuple(x.shape), tuple(y.shape), True) if op._inverts and not op._is_builtin else None
+def as_real(op: Degradation, y: Observed, confidence: Any = None) -> tuple[Degradation, Observed, Any]:
+    """The operator, y and the confidence of a complex problem, with each channel as a pair of real ones."""
+    if has_hooks(op):  # the real operator is a copy without them
+        run_hooks(op, stand_in(sharp_shape(op, y), first_tensor(y)))
+    return on_pairs(op), *observation_as_pairs(op, y, confidence)
 
 
-def store_for_calls(op: Any) -> Cache | None:
-    """Its cache, if its `settings` and its `own_kernel` are all that its solve depends on."""
-    return op._cache if getattr(op, "_can_prepare", False) else None
+def repeatable(op: Any) -> tuple[Hashable, Tensor | None, Cache] | None:
+    """Its settings, any kernel and its cache, if the first two are all that its solve depends on."""
+    if not getattr(op, "_is_repeatable", False) or is_hooked(op):
+        return None
+    settings, kernel = op._settings()
+    return settings, kernel, op._cache
 
 
-def settings(op: Any) -> Hashable:
-    return op._settings()
-
-
-def own_kernel(op: Any) -> Tensor | None:
-    """`op.kernel` if it has one, without the time that `nn.Module` takes to find it."""
-    for holder in (op._buffers, op._parameters, vars(op)):
-        if "kernel" in holder:
-            return holder["kernel"]
-    return None
+def has_own_inverse(op: Degradation) -> bool:
+    """Whether it is a user's, with a `gram_inverse` that any tracer can follow."""
+    return op._inverts and not op._is_builtin
 
 
 def is_known(op: Degradation) -> bool:
@@ -95,7 +87,7 @@ def is_known(op: Degradation) -> bool:
 
 def is_simple(op: Degradation) -> bool:
     """Whether it is one blur, reduction or set of frames, or wholly a user's."""
-    return not op._is_builtin or (isinstance(op, LaidOut) and not op._mixes_channels)
+    return describe(op)._is_simple
 
 
 def is_complex(op: Degradation) -> bool:
@@ -128,19 +120,14 @@ def sharp_shape(op: Degradation, y: Observed) -> Size:
     return describe(op)._sharp_shape(y)
 
 
-def image_shape(op: Degradation, x: Tensor) -> Size:
-    """That of A x. For frames it is that of one, and for a `Stack` the packed one."""
-    return describe(op)._image_shape(x)
-
-
-def frames(op: Degradation) -> int:
-    """How many y holds."""
-    return describe(op)._frames or 1
+def gives_one_picture(op: Degradation) -> bool:
+    """False for frames and for a `Stack`."""
+    return not describe(op)._frames and not describe(op)._sensors
 
 
 def worth_in_frames(op: Degradation) -> float:
-    """The same, but frames that add little count for less."""
-    return op.worth if isinstance(op, Warped) else frames(op)
+    """How many frames y holds, where those that add little count for less."""
+    return describe(op)._worth
 
 
 def scale_of(op: Degradation, y: Observed, shape: Size) -> float:
@@ -155,17 +142,12 @@ def pictures(op: Degradation, y: Observed) -> list[Tensor]:
 
 def middle_frame(op: Degradation, y: Tensor) -> tuple[Degradation, Tensor]:
     """One frame and its operator, but for the shift: enough to judge the noise and the detail by."""
-    if not (isinstance(op, Frames) and op._is_builtin):
-        return op, y
-    return BlurDownsample(op._middle_kernel(), op.scale, op.padding, op.offset), op._pictures(y)[0]
+    return describe(op)._one_frame(y) or (op, y)
 
 
 def grids(op: Degradation, y: Tensor, size: Size) -> tuple[Grid, ...]:
     """Where y's samples lie in a picture of `size`. For a user's operator, a guess."""
-    low = y.shape[-len(size) :]
-    if isinstance(op, LaidOut) and (layout := op._layout(size)).low[1:] == low[1:]:
-        return layout.grids
-    return tuple([centred(n, m) for n, m in zip(size, low, strict=True)])
+    return describe(op)._grids(size, y.shape[-len(size) :])
 
 
 def try_to_interpolate(op: Degradation, y: Observed) -> Tensor | None:
@@ -185,8 +167,6 @@ def after_mixing(op: Degradation, matrix: Tensor) -> Degradation:
 
     It uses op's cache, so it is warm even when it is made anew for each call.
     """
-    if isinstance(op, Warped):
-        return op.in_basis(matrix)
     mix = MixChannels(matrix)
     composed = Composed(op, mix)
     assert isinstance(op, Builtin)
@@ -202,34 +182,19 @@ def kernel_size(op: Degradation, axes: int) -> Size | None:
 
 def is_reduction(op: Degradation) -> bool:
     """Whether it is a `Resize`, or a tile of one."""
-    return op._is_builtin and isinstance(op, (Resize, ResizeWindow))
+    return describe(op)._is_reduction
 
 
-def as_convolution(op: Degradation) -> tuple[Tensor, tuple[Grid, ...], Size, str]:
-    """Its stencil (C|1, kh, kw) in float64, the grids of one sample, its starts and its padding.
-
-    A start is the first pixel that this sample reads on an axis.
-    """
-    if not (op._is_builtin and isinstance(op, (BlurDownsample, Resize))) or op._is_complex:
+def as_convolution(op: Degradation) -> Convolution:
+    if (found := describe(op)._as_convolution()) is None:
         raise ValueError(
             f"only a real BlurDownsample or a Resize can be frozen, got {type(op).__name__}; "
             "use torch.compile for this operator"
         )
-    if isinstance(op, Resize):
-        hint = " to be frozen; freeze at the next larger one, and reduce the result"
-        layout = op._layout(tuple(whole("scale", s, hint=hint) for s in per_axis("scale", op.scale, 2)))
-        starts, factors = zip(*(reduction_taps(op.filter, grid) for grid in layout.grids), strict=True)
-        return torch.outer(*map(torch.from_numpy, factors))[None], layout.grids, starts, op.padding
-    kernel = op.kernel.detach()
-    if kernel.ndim not in (2, 4) or (kernel.ndim == 4 and len(kernel) > 1) or not kernel.isfinite().all():
-        raise ValueError(
-            "a frozen blur has a finite kernel of shape (kh, kw) or (1, C|1, kh, kw), "
-            f"got {tuple(kernel.shape)}; "
-            "freeze a module for each sample's kernel, and use torch.compile for volumes"
-        )
-    layout = op._layout(op._size((1, 1)))
-    starts = tuple(axis.start for axis in blur_axes(layout, kernel.shape[-2:]))
-    return kernel.double().flip(-2, -1).reshape(-1, *kernel.shape[-2:]), layout.grids, starts, op.padding
+    if not has_hooks(op):
+        return found
+    run_hooks(op, stand_in((1, len(found.stencil), *[grid.size for grid in found.grids]), found.stencil))
+    return describe(op)._as_convolution() or found
 
 
 def with_kernel(op: Degradation, kernel: Tensor, scale: int | Size) -> Degradation:
@@ -245,9 +210,9 @@ def with_kernel(op: Degradation, kernel: Tensor, scale: int | Size) -> Degradati
 
 def with_padding(op: Degradation, padding: str) -> Degradation:
     """A copy with other borders, which shares the operator's tensors."""
-    if not isinstance(op, (BlurDownsample, Frames, Resize)):
+    if not (paddings := getattr(op, "_paddings", ())):
         raise ValueError(f"{type(op).__name__} has no padding to set to {padding!r}; give it to its parts")
-    check_choice("padding", padding, RESIZE_PADDINGS if isinstance(op, Resize) else PADDINGS)
+    check_choice("padding", padding, paddings)
     other = copy.deepcopy(op, {id(tensor): tensor for tensor in (*op.parameters(), *op.buffers())})
-    other.padding = padding
+    other.padding = padding  # type: ignore[assignment]
     return other

@@ -1,4 +1,4 @@
-"""What the single built-in operators share: each gives the core a layout and its tensors."""
+"""What the single built-in operators share: each names a matrix, and gives it a layout and tensors."""
 
 import math
 from abc import abstractmethod
@@ -7,18 +7,24 @@ from functools import partial
 
 from torch import Tensor
 
-from fsr_torch._checks import check_images
-from fsr_torch._complex import by_parts
-from fsr_torch._tensors import Size, stand_in
 from fsr_torch.core.autograd import dispatch
 from fsr_torch.core.autograd.elementary import Elementary
-from fsr_torch.core.geometry import Layout
-from fsr_torch.operators.description import Builtin, interpolation
+from fsr_torch.core.geometry import Grid, Layout
+from fsr_torch.core.matrices.base import ElementaryMatrix
+from fsr_torch.operators.base import Builtin
+from fsr_torch.operators.description import interpolation
+from fsr_torch.support.checks import check_images
+from fsr_torch.support.complex import by_parts
+from fsr_torch.support.tensors import Size, stand_in
 
 
 class LaidOut(Builtin):
     """By default it keeps the channels apart, and y is a picture."""
 
+    _matrix: type[ElementaryMatrix]
+    _paddings: Sequence[str] = ()
+    """Those that its `padding` may be set to."""
+    _is_simple = True
     _mixes_channels = False
     _same_for_channels = True
 
@@ -33,6 +39,7 @@ class LaidOut(Builtin):
 
     def adjoint(self, y: Tensor, size: Sequence[int] | None = None) -> Tensor:
         self._check("y", y)
+        self._run_hooks(y, size)
         if self._is_complex:
             first, second = (part.adjoint(y, size) for part in self._real_parts())
             return first - 1j * second
@@ -43,7 +50,7 @@ class LaidOut(Builtin):
         return dispatch.multiply(linear, self._packed(y), transposed=True)
 
     def _linear(self, x: Tensor) -> Elementary:
-        return Elementary(self._layout(tuple(x.shape[2:])), self._tensors(x), self._cache)
+        return Elementary(self._matrix, self._layout(tuple(x.shape[2:])), self._tensors(x), self._cache)
 
     def _sharp_shape(self, y: Tensor) -> Size:
         return *y.shape[:2], *self._size(tuple(y.shape[2:]))
@@ -63,6 +70,10 @@ class LaidOut(Builtin):
         grids = self._layout(shape[2:]).grids
         return math.prod([grid.scale for grid in grids]) ** (1 / len(grids))
 
+    def _grids(self, size: Size, low: Size) -> tuple[Grid, ...]:
+        layout = self._layout(size)
+        return layout.grids if layout.low[1:] == low[1:] else super()._grids(size, low)
+
     def _interpolate(self, y: Tensor) -> Tensor | None:
         if self._mixes_channels:
             return None
@@ -79,7 +90,7 @@ class LaidOut(Builtin):
 
     @abstractmethod
     def _layout(self, size: Size) -> Layout:
-        """For sharp pictures of `size`."""
+        """The layout for sharp pictures of `size`."""
 
     @abstractmethod
     def _size(self, low: Size) -> Size:

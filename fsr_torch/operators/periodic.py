@@ -7,22 +7,23 @@ from itertools import product
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._cache import Cache, sealed
-from fsr_torch._checks import check_float, check_images, check_size, each, per_axis, whole
-from fsr_torch._compat import weight_dtype
-from fsr_torch._complex import by_parts, from_pairs, to_pairs
-from fsr_torch._modes import tracing
-from fsr_torch._tensors import Size, no_autocast, stand_in, working
 from fsr_torch.core.autograd import dispatch
 from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.autograd.linear import Linear
 from fsr_torch.core.geometry import Layout, centred
-from fsr_torch.core.matrices.responses import check_answers, impulse_batch, probes
-from fsr_torch.operators.base import Degradation
+from fsr_torch.core.matrices.responses import Responses, check_answers, impulse_batch, probes
+from fsr_torch.operators.base import Builtin, Degradation
 from fsr_torch.operators.channels import phases_as_channels
 from fsr_torch.operators.custom import Custom
-from fsr_torch.operators.description import Builtin, Observed
+from fsr_torch.operators.description import Observed
+from fsr_torch.operators.pairs import on_pairs
 from fsr_torch.operators.reads import Reads
+from fsr_torch.support.cache import Cache, sealed
+from fsr_torch.support.checks import check_float, check_images, check_size, each, per_axis, whole
+from fsr_torch.support.compat import weight_dtype
+from fsr_torch.support.complex import by_parts, from_pairs, to_pairs
+from fsr_torch.support.modes import tracing
+from fsr_torch.support.tensors import Size, no_autocast, stand_in, working
 
 MOST_SAMPLES = 1 << 27
 """Of the responses to all impulses: 512 MB in float32, and several times that while they are decomposed."""
@@ -72,16 +73,15 @@ class Periodic(Builtin):
 
     def adjoint(self, y: Tensor, size: Sequence[int] | None = None) -> Tensor:
         self._check("y", y)
+        self._run_hooks(y, size)
         if y.is_complex():
-            from fsr_torch.operators.pairs import on_pairs  # which builds on this class
-
             return from_pairs(on_pairs(self).adjoint(to_pairs(y), size))
         packed = working(self._packed(y))
         x = stand_in(self._shape_for(y, size), packed)
         linear = self._linear_onto(y, x)
         if isinstance(linear, Elementary):
             return dispatch.multiply(linear, packed, transposed=True).to(y.dtype)
-        return linear.adjoint(packed, linear.tensors).to(y.dtype)
+        return linear.adjoint(packed).to(y.dtype)
 
     def extra_repr(self) -> str:
         return f"period={self.period}, channels={self.channels}"
@@ -99,11 +99,17 @@ class Periodic(Builtin):
         if self.channels * math.prod(period) * math.prod(low) > MOST_SAMPLES:
             return self._iterated(x, period)
         grids = tuple([centred(n, m) for n, m in zip(shape[2:], low[1:], strict=True)])
-        layout = Layout("responses", self.padding, grids, 1, (self.channels, low[0]), period)
-        return Elementary(layout, (self._answers(x, period),), self._cache)
+        layout = Layout(self.padding, grids, channels=(self.channels, low[0]), options=period)
+        return Elementary(Responses, layout, (self._answers(x, period),), self._cache)
+
+    def _on_pairs(self) -> "Periodic":
+        found = Periodic(lambda x: to_pairs(self._on_complex(from_pairs(x))), self.period, 2 * self.channels)
+        found._measured = self._measured
+        found._answered = self._answered
+        return found
 
     def _answers(self, x: Tensor, period: Size) -> Tensor:
-        """To the probes and then to the impulses, (1, count, C, …). A call on one probe shows any change."""
+        """The answers to the probes and impulses, (1, count, C, …). A call on one probe shows any change."""
         shape = tuple(x.shape[1:])
 
         def ask() -> Tensor:
@@ -168,7 +174,7 @@ class Periodic(Builtin):
                 f"memory at the size {tuple(x.shape[2:])}, and iterations need an eager call and a function "
                 "that autograd can follow; give the least period, or solve in tiles"
             )
-        return Custom(_ByAutograd(self, tuple(x.shape)), x, exact=False).verified(x)
+        return Custom(_ByAutograd(self, tuple(x.shape)), x, inverts=False).verified(x)
 
     def _image_shape(self, x: Tensor) -> Size:
         def measure() -> Size:
@@ -176,9 +182,7 @@ class Periodic(Builtin):
                 return tuple(self._call(x.new_zeros(1, *x.shape[1:])).shape[1:])
 
         self._check_shape(tuple(x.shape))
-        return x.shape[0], *(
-            measure() if tracing() else self._measured.get(x, ("image", x.shape[1:]), measure)
-        )
+        return x.shape[0], *self._measured.derive(x, ("image", x.shape[1:]), measure)
 
     def _shape_for(self, y: Tensor, size: Sequence[int] | None) -> Size:
         if size is None:

@@ -2,11 +2,16 @@
 
 from collections.abc import Hashable, Sequence
 
-from fsr_torch._checks import check_choice, each, per_axis, real
-from fsr_torch._names import FILTER_NAMES
-from fsr_torch._tensors import Size
+import torch
+
 from fsr_torch.core.geometry import Grid, Layout, centred
+from fsr_torch.core.matrices.resampling import Reduction
+from fsr_torch.core.tables import reduction_taps
+from fsr_torch.operators.description import Convolution
 from fsr_torch.operators.laid_out import LaidOut
+from fsr_torch.support.checks import check_choice, each, per_axis, real, whole
+from fsr_torch.support.names import FILTER_NAMES
+from fsr_torch.support.tensors import Size
 
 RESIZE_PADDINGS = ("renormalize", "symmetric", "replicate", "circular")
 
@@ -27,6 +32,10 @@ class Resize(LaidOut):
         torch.Size([1, 3, 20, 30])
     """
 
+    _matrix = Reduction
+    _paddings = RESIZE_PADDINGS
+    _is_reduction = True
+
     def __init__(
         self, scale: float | Sequence[float], filter: str = "bicubic", padding: str = "renormalize"
     ) -> None:
@@ -40,13 +49,21 @@ class Resize(LaidOut):
     def extra_repr(self) -> str:
         return f"scale={self.scale}, filter={self.filter!r}, padding={self.padding!r}"
 
-    def _settings(self) -> Hashable:
-        return str(self.scale), self.filter, self.padding
+    def _settings(self) -> tuple[Hashable, None]:
+        return (str(self.scale), self.filter, self.padding), None
+
+    def _as_convolution(self) -> Convolution:
+        hint = " to be frozen; freeze at the next larger one, and reduce the result"
+        layout = self._layout(tuple(whole("scale", s, hint=hint) for s in per_axis("scale", self.scale, 2)))
+        starts, factors = zip(*(reduction_taps(self.filter, grid) for grid in layout.grids), strict=True)
+        return Convolution(
+            torch.outer(*map(torch.from_numpy, factors))[None], layout.grids, starts, self.padding
+        )
 
     def _layout(self, size: Size) -> Layout:
         scales = per_axis("scale", self.scale, len(size))
         grids = [centred(n, max(round(n / s), 1)) for n, s in zip(size, scales, strict=True)]
-        return Layout(self.filter, self.padding, tuple(grids))
+        return _reduction(self.filter, self.padding, grids)
 
     def _size(self, low: Size) -> Size:
         scales = per_axis("scale", self.scale, len(low))
@@ -56,12 +73,19 @@ class Resize(LaidOut):
 class ResizeWindow(LaidOut):
     """A tile of a `Resize` at a fractional scale, where the samples fall differently in every tile."""
 
+    _matrix = Reduction
+    _is_reduction = True
+
     def __init__(self, filter: str, grids: Sequence[Grid]) -> None:
         super().__init__()
-        self.layout = Layout(filter, "renormalize", tuple(grids))
+        self.layout = _reduction(filter, "renormalize", grids)
 
     def _layout(self, size: Size) -> Layout:
         return self.layout
 
     def _size(self, low: Size) -> Size:
         return self.layout.high
+
+
+def _reduction(filter: str, padding: str, grids: Sequence[Grid]) -> Layout:
+    return Layout(padding, tuple(grids), options=(FILTER_NAMES.index(filter),))

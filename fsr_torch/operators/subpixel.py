@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from fsr_torch._devices import pad
+from fsr_torch.support.devices import pad
 
 _TAPS = 8
 

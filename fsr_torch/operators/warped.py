@@ -1,16 +1,18 @@
 """A piece of a burst or a video, as an operator that the solvers and the networks can take."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
-from fsr_torch._cache import Cache
-from fsr_torch._tensors import Size
 from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.geometry import Grid, Layout
 from fsr_torch.core.matrices.base import Matrix
+from fsr_torch.core.matrices.frames import ShiftedBlurs
 from fsr_torch.core.matrices.warp import Warp
 from fsr_torch.operators.laid_out import LaidOut
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.tensors import Size
 
 
 class Warped(LaidOut):
@@ -23,16 +25,17 @@ class Warped(LaidOut):
 
     def __init__(self, warp: Warp, grids: Sequence[Grid], count: int, worth: float) -> None:
         super().__init__()
-        self.warp, self.worth = warp, worth
+        self.warp = warp
+        self._frames_worth = worth
         self._mixes_channels = warp.mixes_channels
         self._same_for_channels = not warp.mixes_channels and len(warp.spectrum) == 1
+        self._is_simple = not warp.mixes_channels
         channels = (3, 1) if warp.mixes_channels else ()
-        self._built = _Built(Layout("frames", self.padding, tuple(grids), count, channels), warp)
+        self._built = _Built(Layout(self.padding, tuple(grids), count, channels), warp)
 
-    def in_basis(self, basis: Tensor) -> "Warped":
-        """As `Warp.in_basis`."""
-        layout = self._built.layout
-        return Warped(self.warp.in_basis(basis), layout.grids, layout.frames, self.worth)
+    @property
+    def _worth(self) -> float:
+        return self._frames_worth
 
     def _linear(self, x: Tensor) -> Elementary:
         return self._built
@@ -47,14 +50,16 @@ class Warped(LaidOut):
         return tuple(self.warp.start.shape)
 
     def _interpolate(self, y: Tensor) -> Tensor | None:
-        """That of the reference, which y no longer holds unweighted."""
+        """The interpolation of the reference, which y no longer holds unweighted."""
         return None if self._mixes_channels else self.warp.start
 
 
 class _Built(Elementary):
+    """A matrix that is given as it is, and not built from its layout."""
+
     def __init__(self, layout: Layout, matrix: Matrix) -> None:
-        super().__init__(layout, (), Cache())
+        super().__init__(ShiftedBlurs, layout, (), Cache())
         self._matrix = matrix
 
-    def matrix(self, x: Tensor, tensors: Sequence[Tensor]) -> Matrix:
+    def matrix(self, x: Tensor) -> Any:
         return self._matrix

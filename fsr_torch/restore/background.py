@@ -13,13 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import along, local_max, middle, spatial
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import interpolate, sharp_shape
 from fsr_torch.splitting.loop import admm
 from fsr_torch.splitting.regularizers import Regularizer
+from fsr_torch.support.tensors import along, local_max, middle, spatial
 
 # benchmarks/scenes.py shows what these do. A level is in standard deviations of the noise.
 _MOST, _FEWEST = 1 << 15, 1000

@@ -6,13 +6,13 @@ from os import PathLike
 
 from torch import Tensor
 
-from fsr_torch._checks import check_images
-from fsr_torch._modes import eager
-from fsr_torch._tensors import working
 from fsr_torch.closed_form.missing import checked
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.options import Options, Weights, choose_prior
 from fsr_torch.restore.pipeline import restore_one
+from fsr_torch.support.checks import check_images
+from fsr_torch.support.modes import eager
+from fsr_torch.support.tensors import working
 
 
 @eager("upscale")

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_choice
-from fsr_torch._modes import eager
 from fsr_torch.restore.frames.burst import Verdict
 from fsr_torch.restore.frames.registration import check_frames, reference_index
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.function import finite_samples
 from fsr_torch.restore.options import Options, Weights, choose_prior, whole_scales
 from fsr_torch.restore.pipeline import Outcome, restore_several
+from fsr_torch.support.checks import check_choice
+from fsr_torch.support.modes import eager
 
 SHARPEST = "sharpest"
 

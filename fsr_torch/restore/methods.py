@@ -8,7 +8,6 @@ from itertools import product
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._tensors import needs_graph, no_autocast, spatial
 from fsr_torch.closed_form.functional import smooth_solution, solve
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.closed_form.observation import observe
@@ -18,6 +17,7 @@ from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.models.flat import detail
 from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.gradient import gradient_for
 from fsr_torch.operators.interface import (
     kernel_size,
     mixes_channels,
@@ -30,8 +30,7 @@ from fsr_torch.restore.background import Background, least_quiet_mu, remove_ring
 from fsr_torch.splitting.guide import contrast
 from fsr_torch.splitting.loop import admm
 from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
-from fsr_torch.transforms.base import Transform
-from fsr_torch.transforms.gradient import gradient_for
+from fsr_torch.support.tensors import needs_graph, no_autocast, spatial
 
 Restore = Callable[[Tensor, Degradation, Tensor | None], Tensor]
 """Takes a tile of y, its operator and its confidence."""
@@ -135,7 +134,7 @@ def _interpolate_flat_areas(x: Tensor, y: Tensor, op: Degradation) -> Tensor:
     return torch.lerp(plain, x.to(y.dtype), detail(plain, plain.new_full((), _FLAT / scale), radius))
 
 
-def _mu(y: Tensor, op: Degradation, transform: Transform | None, noise: Tensor | None) -> Tensor:
+def _mu(y: Tensor, op: Degradation, transform: Degradation | None, noise: Tensor | None) -> Tensor:
     size = sharp_shape(op, y)[2:]
     shrink = (_SAMPLE / torch.Size(size).numel()) ** (1 / len(size))
     if shrink >= 1 or wraps(op):

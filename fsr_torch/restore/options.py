@@ -6,11 +6,11 @@ from os import PathLike
 
 from torch import Tensor, nn
 
-from fsr_torch._checks import check_choice, per_axis, real, whole
-from fsr_torch._names import FOR_MOSAICS, METHODS, SHIPPED
-from fsr_torch._tensors import working
 from fsr_torch.models.weights import pretrained
 from fsr_torch.restore.frames.sensor import Sensor
+from fsr_torch.support.checks import check_choice, per_axis, real, whole
+from fsr_torch.support.names import FOR_MOSAICS, METHODS, SHIPPED
+from fsr_torch.support.tensors import working
 
 Weights = str | PathLike[str] | nn.Module | None
 

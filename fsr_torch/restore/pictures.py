@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fsr_torch._tensors import local_max
 from fsr_torch.closed_form.missing import filled, spread
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.io.jpeg import jpeg_error
@@ -18,6 +17,7 @@ from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.levels import photo_range
 from fsr_torch.operators.channels import phases_as_channels
 from fsr_torch.restore.frames.sensor import Sensor
+from fsr_torch.support.tensors import local_max
 
 Upscale = Callable[..., Tensor]
 """`fsr.upscale` with all but y, `noise`, `luma` and `confidence` given. `alpha=True` marks an opacity."""

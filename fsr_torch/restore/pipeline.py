@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from fsr_torch._tensors import no_autocast
 from fsr_torch.closed_form.missing import filled
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.levels import levels
@@ -27,6 +26,7 @@ from fsr_torch.restore.methods import noise_level, tune, with_rounding
 from fsr_torch.restore.options import Options, whole_scales
 from fsr_torch.restore.sources import MosaicPicture, Picture, TrackedFrames, optics_of
 from fsr_torch.restore.tiles import Source, by_tiles
+from fsr_torch.support.tensors import no_autocast
 
 _LEAST_NOISE = 5 * ROUNDING
 """Estimated motion leaves about this much, even in frames without noise."""

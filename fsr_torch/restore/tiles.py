@@ -10,11 +10,11 @@ from typing import NamedTuple
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from fsr_torch._checks import whole
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.models.foreign import Upscaler
 from fsr_torch.operators.base import Degradation
 from fsr_torch.restore.methods import Restore
+from fsr_torch.support.checks import whole
 
 _REACH = 16
 """How many pixels of the result away our priors still have an effect."""

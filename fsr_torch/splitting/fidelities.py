@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._checks import keep, per_sample, positive
-from fsr_torch._complex import clip, from_pairs, to_pairs, unpaired
+from fsr_torch.support.checks import keep, per_sample, positive
+from fsr_torch.support.complex import clip, from_pairs, to_pairs, unpaired
 
 
 class Fidelity(nn.Module, ABC):

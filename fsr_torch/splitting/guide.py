@@ -5,14 +5,14 @@ from functools import cached_property
 
 from torch import Tensor
 
-from fsr_torch._tensors import spatial
 from fsr_torch.closed_form.functional import smooth_solution, solve_for
 from fsr_torch.closed_form.missing import filled
 from fsr_torch.closed_form.observation import Observation
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.gradient import gradient_for
 from fsr_torch.operators.interface import grids, is_simple, packed, pictures, sharp_shape, wraps
-from fsr_torch.transforms.gradient import gradient_for
+from fsr_torch.support.tensors import spatial
 
 _ROUGH_MU, _ROUGH_TOLERANCE = 1e-2, 1e-3
 """Of the smooth solution that stands in for a y that is no picture."""

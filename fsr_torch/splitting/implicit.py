@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from fsr_torch._compat import refuse_old_vmap
 from fsr_torch.core.solvers.cg import ConvergenceWarning
 from fsr_torch.splitting.iteration import norm
+from fsr_torch.support.compat import refuse_old_vmap
 
 Step = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 _NEGLIGIBLE = 1e-4

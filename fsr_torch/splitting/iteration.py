@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import per_plane, per_sample
-from fsr_torch._tensors import across_bands, is_map, no_autocast, spatial
 from fsr_torch.closed_form.observation import Observation
-from fsr_torch.closed_form.problem import coefficient_stand_in
+from fsr_torch.operators.penalty import check_map, coefficient_stand_in
 from fsr_torch.splitting.fidelities import Fidelity
 from fsr_torch.splitting.guide import Guide
 from fsr_torch.splitting.regularizers import Regularizer, Term
 from fsr_torch.splitting.steps import XStep
 from fsr_torch.splitting.terms import DataTerm, box_of
+from fsr_torch.support.checks import per_plane, per_sample
+from fsr_torch.support.tensors import across_bands, is_map, no_autocast, spatial
 
 PRIOR, DATA, BOUNDS = "prior", "data", "bounds"
 """The splittings u = L x, where L is T, A and the identity."""
@@ -53,7 +53,7 @@ class Iteration:
         coefficients = coefficient_stand_in(term.transform, x)
         self._weight = per_sample("weight", term.weight, coefficients, maps=True)
         if is_map(self._weight) and term.transform is not None:
-            term.transform._check_map("weight")
+            check_map(term.transform, "weight")
         if mu is None:  # from the mean of a map, so that the x-step stays exact
             mean = self._weight.mean(spatial(x), keepdim=True)
             mu = regularizer._default_mu(mean, guide.contrast, guide.pictures(), coefficients)
@@ -76,7 +76,7 @@ class Iteration:
     def first(self, x: Tensor) -> State:
         """With duals of 0."""
         tx = self._x_step.transformed(x)
-        return State(x, tx, torch.zeros_like(self._x_step.problem.y), self._images(x, tx), self._mu, 0)
+        return State(x, tx, torch.zeros_like(self._x_step.objective.y), self._images(x, tx), self._mu, 0)
 
     def resumed(self, last: State) -> State:
         """The state of another run. Its duals are kept, even if μ or the splittings have changed."""
@@ -108,7 +108,7 @@ class Iteration:
                 self._x_step.scale_mu(schedule)
                 targets[PRIOR] = u[PRIOR]
 
-            y = targets.get(DATA, self._x_step.problem.y)
+            y = targets.get(DATA, self._x_step.objective.y)
             x, w = self._x_step(y, targets[PRIOR], targets.get(BOUNDS), state[:3])
             tx = self._x_step.transformed(x)
             gaps = {name: image - u[name] for name, image in self._images(x, tx).items()}
@@ -125,7 +125,7 @@ class Iteration:
         """x within its bounds, and each sample's objective there."""
         x = state.x if self.box is None else state.x.clamp(*self.box)
         tx = state.tx if self.box is None else self._x_step.transformed(x)
-        objective = self._data.value(self._x_step.problem.image(x))
+        objective = self._data.value(self._x_step.image(x))
         if (terms := self._term.value(tx)) is None:
             return x, objective
         terms = terms.view(-1, 1) if terms.ndim < 2 else terms
@@ -135,7 +135,7 @@ class Iteration:
         """L x, for each splitting."""
         images = {PRIOR: tx}
         if self._data.is_split:
-            images[DATA] = self._x_step.problem.image(x)
+            images[DATA] = self._x_step.image(x)
         if self.box is not None:
             images[BOUNDS] = x
         return images

@@ -8,21 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_device, check_images, real, whole
-from fsr_torch._complex import from_pairs, paired, to_pairs
-from fsr_torch._modes import eager
-from fsr_torch._tensors import first_tensor, no_autocast, stand_in
+from fsr_torch.closed_form.objective import working_dtype
 from fsr_torch.closed_form.observation import dtype_of, observe
-from fsr_torch.closed_form.problem import working_dtype
 from fsr_torch.core.solvers.cg import ConvergenceWarning
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import check_observation, is_complex, wraps
-from fsr_torch.operators.pairs import observation_as_pairs, on_pairs
+from fsr_torch.operators.interface import as_real, check_observation, is_complex, wraps
 from fsr_torch.splitting.fidelities import Fidelity, OnPairs
 from fsr_torch.splitting.implicit import Accuracy, with_implicit_gradients
 from fsr_torch.splitting.iteration import Iteration, State, norm
 from fsr_torch.splitting.regularizers import Regularizer
 from fsr_torch.splitting.terms import rounded_within
+from fsr_torch.support.checks import check_device, check_images, real, whole
+from fsr_torch.support.complex import from_pairs, paired, to_pairs
+from fsr_torch.support.modes import eager
+from fsr_torch.support.tensors import first_tensor, no_autocast, stand_in
 
 _TOLERANCE = 1e-4
 """The default, and what an implicit run with `tol=0` is judged by."""
@@ -107,8 +106,7 @@ def admm(
     if as_pairs:
         if bounds is not None:
             raise ValueError(f"complex values have no order, so they take no bounds; got {bounds}")
-        y, confidence = observation_as_pairs(op, y, confidence)
-        op = on_pairs(op)
+        op, y, confidence = as_real(op, y, confidence)
         x = None if x is None else to_pairs(x)
         fidelity = None if fidelity is None else OnPairs(fidelity, y)
 

@@ -7,17 +7,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from fsr_torch._checks import keep, per_sample, positive, real
-from fsr_torch._complex import clip, from_pairs, paired, to_pairs, unpaired
 from fsr_torch.closed_form.noise import least_noise
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.composed import is_stack
-from fsr_torch.operators.pairs import channel_axis
+from fsr_torch.operators.gradient import Gradient, gradient_for
+from fsr_torch.operators.interface import gives_one_picture
+from fsr_torch.operators.pairs import on_pairs
+from fsr_torch.operators.penalty import check_transform
+from fsr_torch.operators.wavelet import Wavelet
 from fsr_torch.splitting.denoisers import denoise
-from fsr_torch.transforms.base import Transform
-from fsr_torch.transforms.gradient import Gradient, gradient_for
-from fsr_torch.transforms.of_operator import as_transform
-from fsr_torch.transforms.wavelet import Wavelet
+from fsr_torch.support.checks import keep, per_sample, positive, real
+from fsr_torch.support.complex import clip, from_pairs, paired, to_pairs, unpaired
 
 _DPIR = 0.23
 """A denoiser's μ over (noise / sigma)², as in DPIR (Zhang et al. 2021)."""
@@ -29,7 +28,7 @@ _LEAST_NOISE = 1e-3
 class Term:
     """A regulariser, fitted to one operator's borders."""
 
-    transform: Transform | None
+    transform: Degradation | None
     weight: float | Tensor
     prox: Callable[[Tensor, Tensor, int], Tensor]
     """It also takes the iteration's number, from 0."""
@@ -49,7 +48,7 @@ class Term:
             shared = terms is not None and terms.ndim > 1 and 2 * terms.shape[1] == v.shape[1]
             return terms.repeat_interleave(2, 1) / 2 if terms is not None and shared else terms
 
-        transform = None if self.transform is None else self.transform._on_pairs()
+        transform = None if self.transform is None else on_pairs(self.transform)
         return Term(transform, paired(self.weight, 1 - axes), prox, value)
 
 
@@ -79,12 +78,10 @@ class Regularizer(nn.Module, ABC):
     _reduction = 0.1
     """By how much conjugate gradients shrink the last iteration's residual. ADMM corrects the rest."""
 
-    def __init__(
-        self, weight: float | Tensor = 1.0, transform: Transform | Degradation | None = None
-    ) -> None:
+    def __init__(self, weight: float | Tensor = 1.0, transform: Degradation | None = None) -> None:
         super().__init__()
-        as_transform(transform)  # which checks it
-        if isinstance(transform, Degradation) and (is_stack(transform) or channel_axis(transform) == 2):
+        check_transform(transform)
+        if transform is not None and not gives_one_picture(transform):
             raise TypeError(
                 "a prox takes one picture, and a Stack or Frames gives several; join them along the "
                 "channels in an fsr.Periodic"
@@ -101,11 +98,11 @@ class Regularizer(nn.Module, ABC):
         return None
 
     def _term(self, wraps: bool) -> Term:
-        return self._fixed(as_transform(self.transform), self.prox, self.value)
+        return self._fixed(self.transform, self.prox, self.value)
 
     def _fixed(
         self,
-        transform: Transform | None,
+        transform: Degradation | None,
         prox: Callable[[Tensor, Tensor], Tensor],
         value: Callable[[Tensor], Tensor | None],
     ) -> Term:

@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import needs_graph
+from fsr_torch.closed_form.objective import Objective
 from fsr_torch.closed_form.observation import Observation
-from fsr_torch.closed_form.problem import Problem, weighted
-from fsr_torch.core.autograd.system import System
-from fsr_torch.core.solvers.base import over_ratios
+from fsr_torch.core.solvers.base import Request, over_weights
 from fsr_torch.core.solvers.cg import Limits
-from fsr_torch.transforms.base import Transform
+from fsr_torch.operators.base import Degradation
+from fsr_torch.support.tensors import needs_graph
 
 BOX = 0.3
 """The μ of the splitting for bounds, over that of the regulariser."""
@@ -24,46 +23,48 @@ class XStep:
     def __init__(
         self,
         observed: Observation,
-        transform: Transform | None,
+        transform: Degradation | None,
         mu: Tensor,
         x: Tensor,
         reduction: float,
         bounded: bool,
     ) -> None:
-        self._transform, mu = weighted(transform, mu)
+        self._transform = transform
         shift = BOX if bounded else 0
+        self.objective = objective = Objective(observed._replace(confidence=None), transform, mu, x, shift)
         # Where TᵀT is the identity, the bounds only scale μ.
-        self._unit = 1 + shift if self._transform is None or self._transform._is_orthogonal else 1
-        self.problem = problem = Problem(observed, self._transform, mu * self._unit, x, Limits(), shift)
-        self._mu = problem.mu
-        self._rough = None
-        if not problem.is_exact(x):
-            self._rough = System(problem.linear, problem.system.penalty, Limits(tol=reduction), shift)
+        self._unit = 1 + shift if objective.system.t is None else 1
+        self._mu = objective.mu = objective.mu * self._unit
+        with torch.no_grad():
+            self._rough = None if objective.system.solver(x).exact else Limits(tol=reduction)
 
     def scale_mu(self, factor: float) -> None:
         """From now on, μ is that many times the one it was made with."""
-        self.problem.mu = self._mu * factor
+        self.objective.mu = self._mu * factor
 
     def __call__(
         self, y: Tensor, v: Tensor, t: Tensor | None, last: tuple[Tensor, Tensor, Tensor]
     ) -> tuple[Tensor, Tensor]:
         """x and w. `last` holds x, T x and w of the step before. A whole solve leaves w as it is."""
-        problem, rough = self.problem, self._rough
+        system, mu = self.objective.system, self.objective.mu
         x, tx, w = last
         # Derivatives assume exact solves.
-        if rough is None or needs_graph(y, v, t, problem.mu, problem.ratios, *rough.tensors):
-            return problem.solve(y, self._right_side(v, t), v if t is None else None), w
-        pull = over_ratios(problem.linear.adjoint(w, problem.linear.tensors), problem.ratios)
+        if self._rough is None or needs_graph(y, v, t, mu, *system.tensors):
+            return self.objective.solve(y, self._right_side(v, t), v if t is None else None, Limits()), w
+        pull = over_weights(system.a.adjoint(w), system.weights)
         b = self._right_side(v - tx, None if t is None else t - x) + pull
-        residual = y - problem.image(x) - problem.mu * w
-        dx, dw = rough.solve(True, residual, b, problem.mu, problem.ratios, None, *rough.tensors)
+        dx, dw = system.solve(Request(y - self.image(x) - mu * w, b, mu, self._rough, need_w=True))
         assert dw is not None
         return x + dx, w + dw
+
+    def image(self, x: Tensor) -> Tensor:
+        """A x, packed."""
+        return self.objective.system.a.apply(x)
 
     def transformed(self, x: Tensor) -> Tensor:
         return x if self._transform is None else self._transform(x)
 
     def _right_side(self, v: Tensor, t: Tensor | None) -> Tensor:
         """The b of `System`: Tᵀ v, and the pull towards t."""
-        b = v if self._transform is None else self._transform.adjoint(v)
+        b = self.objective.right_side(v)
         return b if t is None else torch.add(b, t, alpha=BOX) / self._unit

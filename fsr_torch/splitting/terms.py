@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_device
-from fsr_torch._tensors import with_axes
 from fsr_torch.closed_form.observation import Observation
 from fsr_torch.splitting.fidelities import Fidelity, Squared, curvature
 from fsr_torch.splitting.guide import Guide
+from fsr_torch.support.checks import check_device
+from fsr_torch.support.tensors import with_axes
 
 Box = tuple[Tensor, Tensor]
 _SPLIT_WEIGHT = 0.25

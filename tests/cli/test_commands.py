@@ -8,9 +8,10 @@ import pytest
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
-from fsr_torch import _names, kernels
+from fsr_torch import kernels
 from fsr_torch.core.tables import FILTERS
 from fsr_torch.io.formats import FORMATS
+from fsr_torch.support import names
 
 
 def pixels(path):
@@ -126,8 +127,8 @@ def test_help_does_not_load_torch():
 
 
 def test_the_listed_choices_are_the_real_ones():
-    assert set(_names.FILTER_NAMES) == set(FILTERS)
-    assert {FORMATS[f".{suffix}"] for suffix in _names.SUFFIXES} == set(FORMATS.values())
+    assert set(names.FILTER_NAMES) == set(FILTERS)
+    assert {FORMATS[f".{suffix}"] for suffix in names.SUFFIXES} == set(FORMATS.values())
 
 
 def test_demo(fsr):

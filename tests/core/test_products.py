@@ -120,7 +120,7 @@ def test_the_native_resampling_is_the_portable_one(seed, name, axes):
 def test_the_native_blur_saves_work_only_below_rounding(kernel, multiplications):
     op, x = fsr.BlurDownsample(kernel, 1), torch.rand(1, 1, 20, 20)
     linear = linearize(op, op(x), x)
-    assert linear.matrix(x, linear.tensors).products.multiplications == multiplications
+    assert linear.matrix(x).products.multiplications == multiplications
     dense.assert_near(op(x), op(x.double()), 2e-6)
 
 
@@ -244,7 +244,7 @@ def test_the_switch_chooses_the_form(monkeypatch):
     for setting, kind in (("1", "native"), ("0", "portable")):
         monkeypatch.setenv("FSR_NATIVE", setting)
         linear = linearize(op, op(x), x)
-        assert kind in type(linear.matrix(x, linear.tensors).products).__module__
+        assert kind in type(linear.matrix(x).products).__module__
         assert native.describe().startswith(kind)
     monkeypatch.setenv("FSR_NATIVE", "off")
     with pytest.raises(ValueError, match=r"FSR_NATIVE must be.*got 'off'"):

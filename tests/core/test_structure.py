@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import fsr_torch as fsr
-from fsr_torch import _compat
+from fsr_torch.support import compat
 
 PACKAGE = Path(fsr.__file__).parent
 SOURCES = {
@@ -84,7 +84,10 @@ def test_the_architecture_names_every_file_of_the_core():
             "fsr_torch.operators",
             r"\bop\._|isinstance\([^)]*(BlurDownsample|Resize|Frames|Builtin|LaidOut|Composed)",
         ),
-        ("fsr_torch._compat", r"\btorch\._[a-zA-Z]|\._version\b|fp32_precision|compiler\.is_exporting"),
+        (
+            "fsr_torch.support.compat",
+            r"\btorch\._[a-zA-Z]|\._version\b|fp32_precision|compiler\.is_exporting",
+        ),
     ],
 )
 def test_private_names_stay_at_home(home, pattern):
@@ -99,7 +102,7 @@ def test_eager_calls_outlive_torchs_private_names():
         import torch
         names = "_are_functorch_transforms_active", "_len_torch_dispatch_stack"
         kept = {name: vars(torch._C).pop(name) for name in names}
-        import fsr_torch._compat
+        import fsr_torch.support.compat
         vars(torch._C).update(kept)  # torch itself would know the new names
         import fsr_torch as fsr
         y = torch.ones(1, 1, 4, 4, requires_grad=True)
@@ -113,7 +116,7 @@ def test_eager_calls_outlive_torchs_private_names():
     "run", [lambda f, y: torch.compile(f, backend="eager")(y), lambda f, y: torch.export.export(f, (y,))]
 )
 def test_an_old_torch_is_refused_the_compiler(run, monkeypatch):
-    monkeypatch.setattr(_compat, "CAN_COMPILE", False)
+    monkeypatch.setattr(compat, "CAN_COMPILE", False)
     torch.compiler.reset()
     with pytest.raises(RuntimeError, match=r"needs torch 2\.\d+ or later"):
         run(fsr.Resize(2), torch.ones(1, 1, 4, 4))

@@ -90,7 +90,7 @@ def folder(tmp_path, monkeypatch):
 
 @built
 def test_a_library_of_other_source_is_not_used(folder):
-    header = folder / "blur.h"
+    header = folder / "cpp" / "blur" / "plan.h"
     header.write_bytes(header.read_bytes().replace(b"\n", b"\r\n"))
     assert loading.load("generic").library is not None
     header.write_bytes(header.read_bytes() + b"struct New {};")

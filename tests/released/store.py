@@ -11,10 +11,10 @@ import tempfile
 from pathlib import Path
 
 import torch
+from fsr_torch.blind.network import BlurEstimator
 from torch import nn
 
 import fsr_torch as fsr
-from fsr_torch.blind.network import BlurEstimator
 
 RECIPE = """
 model:

@@ -3,8 +3,8 @@ import torch
 import torch.nn.functional as F
 
 import fsr_torch as fsr
-from fsr_torch._names import METHODS
 from fsr_torch.metrics import psnr
+from fsr_torch.support.names import METHODS
 from tests import dense
 
 FOR_PHOTOGRAPHS = [method for method in METHODS if method != "sparse"]

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 
 import fsr_torch as fsr
 from benchmarks import scenes
-from fsr_torch._names import METHODS
 from fsr_torch.metrics import psnr
+from fsr_torch.support.names import METHODS
 from tests.simulated.compare import assert_as_on_the_cpu
 
 FLUX, PLACES = 6e5 * scenes.scene("points", 72), scenes.star_places(72)

@@ -2,9 +2,9 @@ import pytest
 import torch
 
 import fsr_torch as fsr
-from fsr_torch._names import METHODS
 from fsr_torch.restore import methods
 from fsr_torch.restore.blur.acquisition import acquisition
+from fsr_torch.support.names import METHODS
 
 
 class Watch(torch.nn.Module):

@@ -8,8 +8,8 @@ from torch import nn
 from torch._subclasses import FakeTensorMode
 
 import fsr_torch as fsr
-from fsr_torch._names import METHODS
 from fsr_torch.core import eigen
+from fsr_torch.support.names import METHODS
 from tests import dense
 from tests.accelerator import DEVICE, Accelerator
 from tests.operators.examples import Average, ExactAverage, Mixing

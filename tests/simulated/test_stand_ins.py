@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fsr_torch._devices import doubled, median, pad
+from fsr_torch.support.devices import doubled, median, pad
 from tests.accelerator import DEVICE, Accelerator
 
 shapes = st.lists(st.integers(1, 4), min_size=5, max_size=6)

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import fsr_torch as fsr
-from fsr_torch._compat import CAN_COMPILE
+from fsr_torch.support.compat import CAN_COMPILE
 from tests import dense
 
 LOW = (15, 21)

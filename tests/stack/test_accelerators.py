@@ -6,8 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import fsr_torch as fsr
-from fsr_torch import _cache as cache
-from fsr_torch import _precision
+from fsr_torch.support import cache, precision
 from tests import dense
 from tests.stack.subjects import SUBJECTS, Bound, Record, assert_same, pair, picture
 
@@ -71,10 +70,10 @@ def test_what_a_graph_captured_outlives_the_cache_and_what_it_built_is_not_kept(
 @pytest.fixture
 def _rounded():
     torch.set_float32_matmul_precision("medium")
-    _precision._cpu_honours.cache_clear()
+    precision._cpu_honours.cache_clear()
     yield
     torch.set_float32_matmul_precision("highest")
-    _precision._cpu_honours.cache_clear()
+    precision._cpu_honours.cache_clear()
 
 
 class Rounding(TorchDispatchMode):

@@ -1,174 +1,145 @@
 """Operators that are made of others. Their derivatives follow from those of their parts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from fsr_torch._cache import Cache
-from fsr_torch._tensors import Size, stand_in
 from fsr_torch.core.autograd.linear import Gradients, Linear, Pairs, total
 from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.core.matrices.chain import chain
 from fsr_torch.core.matrices.stack import Stack
-from fsr_torch.core.matrices.trials import mask_of
-from fsr_torch.core.matrices.weighted import Weighted
 from fsr_torch.core.packing import pack, packed_shape, unpack
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.tensors import Map, Size
 
 T = TypeVar("T")
-CHAINED, STACKED = 1, 2
-"""How their integers begin."""
 
 
 class Combined(Linear):
-    """For x of `shape`, whatever its batch. The tensors are those of all parts, in their order."""
+    """Parts whose tensors follow each other. `numbers` are the other arguments of the subclass."""
 
     tag: int
+    """The number that stands for the class in a compiled graph."""
 
-    def __init__(self, parts: Sequence[Linear], shape: Size, cache: Cache) -> None:
+    def __init__(self, parts: Sequence[Linear], numbers: Size, cache: Cache | None) -> None:
         self.parts = list(parts)
-        self.shape = shape
+        self.numbers = numbers
         self.cache = cache
         self.tensors = tuple([tensor for part in parts for tensor in part.tensors])
         self.mixes_channels = any(part.mixes_channels for part in parts)
         if all(part.key is not None for part in parts):
-            self.key = (self.tag, shape[1], *[part.key for part in parts])
+            self.key = (self.tag, numbers, *[part.key for part in parts])
 
     def integers(self) -> list[int]:
         parts = [number for part in self.parts for number in part.integers()]
-        return [self.tag, len(self.shape) - 1, *self.shape[1:], len(self.parts), *parts]
+        return [self.tag, len(self.numbers), *self.numbers, len(self.parts), *parts]
 
-    def shares(self, values: Sequence[T]) -> list[Sequence[T]]:
-        """Of values that go with the tensors, those of each part."""
+    def _take(self, tensors: tuple[Tensor, ...]) -> None:
+        self.parts = [part.with_tensors(own) for part, own in self._shares(tensors)]
+        self.tensors = tensors
+
+    def _shares(self, values: Sequence[T]) -> list[tuple[Linear, Sequence[T]]]:
+        """Each part, with its own among values that go with the tensors."""
         found, start = [], 0
         for part in self.parts:
-            found.append(values[start : start + len(part.tensors)])
+            found.append((part, values[start : start + len(part.tensors)]))
             start += len(part.tensors)
         return found
 
 
 class Chained(Combined):
-    """The first part after the second, and after each of its frames if that makes several."""
+    """The first part after each frame that the second makes. Its one number is how many those are."""
 
-    tag = CHAINED
-
-    def __init__(self, parts: Sequence[Linear], shape: Size, cache: Cache) -> None:
-        super().__init__(parts, shape, cache)
-        self._outer, self._inner = parts
-        self.frames = self._outer.frames or self._inner.frames
+    tag = 1
 
     def low_shape(self, shape: Sequence[int]) -> Size:
-        batch, channels, height, *rest = self._outer.low_shape(self._between(shape))
-        return batch, channels, height * max(self._inner.frames, 1), *rest
+        (outer, inner), (frames,) = self.parts, self.numbers
+        batch, channels, height, *rest = inner.low_shape(shape)
+        batch, channels, height, *rest = outer.low_shape((batch, channels, height // frames, *rest))
+        return batch, channels, height * frames, *rest
 
-    def matrix(self, x: Tensor, tensors: Sequence[Tensor]) -> Matrix:
-        of_outer, of_inner = self.shares(tensors)
-        outer, inner = self._outer.matrix(x, of_outer), self._inner.matrix(x, of_inner)
-        # A mask is the root of a confidence, which has better preconditioners than an unknown factor.
-        mask = None if self.frames else mask_of(outer, stand_in(self._between(self.shape), x))
-        return chain(outer, inner) if mask is None else Weighted(inner, mask)
+    def matrix(self, x: Tensor) -> Matrix:
+        outer, inner = self.parts
+        return chain(outer.matrix(x), inner.matrix(x))
 
-    def apply(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        of_outer, of_inner = self.shares(tensors)
-        return self._each_frame(self._outer.apply, self._inner.apply(x, of_inner), of_outer)
+    def apply(self, x: Tensor) -> Tensor:
+        outer, inner = self.parts
+        return self._each_frame(outer.apply, inner.apply(x))
 
-    def adjoint(self, w: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        of_outer, of_inner = self.shares(tensors)
-        return self._inner.adjoint(self._each_frame(self._outer.adjoint, w, of_outer), of_inner)
+    def adjoint(self, w: Tensor) -> Tensor:
+        outer, inner = self.parts
+        return inner.adjoint(self._each_frame(outer.adjoint, w))
 
-    def gradients(self, pairs: Pairs, tensors: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
-        (of_outer, of_inner), (outer_needs, inner_needs) = self.shares(tensors), self.shares(needs)
+    def gradients(self, pairs: Pairs, needs: Sequence[bool]) -> Gradients:
+        (outer, outer_needs), (inner, inner_needs) = self._shares(needs)
         outer_pairs: list[tuple[Tensor, Tensor]] = []
         inner_pairs = []
         for w, x in pairs:
             if any(outer_needs):
-                outer_pairs += zip(self._frames(w), self._frames(self._inner.apply(x, of_inner)), strict=True)
+                outer_pairs += zip(self._frames(w), self._frames(inner.apply(x)), strict=True)
             if any(inner_needs):
-                inner_pairs.append((self._each_frame(self._outer.adjoint, w, of_outer), x))
-        return [
-            *self._outer.gradients(outer_pairs, of_outer, outer_needs),
-            *self._inner.gradients(inner_pairs, of_inner, inner_needs),
-        ]
+                inner_pairs.append((self._each_frame(outer.adjoint, w), x))
+        return [*outer.gradients(outer_pairs, outer_needs), *inner.gradients(inner_pairs, inner_needs)]
 
-    def tangents(
-        self, w: Tensor, x: Tensor, tensors: Sequence[Tensor], moves: Sequence[Tensor | None]
-    ) -> tuple[Tensor, Tensor] | None:
-        (of_outer, of_inner), (outer_moves, inner_moves) = self.shares(tensors), self.shares(moves)
-        terms = []
-        frames = zip(self._frames(w), self._frames(self._inner.apply(x, of_inner)), strict=True)
-        found = [self._outer.tangents(*frame, of_outer, outer_moves) for frame in frames]
-        if all(found):
-            forth, back = (torch.cat(side, 2) for side in zip(*found, strict=True))
-            terms.append((forth, self._inner.adjoint(back, of_inner)))
-        between = self._each_frame(self._outer.adjoint, w, of_outer)
-        if (inner := self._inner.tangents(between, x, of_inner, inner_moves)) is not None:
-            terms.append((self._each_frame(self._outer.apply, inner[0], of_outer), inner[1]))
-        return _sum_of_pairs(terms)
-
-    def _between(self, shape: Sequence[int]) -> Size:
-        """The shape of one picture that the inner part makes."""
-        batch, channels, height, *rest = self._inner.low_shape(shape)
-        return batch, channels, height // max(self._inner.frames, 1), *rest
+    def tangents(self, w: Tensor, x: Tensor, moves: Sequence[Tensor | None]) -> tuple[Tensor, Tensor] | None:
+        (outer, outer_moves), (inner, inner_moves) = self._shares(moves)
+        forth, back = [], []
+        frames = zip(self._frames(w), self._frames(inner.apply(x)), strict=True)
+        of_outer = [outer.tangents(*frame, outer_moves) for frame in frames]
+        if all(of_outer):
+            images, pulls = (torch.cat(side, 2) for side in zip(*of_outer, strict=True))
+            forth.append(images)
+            back.append(inner.adjoint(pulls))
+        if (of_inner := inner.tangents(self._each_frame(outer.adjoint, w), x, inner_moves)) is not None:
+            forth.append(self._each_frame(outer.apply, of_inner[0]))
+            back.append(of_inner[1])
+        return (sum(forth[1:], forth[0]), sum(back[1:], back[0])) if forth else None
 
     def _frames(self, v: Tensor) -> Sequence[Tensor]:
-        return v.chunk(self._inner.frames, 2) if self._inner.frames else [v]
+        return [v] if self.numbers[0] == 1 else v.chunk(self.numbers[0], 2)
 
-    def _each_frame(
-        self, product: Callable[[Tensor, Sequence[Tensor]], Tensor], v: Tensor, tensors: Sequence[Tensor]
-    ) -> Tensor:
-        results = [product(frame, tensors) for frame in self._frames(v)]
+    def _each_frame(self, product: Map, v: Tensor) -> Tensor:
+        results = [product(frame) for frame in self._frames(v)]
         return results[0] if len(results) == 1 else torch.cat(results, 2)
 
 
 class Stacked(Combined):
-    """All parts read x, and y is packed as in packing.py."""
+    """All parts read x, and y is packed as in packing.py. Its numbers are x's shape without the batch."""
 
-    tag = STACKED
+    tag = 2
 
     def low_shape(self, shape: Sequence[int]) -> Size:
         return packed_shape([part.low_shape(shape) for part in self.parts], self.mixes_channels)
 
-    def matrix(self, x: Tensor, tensors: Sequence[Tensor]) -> Matrix:
-        parts = [part.matrix(x, own) for part, own in zip(self.parts, self.shares(tensors), strict=True)]
-        return Stack(parts, self.shape, self.mixes_channels)
+    def matrix(self, x: Tensor) -> Matrix:
+        return Stack([part.matrix(x) for part in self.parts], (1, *self.numbers), self.mixes_channels)
 
-    def apply(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        images = [part.apply(x, own) for part, own in zip(self.parts, self.shares(tensors), strict=True)]
-        return pack(images, self.mixes_channels)
+    def apply(self, x: Tensor) -> Tensor:
+        return pack([part.apply(x) for part in self.parts], self.mixes_channels)
 
-    def adjoint(self, w: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        terms = zip(self.parts, self._unpack(w), self.shares(tensors), strict=True)
-        first, *rest = (part.adjoint(share, own) for part, share, own in terms)
+    def adjoint(self, w: Tensor) -> Tensor:
+        first, *rest = (part.adjoint(own) for part, own in zip(self.parts, self._unpack(w), strict=True))
         return sum(rest, first)
 
-    def gradients(self, pairs: Pairs, tensors: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
+    def gradients(self, pairs: Pairs, needs: Sequence[bool]) -> Gradients:
         if not any(needs):
-            return [None] * len(tensors)
+            return [None] * len(needs)
         unpacked = [(self._unpack(w), x) for w, x in pairs]
         found: Gradients = []
-        for i, (own, own_needs) in enumerate(zip(self.shares(tensors), self.shares(needs), strict=True)):
-            found += self.parts[i].gradients([(shares[i], x) for shares, x in unpacked], own, own_needs)
+        for i, (part, own_needs) in enumerate(self._shares(needs)):
+            found += part.gradients([(shares[i], x) for shares, x in unpacked], own_needs)
         return found
 
-    def tangents(
-        self, w: Tensor, x: Tensor, tensors: Sequence[Tensor], moves: Sequence[Tensor | None]
-    ) -> tuple[Tensor, Tensor] | None:
-        shares = self._unpack(w)
-        terms = zip(self.parts, shares, self.shares(tensors), self.shares(moves), strict=True)
-        found = [part.tangents(share, x, own, own_moves) for part, share, own, own_moves in terms]
-        if (back := total(pair[1] for pair in found if pair is not None)) is None:
-            return None
-        forth = [
-            torch.zeros_like(share) if pair is None else pair[0]
-            for pair, share in zip(found, shares, strict=True)
-        ]
-        return pack(forth, self.mixes_channels), back
+    def tangents(self, w: Tensor, x: Tensor, moves: Sequence[Tensor | None]) -> tuple[Tensor, Tensor] | None:
+        forth, back = [], []
+        for (part, own_moves), own_w in zip(self._shares(moves), self._unpack(w), strict=True):
+            image, pull = part.tangents(own_w, x, own_moves) or (torch.zeros_like(own_w), None)
+            forth.append(image)
+            back.append(pull)
+        pull = total(back)
+        return None if pull is None else (pack(forth, self.mixes_channels), pull)
 
     def _unpack(self, w: Tensor) -> list[Tensor]:
-        return unpack(w, [part.low_shape(self.shape) for part in self.parts])
-
-
-def _sum_of_pairs(pairs: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor] | None:
-    first, second = total(pair[0] for pair in pairs), total(pair[1] for pair in pairs)
-    return None if first is None or second is None else (first, second)
+        return unpack(w, [part.low_shape((1, *self.numbers)) for part in self.parts])

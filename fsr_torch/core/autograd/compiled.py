@@ -11,122 +11,108 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._cache import Cache
-from fsr_torch._compat import NO_CUDA_GRAPH
-from fsr_torch._tensors import no_autocast
-from fsr_torch.core.autograd.combined import CHAINED, Chained, Stacked
-from fsr_torch.core.autograd.elementary import ELEMENTARY, Elementary
+from fsr_torch.core.autograd.combined import Chained, Stacked
+from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.autograd.linear import Linear
-from fsr_torch.core.autograd.penalties import OPERATOR, Differences, OfOperator, Penalty
-from fsr_torch.core.autograd.system import Inputs, System
+from fsr_torch.core.autograd.system import System
 from fsr_torch.core.geometry import Layout, read_tuple
-from fsr_torch.core.solvers.base import Solution
+from fsr_torch.core.matrices.base import ElementaryMatrix
+from fsr_torch.core.solvers.base import Request, Solution
 from fsr_torch.core.solvers.cg import Limits
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.compat import NO_CUDA_GRAPH
+from fsr_torch.support.tensors import no_autocast
 
 _CACHES = 8
 """So many operators keep their matrices at one time."""
+_COMBINED = {kind.tag: kind for kind in (Chained, Stacked)}
 
 
 @torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
-def derivative(operator: list[int], by: int, *factors: Any) -> Tensor:
-    return _elementary(operator, factors[2:], _OpaqueElementary, Cache()).derivative(by, *factors)
+def derivative(numbers: list[int], by: int, w: Any, x: Any, *tensors: Tensor) -> Tensor:
+    """`Elementary.derivative`, for the operator with those `integers` and tensors."""
+    return _read(numbers, tensors, _OpaqueElementary, None)[0].derivative(by, w, x)
 
 
 @torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
-def solve(system: list[int], max_iter: int, tol: float | None, *inputs: Any) -> tuple[Tensor, Tensor | None]:
-    """`system` holds the integers of the operator, and then those of any penalty."""
-    reader = _Reader(system, inputs[len(Inputs._fields) :], _OpaqueElementary, Cache())
-    x, w = _OpaqueSystem(reader.linear(), reader.penalty(), Limits(max_iter, tol)).solve(True, *inputs)
+def solve(numbers: list[int], max_iter: int, tol: float | None, *inputs: Any) -> tuple[Tensor, Tensor | None]:
+    """`System.solve`. `numbers` are the integers of A and of any T, and `inputs` are y, b, μ and the tensors."""
+    y, b, mu, weights, confidence, *tensors = inputs
+    a, t = _read(numbers, tensors, _OpaqueElementary, None)
+    x, w = _OpaqueSystem(a, t, weights, confidence).solve(Request(y, b, mu, Limits(max_iter, tol), True))
     return x, w
 
 
-class _Reader:
-    """Rebuilds operators and penalties from their `integers`, and gives each its tensors."""
+def _read(
+    numbers: Sequence[int], tensors: Sequence[Tensor], leaf: type[Elementary], cache: Cache | None
+) -> tuple[Any, Linear | None]:
+    """A and perhaps T, from their `integers` and their tensors."""
+    unread: Iterator[int] = iter(numbers)
+    unused = iter(tensors)
 
-    def __init__(
-        self, numbers: Sequence[int], tensors: Sequence[Tensor], kind: type[Elementary], cache: Cache
-    ) -> None:
-        self._numbers: Iterator[int] = iter(numbers)
-        self._tensors = iter(tensors)
-        self._kind = kind
-        self._cache = cache
+    def linear(tag: int) -> Linear:
+        if tag in _COMBINED:
+            own = read_tuple(unread)
+            return _COMBINED[tag]([linear(next(unread)) for _ in range(next(unread))], own, cache)
+        own_tensors = [next(unused) for _ in range(next(unread))]
+        return leaf(ElementaryMatrix.classes[tag], Layout.read(unread), own_tensors, cache)
 
-    def linear(self) -> Linear:
-        tag = next(self._numbers)
-        if tag == ELEMENTARY:
-            tensors = [next(self._tensors) for _ in range(next(self._numbers))]
-            return self._kind(Layout.read(self._numbers), tensors, self._cache)
-        shape = (1, *read_tuple(self._numbers))
-        parts = [self.linear() for _ in range(next(self._numbers))]
-        return (Chained if tag == CHAINED else Stacked)(parts, shape, self._cache)
-
-    def penalty(self) -> Penalty | None:
-        tag = next(self._numbers, None)
-        if tag == OPERATOR:
-            return OfOperator(self.linear(), self.penalty())
-        return None if tag is None else Differences(bool(next(self._numbers)), bool(next(self._numbers)))
+    a = linear(next(unread))
+    return a, None if (tag := next(unread, None)) is None else linear(tag)
 
 
 class _OpaqueElementary(Elementary):
-    def product(self, by: int, w: Any, x: Any, *tensors: Tensor) -> Tensor:
-        return _product(self.integers(), by, w, x, list(tensors))
+    def product(self, by: int, w: Any, x: Any) -> Tensor:
+        return _product(self.integers(), by, w, x, list(self.tensors))
 
 
 class _OpaqueSystem(System):
-    def run(self, need_w: bool, *inputs: Any) -> Solution:
-        count = len(Inputs._fields)
-        limits = self.limits.max_iter, self.limits.tol
-        return Solution(*_solve(self.integers(), *limits, *inputs[:count], list(inputs[count:])))
+    def run(self, request: Request) -> Solution:
+        y, b, mu, limits, _ = request
+        weights, confidence, *tensors = self.tensors
+        return Solution(
+            *_solve(self.integers(), limits.max_iter, limits.tol, y, b, mu, weights, confidence, tensors)
+        )
 
 
 @torch.library.custom_op("fsr_torch::product", mutates_args=(), tags=NO_CUDA_GRAPH)
 def _product(
-    operator: list[int], by: int, w: Tensor | None, x: Tensor | None, tensors: list[Tensor]
+    numbers: list[int], by: int, w: Tensor | None, x: Tensor | None, tensors: list[Tensor]
 ) -> Tensor:
-    linear = _elementary(operator, _detached(tensors), Elementary, _cache_for(operator, tensors))
-    return linear.product(by, w, x, *linear.tensors).contiguous()
+    a, _ = _read(numbers, _detached(tensors), Elementary, _cache_for(numbers, tensors))
+    return a.product(by, w, x).contiguous()
 
 
 @_product.register_fake
-def _product_shape(operator: list[int], by: int, w: Any, x: Any, tensors: list[Tensor]) -> Tensor:
-    shape = _elementary(operator, tensors, Elementary, Cache()).product_shape(by, w, x, *tensors)
-    return (x, w, *tensors)[by].new_empty(shape)
+def _product_shape(numbers: list[int], by: int, w: Any, x: Any, tensors: list[Tensor]) -> Tensor:
+    a, _ = _read(numbers, tensors, Elementary, None)
+    return (x, w, *tensors)[by].new_empty(a.product_shape(by, w, x))
 
 
 @torch.library.custom_op("fsr_torch::solve", mutates_args=(), tags=NO_CUDA_GRAPH)
 def _solve(
-    system: list[int],
+    numbers: list[int],
     max_iter: int,
     tol: float | None,
     y: Tensor | None,
     b: Tensor,
     mu: Tensor,
-    ratios: Tensor | None,
+    weights: Tensor | None,
     confidence: Tensor | None,
     tensors: list[Tensor],
 ) -> tuple[Tensor, Tensor]:
-    reader = _Reader(system, _detached(tensors), Elementary, _cache_for(system, tensors))
-    eager = System(reader.linear(), reader.penalty(), Limits(max_iter, tol))
+    a, t = _read(numbers, _detached(tensors), Elementary, _cache_for(numbers, tensors))
+    system = System(a, t, None if weights is None else weights.detach(), confidence)
     with no_autocast(b):
-        x, w = eager.run(
-            True, y, b, mu, None if ratios is None else ratios.detach(), confidence, *eager.tensors
-        )
+        x, w = system.run(Request(y, b, mu, Limits(max_iter, tol), need_w=True))
     assert w is not None
     return x.contiguous(), w.contiguous()
 
 
 @_solve.register_fake
-def _solve_shapes(system: list[int], max_iter: int, tol: Any, y: Any, b: Tensor, *rest: Any) -> Any:
-    linear = _Reader(system, rest[-1], Elementary, Cache()).linear()
-    return b.new_empty(b.shape), b.new_empty(linear.low_shape(b.shape))
-
-
-def _elementary(
-    numbers: Sequence[int], tensors: Sequence[Tensor], kind: type[Elementary], cache: Cache
-) -> Elementary:
-    linear = _Reader(numbers, tensors, kind, cache).linear()
-    assert isinstance(linear, Elementary)
-    return linear
+def _solve_shapes(numbers: list[int], max_iter: int, tol: Any, y: Any, b: Tensor, *rest: Any) -> Any:
+    a, _ = _read(numbers, rest[-1], Elementary, None)
+    return b.new_empty(b.shape), b.new_empty(a.low_shape(b.shape))
 
 
 def _detached(tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -1,47 +1,40 @@
-"""The way into the core: straight in, or through custom operators under `torch.compile`."""
+"""How a product or a solve runs under each of PyTorch's tools."""
 
 from torch import Tensor
 
-from fsr_torch._compat import is_compiling, is_exporting
-from fsr_torch._tensors import working
 from fsr_torch.core.autograd.elementary import Elementary, W, X
-from fsr_torch.core.autograd.linear import Linear
-from fsr_torch.core.autograd.system import Inputs, System
-from fsr_torch.core.solvers.base import Solution
+from fsr_torch.core.autograd.system import System
+from fsr_torch.core.solvers.base import Request, Solution
+from fsr_torch.support.compat import is_compiling, is_exporting
+from fsr_torch.support.modes import tracing
+from fsr_torch.support.tensors import cast, working
 
 
 def multiply(linear: Elementary, v: Tensor, transposed: bool = False) -> Tensor:
     """A v or Aᵀ v, in v's dtype."""
-    by, pair = (X, (working(v), None)) if transposed else (W, (None, working(v)))
-    if is_compiling() and not is_exporting():
-        from fsr_torch.core.autograd import compiled
-
-        return compiled.derivative(linear.integers(), by, *pair, *linear.tensors).to(v.dtype)
-    if is_exporting():
-        _check_export(linear, ("frames", "responses"))
-    return linear.derivative(by, *pair, *linear.tensors).to(v.dtype)
-
-
-def solve(system: System, inputs: Inputs, need_w: bool = False) -> Solution:
+    by, w, x = (X, working(v), None) if transposed else (W, None, working(v))
     if not is_compiling():
-        return system.solve(need_w, *inputs, *system.tensors)
+        return cast(linear.derivative(by, w, x), v.dtype)
     if is_exporting():
-        _check_export(system.linear, ("frames", "responses", "mix", "mosaic"))
-        return system.solve(need_w, *inputs, *system.tensors)
-    from fsr_torch.core.autograd import compiled
+        linear.check_export(solving=False)
+        return linear.product(by, w, x).to(v.dtype)
+    from fsr_torch.core.autograd import compiled  # which loads the compiler
 
-    limits = system.limits.max_iter, system.limits.tol
-    return Solution(*compiled.solve(system.integers(), *limits, *inputs, *system.tensors))
+    return compiled.derivative(linear.integers(), by, w, x, *linear.tensors).to(v.dtype)
 
 
-def _check_export(linear: Linear, refused: tuple[str, ...]) -> None:
-    if not isinstance(linear, Elementary) or linear.layout.kind in refused:
-        raise NotImplementedError(
-            "Frames, Periodic and solves with mixed or combined operators cannot be exported, since the host "
-            "decomposes them; compile them, or export with BlurDownsample or Resize"
-        )
-    if not all(isinstance(n, int) for n in linear.layout.high):
-        raise ValueError(
-            f"only the batch can be dynamic in an export, got the size {linear.layout.high}; "
-            "export each size, or export fsr.freeze(model, op), which takes any"
-        )
+def solve(system: System, request: Request) -> Solution:
+    """Eagerly, by the derivative rule. A compiler gets one opaque operator, and an export the plain ones."""
+    if system.a.key is None and tracing():  # a user's own inverse, whose calls any tracer can follow
+        return system.run(request)
+    if not is_compiling():
+        return system.solve(request)
+    if is_exporting():
+        system.a.check_export(solving=True)
+        return system.run(request)
+    from fsr_torch.core.autograd import compiled  # which loads the compiler
+
+    y, b, mu, limits, _ = request
+    return Solution(
+        *compiled.solve(system.integers(), limits.max_iter, limits.tol, y, b, mu, *system.tensors)
+    )

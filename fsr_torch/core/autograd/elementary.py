@@ -1,126 +1,108 @@
 """One built-in operator, and the derivative rule of its three products."""
 
 from collections.abc import Hashable, Sequence
-from ctypes import CDLL
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from fsr_torch import native
-from fsr_torch._cache import Cache
-from fsr_torch._compat import is_exporting, may_transform, refuse_old_vmap
-from fsr_torch._tensors import Size, cast, needs_graph, no_autocast, spatial
 from fsr_torch.core.autograd.batching import into_batch
 from fsr_torch.core.autograd.linear import Gradients, Linear, Pairs, total
-from fsr_torch.core.geometry import Layout, blur_axes
-from fsr_torch.core.matrices.base import Matrix
-from fsr_torch.core.matrices.blur import Blur
-from fsr_torch.core.matrices.channels import ColourFilter, Mix
-from fsr_torch.core.matrices.frames import ShiftedBlurs
-from fsr_torch.core.matrices.resampling import Resampling
-from fsr_torch.core.matrices.responses import Responses, check_answers, with_probes
+from fsr_torch.core.geometry import Layout
+from fsr_torch.core.matrices.base import ElementaryMatrix
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.compat import may_transform, refuse_old_vmap
+from fsr_torch.support.tensors import Size, cast, needs_graph, no_autocast
 
 W, X, KERNEL = range(3)
 """The factors of ⟨w, A x⟩. The kernel is the first tensor: a blur's, a matrix of channels, or responses."""
-ELEMENTARY = 0
-"""How its integers begin."""
 
 
 class Elementary(Linear):
-    """A layout, with the tensors that its kind has. Frames have whole offsets after their kernel."""
+    """The matrix that the class `kind` builds from a layout and tensors."""
 
-    def __init__(self, layout: Layout, tensors: Sequence[Tensor], cache: Cache) -> None:
-        self.key = self.layout = layout
-        self.tensors = tuple(tensors)
+    def __init__(
+        self, kind: type[ElementaryMatrix], layout: Layout, tensors: Sequence[Tensor], cache: Cache | None
+    ) -> None:
+        self.kind = kind
+        self.layout = layout
+        self.key = kind.tag, layout
         self.cache = cache
         self.mixes_channels = len(layout.channels) > 0
-        self.frames = layout.frames if layout.kind == "frames" else 0
-        self.is_costly = layout.kind != "blur"
-        self._last: tuple[Hashable, Sequence[Tensor], Matrix] | None = None
+        self.is_costly = kind.host_reads_tensors or self.mixes_channels
+        self.has_spectrum = kind.has_spectrum
+        self._take(tuple(tensors))
+
+    def _take(self, tensors: tuple[Tensor, ...]) -> None:
+        self.tensors = tensors
+        self._matrices: dict[Hashable, ElementaryMatrix] = {}
 
     def low_shape(self, shape: Sequence[int]) -> Size:
         return shape[0], self.layout.channels[1] if self.mixes_channels else shape[1], *self.layout.low
 
-    def matrix(self, x: Tensor, tensors: Sequence[Tensor]) -> Matrix:
-        if is_exporting():
-            return self._build(x, tensors, None)
-        # Backward reuses the last one, even where the cache cannot vouch for a learned kernel.
-        library = native.kernel_for(x)
-        key, last = (library, x.dtype), self._last
-        if last is None or last[0] != key or any(a is not b for a, b in zip(last[1], tensors, strict=True)):
-            costly = self.layout.kind in ("frames", "responses")  # the host reads their tensors
-            matrix = self.remember(x, library, lambda: self._build(x, tensors, library), tensors, costly)
-            last = self._last = key, tensors, matrix
-        return last[2]
+    def matrix(self, x: Tensor) -> ElementaryMatrix:
+        key = native.kernel_for(x), x.dtype
+        if key not in self._matrices:
+            kind, layout, tensors = self.kind, self.layout, self.tensors
+            costly = kind.host_reads_tensors
+            self._matrices[key] = self.remember(
+                x, key, lambda: kind.build(layout, tensors, x), tensors, costly
+            )
+        return self._matrices[key]
 
-    def apply(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        return self.derivative(W, None, x, *tensors)
+    def apply(self, x: Tensor) -> Tensor:
+        return self.derivative(W, None, x)
 
-    def adjoint(self, w: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        return self.derivative(X, w, None, *tensors)
+    def adjoint(self, w: Tensor) -> Tensor:
+        return self.derivative(X, w, None)
 
-    def gradients(self, pairs: Pairs, tensors: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
-        found: Gradients = [None] * len(tensors)
+    def gradients(self, pairs: Pairs, needs: Sequence[bool]) -> Gradients:
+        found: Gradients = [None] * len(needs)
         if needs and needs[0]:
-            found[0] = total(self.derivative(KERNEL, w, x, *tensors) for w, x in pairs)
+            found[0] = total(self.derivative(KERNEL, w, x) for w, x in pairs)
         return found
 
-    def tangents(
-        self, w: Tensor, x: Tensor, tensors: Sequence[Tensor], moves: Sequence[Tensor | None]
-    ) -> tuple[Tensor, Tensor] | None:
+    def tangents(self, w: Tensor, x: Tensor, moves: Sequence[Tensor | None]) -> tuple[Tensor, Tensor] | None:
         if not moves or moves[0] is None:
             return None
-        moved = moves[0], *tensors[1:]
-        return self.apply(x, moved), self.adjoint(w, moved)
+        moved = self.with_tensors((moves[0], *self.tensors[1:]))
+        return moved.apply(x), moved.adjoint(w)
 
     def integers(self) -> list[int]:
-        return [ELEMENTARY, len(self.tensors), *self.layout.integers()]
+        return [self.kind.tag, len(self.tensors), *self.layout.integers()]
 
-    def derivative(self, by: int, *factors: Any) -> Tensor:
-        """Of ⟨w, A x⟩ by one of (w, x, kernel). That w or x may be None; of that kernel, the shape counts."""
-        if not is_exporting() and (needs_graph(*factors) or may_transform()):
-            return _Product.apply(self, by, *factors)
-        return self.product(by, *factors)
+    def check_export(self, solving: bool) -> None:
+        if self.is_costly if solving else self.kind.host_reads_tensors:
+            super().check_export(solving)
+        if not all(isinstance(n, int) for n in self.layout.high):
+            raise ValueError(
+                f"only the batch can be dynamic in an export, got the size {self.layout.high}; "
+                "export each size, or export fsr.freeze(model, op), which takes any"
+            )
 
-    def product(self, by: int, w: Any, x: Any, *tensors: Tensor) -> Tensor:
-        """The same, hidden from autograd."""
+    def derivative(self, by: int, w: Tensor | None, x: Tensor | None) -> Tensor:
+        """The derivative of ⟨w, A x⟩ by w, by x or by the kernel. The picture that it is by may be None."""
+        if needs_graph(w, x, *self.tensors) or may_transform():
+            return _Product.apply(self, by, w, x, *self.tensors)
+        return self.product(by, w, x)
+
+    def product(self, by: int, w: Any, x: Any) -> Tensor:
+        """`derivative`, without the rule for its own derivatives."""
         picture = w if by == X else x
         with no_autocast(picture):
-            products = self.matrix(picture, tensors).products
+            matrix = self.matrix(picture)
             if by != KERNEL:
-                return products.apply(x) if by == W else products.adjoint(w)
-            gradient = products.gradient(w, x)
-        if self.layout.kind == "responses":
-            gradient = with_probes(gradient)
-        elif self.layout.kind != "mix":
-            gradient = gradient.flip(spatial(gradient))
-        return cast(gradient.reshape(tensors[0].shape), tensors[0].dtype)
+                return matrix.apply(x) if by == W else matrix.adjoint(w)
+            kernel = self.tensors[0]
+            return cast(matrix.gradient(w, x).reshape(kernel.shape), kernel.dtype)
 
-    def product_shape(self, by: int, w: Any, x: Any, *tensors: Tensor) -> Size:
+    def product_shape(self, by: int, w: Any, x: Any) -> Size:
         if by == KERNEL:
-            return tuple(tensors[0].shape)
+            return tuple(self.tensors[0].shape)
         if by == W:
             return self.low_shape(x.shape)
         return w.shape[0], self.layout.channels[0] if self.mixes_channels else w.shape[1], *self.layout.high
-
-    def _build(self, x: Tensor, tensors: Sequence[Tensor], library: CDLL | None) -> Matrix:
-        layout = self.layout
-        if layout.kind == "mosaic":
-            return ColourFilter(layout.pattern, layout.period, layout.channels[0], layout.high, x)
-        if not tensors:
-            return Resampling(layout, x, library)
-        if layout.kind == "mix":
-            return Mix(tensors[0].to(x.dtype, copy=True), layout.high)
-        if layout.kind == "responses":
-            count = len(layout.period) + 2
-            check_answers(tensors[0][:, :count], layout.high, layout.period)
-            return Responses(cast(tensors[0][:, count:], x.dtype), layout.high, layout.period)
-        kernel = tensors[0] if tensors[0].ndim == x.ndim else tensors[0][None, None]
-        stencil = cast(kernel.flip(spatial(kernel)), x.dtype)
-        if layout.kind == "frames":
-            return ShiftedBlurs(layout, stencil, tensors[1], library)
-        return Blur(stencil, blur_axes(layout, stencil.shape[2:]), library)
 
 
 class _Product(torch.autograd.Function):
@@ -129,7 +111,7 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(linear: Elementary, by: int, *factors: Any) -> Tensor:
         # Detached, because autograd forbids in-place work on a Function's output that is a view.
-        return linear.product(by, *factors).detach()
+        return linear.with_tensors(factors[KERNEL:]).product(by, *factors[:KERNEL]).detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -146,8 +128,8 @@ class _Product(torch.autograd.Function):
         found: Gradients = [None] * len(factors)
         for by, need in enumerate(ctx.needs_input_grad[2:]):
             if need and by != ctx.by:
-                found[by] = ctx.linear.derivative(
-                    by, *(factors if by == KERNEL else _replaced(factors, by, None))
+                found[by] = _derivative(
+                    ctx.linear, by, factors if by == KERNEL else _replaced(factors, by, None)
                 )
         return None, None, *found
 
@@ -155,7 +137,7 @@ class _Product(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor | None:
         refuse_old_vmap(*tangents)
         return total(
-            ctx.linear.derivative(ctx.by, *_replaced(ctx.saved_tensors, factor, tangent))
+            _derivative(ctx.linear, ctx.by, _replaced(ctx.saved_tensors, factor, tangent))
             for factor, tangent in enumerate(tangents[2 : 3 + KERNEL])
             if tangent is not None and factor != ctx.by
         )
@@ -163,11 +145,15 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, dims: Any, linear: Elementary, by: int, *factors: Any) -> tuple[Tensor, int]:
         merged = into_batch(info.batch_size, dims[2:], factors, shared=() if by == KERNEL else (KERNEL,))
-        result = linear.derivative(by, *merged).unflatten(0, (info.batch_size, -1))
+        result = _derivative(linear, by, merged).unflatten(0, (info.batch_size, -1))
         if by == KERNEL:
             shape = [n for axis, n in enumerate(factors[by].shape) if axis != dims[2 + by]]
             result = result.sum_to_size(info.batch_size, *shape)
         return result, 0
+
+
+def _derivative(linear: Elementary, by: int, factors: Sequence[Any]) -> Tensor:
+    return linear.with_tensors(factors[KERNEL:]).derivative(by, *factors[:KERNEL])
 
 
 def _replaced(factors: Sequence[Any], index: int, value: Tensor | None) -> list[Any]:

@@ -1,242 +1,227 @@
-"""The optimality equations of the solve, and their derivative rule."""
+"""The problem as a function of its tensors, and the one derivative rule of every solve."""
 
 import operator
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from fsr_torch import native
-from fsr_torch._cache import Cache
-from fsr_torch._compat import is_exporting, may_transform, refuse_old_vmap
-from fsr_torch._tensors import dot, is_map, needs_graph, no_autocast, stand_in
 from fsr_torch.core.autograd.batching import into_batch
-from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.autograd.linear import Gradients, Linear, total
-from fsr_torch.core.autograd.penalties import Penalty
-from fsr_torch.core.geometry import Grid, Layout
-from fsr_torch.core.matrices.metrics import EPSILON
+from fsr_torch.core.matrices.diagonal import EPSILON
 from fsr_torch.core.matrices.modes import Modes
-from fsr_torch.core.solvers.base import Request, Solution, Solver, over_ratios, times_ratios
+from fsr_torch.core.matrices.regularization import regularization
+from fsr_torch.core.solvers.base import Request, Solution, Solver, over_weights, times_weights
 from fsr_torch.core.solvers.cg import Limits
-from fsr_torch.core.solvers.choice import Setting, choose_solver, find_modes
+from fsr_torch.core.solvers.choice import choose_solver
+from fsr_torch.core.solvers.problem import Problem
+from fsr_torch.support.compat import may_transform, refuse_old_vmap
+from fsr_torch.support.tensors import dot, needs_graph, no_autocast, stand_in
 
 T = TypeVar("T")
-_constants = Cache()
-
-
-class Inputs(NamedTuple):
-    """What a solve depends on, before the tensors of A and M. The first four are as in `Request`."""
-
-    y: Any
-    b: Any
-    mu: Any
-    ratios: Any = None
-    confidence: Any = None
-    """c, shaped as y. None is 1."""
-
-
-_INPUTS = len(Inputs._fields)
 
 
 class System:
-    """ρ (M x − b) = Aᵀ w and μ w = c (y − A x), where M = I unless there is a penalty.
+    """W (M x − b) = Aᵀ w and μ w = c (y − A x), as in `Problem`. Callers turn autocast off.
 
-    `shift` times the identity is added to a penalty's M. Callers turn autocast off.
+    M is TᵀT + ε + `shift`, or the identity if there is no T.
     """
 
-    def __init__(self, linear: Linear, penalty: Penalty | None, limits: Limits, shift: float = 0) -> None:
-        self.linear = linear
-        self.penalty = penalty
-        self.limits = limits
+    def __init__(
+        self,
+        a: Linear,
+        t: Linear | None = None,
+        weights: Tensor | None = None,
+        confidence: Tensor | None = None,
+        shift: float = 0,
+    ) -> None:
+        self.a = a
+        self.t = t
+        self.weights = weights
+        self.confidence = confidence
         self.shift = shift
-        self.tensors = linear.tensors if penalty is None else (*linear.tensors, *penalty.tensors)
-        self._last: tuple[object, Sequence[Tensor | None], Solver] | None = None
+        self.tensors: tuple[Any, ...] = (weights, confidence, *a.tensors, *(() if t is None else t.tensors))
+        self._solver: Solver | None = None
 
-    def solve(self, need_w: bool, *inputs: Any) -> Solution:
-        """x and perhaps w, with derivatives, from the `Inputs` and then the tensors."""
-        if is_exporting() or not (needs_graph(*inputs) or may_transform()):
-            return self.run(need_w, *inputs)
-        learned = needs_graph(*inputs[2:]) or may_transform()  # their gradients need w
-        function = _Solve if may_transform() else _PlainSolve
-        return Solution(*function.apply(self, need_w or learned, *inputs))
+    def with_tensors(self, tensors: Sequence[Any]) -> "System":
+        """The same function of other tensors, as in `Linear`."""
+        if all(map(operator.is_, tensors, self.tensors)):
+            return self
+        weights, confidence, of_a, of_t = self.split(tensors)
+        t = None if self.t is None else self.t.with_tensors(of_t)
+        return type(self)(self.a.with_tensors(of_a), t, weights, confidence, self.shift)
 
-    def run(self, need_w: bool, *inputs: Any) -> Solution:
-        """The same, hidden from autograd."""
-        y, b, mu, ratios, confidence, *tensors = inputs
-        solver = self.solver(b, ratios, confidence, tensors)
-        return solver.solve(Request(y, b, mu, ratios, self.limits, need_w))
-
-    def solver(self, x: Tensor, ratios: Tensor | None, c: Tensor | None, tensors: Sequence[Tensor]) -> Solver:
-        """For pictures like x. Backward reuses it, even where the cache cannot vouch for a learned kernel."""
-        if is_exporting():
-            return self._setting(x, ratios, False, tensors).solver
-        last = self._last
-        if last is not None and last[0] == x.shape and all(map(operator.is_, last[1], (c, *tensors))):
-            return last[2]
-        key = native.kernel_for(x), x.shape[c is None :], None if ratios is None else is_map(ratios)
-        if c is None:
-            solver = self._remember(x, key, lambda: self._setting(x, ratios, False, tensors).solver, tensors)
-        else:
-            setting = self._remember(x, key, lambda: self._setting(x, ratios, True, tensors), tensors)
-            with torch.inference_mode(False), torch.no_grad():  # the setting keeps what this builds
-                solver = choose_solver(setting, c)
-        self._last = x.shape, (c, *tensors), solver
-        return solver
-
-    def modes(self, x: Tensor, ratios: Tensor | None) -> Modes | None:
-        """For pictures like x, where the solver is exact. They hold the ratios, so they change with those."""
-        tensors = self.tensors if ratios is None else (*self.tensors, ratios)
-
-        def find() -> Modes | None:
-            return find_modes(self._setting(x, ratios, False, self.tensors), ratios)
-
-        if self.penalty is not None and self.penalty.key is None:
-            return find()
-        key = "modes", x.shape[1:], None if self.penalty is None else self.penalty.key
-        return self.linear.remember(x, key, find, tensors, costly=True)
-
-    def invert_metric(self, b: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        """M⁻¹ b, with derivatives, for those tensors of M. It is the solve for an A that sees nothing."""
-        if self.penalty is None:
-            return b
-        grids = tuple(Grid(n, n, 0, 1, 1) for n in b.shape[2:])
-        zeros = _constants.get(b, b.shape[1], lambda: b.new_zeros(1, 1, b.shape[1]))
-        blind = Elementary(Layout("mix", "circular", grids, 1, (b.shape[1], 1)), (zeros,), self.linear.cache)
-        inputs = Inputs(None, b, b.new_ones((1,) * b.ndim))
-        return System(blind, self.penalty, self.limits, self.shift).solve(False, *inputs, zeros, *tensors).x
+    def split(self, values: Sequence[T]) -> tuple[T, T, Sequence[T], Sequence[T]]:
+        """Of values that go with the tensors: that of W, that of c, those of A and those of T."""
+        end = 2 + len(self.a.tensors)
+        return values[0], values[1], values[2:end], values[end:]
 
     @property
     def mixes_channels(self) -> bool:
-        return self.linear.mixes_channels or (self.penalty is not None and self.penalty.mixes_channels)
-
-    def split(self, values: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
-        """Of values that go with the tensors, those of A and those of M."""
-        count = len(self.linear.tensors)
-        return values[:count], values[count:]
+        return self.a.mixes_channels or (self.t is not None and self.t.mixes_channels)
 
     def integers(self) -> list[int]:
-        return [*self.linear.integers(), *([] if self.penalty is None else self.penalty.integers())]
+        """Those of A, and then those of any T."""
+        return [*self.a.integers(), *([] if self.t is None else self.t.integers())]
 
-    def _remember(self, x: Tensor, key: Hashable, build: Callable[[], T], tensors: Sequence[Tensor]) -> T:
-        linear, penalty = self.linear, self.penalty
-        if penalty is None:
-            return linear.remember(x, key, build, tensors, linear.is_costly)
-        if penalty.key is None:
+    def solve(self, request: Request) -> Solution:
+        """x and perhaps w, with derivatives."""
+        y, b, mu, limits, need_w = request
+        transforming = may_transform()
+        learned = transforming or needs_graph(mu, *self.tensors)  # their gradients need w
+        if not learned and not needs_graph(y, b):
+            return self.run(request)
+        function = _Solve if transforming else _PlainSolve
+        return Solution(*function.apply(self, limits, need_w or learned, y, b, mu, *self.tensors))
+
+    def run(self, request: Request) -> Solution:
+        """The solver's own operations, without the derivative rule."""
+        return self.solver(request.b).solve(request)
+
+    def solver(self, x: Tensor) -> Solver:
+        """The solver for pictures like x. All solves of one system have such pictures."""
+        if self._solver is None:
+            if self.weights is None and self.confidence is None:
+                self._solver = self._remember(x, "solver", lambda: choose_solver(self.problem(x)))
+            else:
+                problem = self._remember(x, "problem", lambda: self.problem(x))
+                self._solver = choose_solver(problem.weighted(self.confidence, self.weights))
+        return self._solver
+
+    def modes(self, x: Tensor) -> Modes | None:
+        """The modes for pictures like x, if the solver is exact and knows them."""
+
+        def find() -> Modes | None:
+            return self.solver(x).modes(self.problem(x).weighted(None, self.weights))
+
+        return self._remember(x, "modes", find, with_weights=True)
+
+    def problem(self, x: Tensor) -> Problem:
+        """The problem for pictures like x, without W and c."""
+        a = self.a.matrix(x)
+        t = None if self.t is None else self.t.matrix(x)
+        x = stand_in((a.batch if t is None else max(a.batch, t.batch), *x.shape[1:]), x)
+        return Problem(a, None if t is None else regularization(t, EPSILON + self.shift, x), x)
+
+    def t_gradients(self, u: Tensor, v: Tensor, needs: Sequence[bool]) -> Gradients:
+        """The gradients of ⟨u, M v⟩ by the tensors of T."""
+        if self.t is None or not any(needs):
+            return [None] * len(needs)
+        return self.t.gradients([(self.t.apply(v), u), (self.t.apply(u), v)], needs)
+
+    def _remember(self, x: Tensor, name: str, build: Callable[[], T], with_weights: bool = False) -> T:
+        a, t = self.a, self.t
+        if a.cache is None or (t is not None and t.key is None):
             return build()
-        costly = linear.is_costly or penalty.is_costly
-        return linear.remember(x, (key, penalty.key, self.shift), build, tensors, costly)
+        tensors = self.tensors[2:]
+        if with_weights and self.weights is not None:
+            tensors = (*tensors, self.weights)
+        key: Hashable = name, native.kernel_for(x), x.shape[1:], None if t is None else t.key, self.shift
+        costly = with_weights or a.is_costly or (t is not None and not t.has_spectrum)
+        return a.remember(x, key, build, tensors, costly)
 
-    def _setting(
-        self, x: Tensor, ratios: Tensor | None, whole_batch: bool, tensors: Sequence[Tensor]
-    ) -> Setting:
-        of_a, of_m = self.split(tensors)
-        a = self.linear.matrix(x, of_a)
-        metric = None if self.penalty is None else self.penalty.metric(x, of_m, EPSILON + self.shift)
-        batch = x.shape[0] if whole_batch else max(a.batch, 1 if metric is None else metric.batch)
-        mapped = is_map(ratios)
-        return Setting(
-            a, metric, stand_in((batch, *x.shape[1:]), x), ratios is not None and not mapped, mapped
-        )
+
+_BEFORE = 3
+"""A Function's arguments before y, b and μ: the system, the limits, and whether w is needed."""
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(system: System, need_w: bool, *inputs: Any) -> tuple[Tensor, Tensor | None]:
-        x, w = system.run(need_w, *inputs)
+    def forward(system: System, limits: Limits, need_w: bool, *inputs: Any) -> tuple[Tensor, Tensor | None]:
+        y, b, mu, *tensors = inputs
+        x, w = system.with_tensors(tensors).run(Request(y, b, mu, limits, need_w))
         # Detached, because autograd forbids in-place work on a Function's output that is a view.
         return x.detach(), None if w is None or not need_w else w.detach()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Solution) -> None:
-        ctx.system, _, y, b, *rest = inputs
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor | None]) -> None:
+        ctx.system, ctx.limits, _, y, b, *rest = inputs
         x, w = output
-        needs = Inputs(*ctx.needs_input_grad[2 : 2 + _INPUTS])
-        keep_x = needs.confidence or any(ctx.needs_input_grad[2 + _INPUTS :])
-        keep_w = keep_x or needs.mu or needs.ratios
+        _, _, need_mu, need_weights, need_c, *others = ctx.needs_input_grad[_BEFORE:]
+        keep_x = need_c or any(others)
+        keep_w = keep_x or need_mu or need_weights
         ctx.shape = b.shape
         ctx.set_materialize_grads(False)
         ctx.save_for_forward(x, w, y, *rest)
-        ctx.save_for_backward(
-            x if keep_x else None, w if keep_w else None, y if needs.confidence else None, *rest
-        )
+        ctx.save_for_backward(x if keep_x else None, w if keep_w else None, y if need_c else None, *rest)
 
     @staticmethod
     def backward(ctx: Any, grad_x: Tensor | None, grad_w: Tensor | None) -> tuple[Tensor | None, ...]:
         # With the second equation divided by −c, the system is symmetric. So the gradients come from its
-        # solution (p, q) for ρ b = grad_x and y = −grad_w:
-        #     ∂y = −q    ∂b = ρ p    ∂μ = ⟨q, w/c⟩    ∂ρ = −⟨p, Aᵀ w⟩/ρ    ∂c = −μ (q/c)(w/c)
-        #     ∂A = w pᵀ + q xᵀ    ∂M = −ρ p xᵀ
+        # solution (p, q) for W b = grad_x and y = −grad_w:
+        #     ∂y = −q    ∂b = W p    ∂μ = ⟨q, w/c⟩    ∂W = −⟨p, Aᵀ w⟩/W    ∂c = −μ (q/c)(w/c)
+        #     ∂A = w pᵀ + q xᵀ    ∂M = −W p xᵀ
         refuse_old_vmap(grad_x, grad_w)
-        x, w, y, mu, ratios, c, *tensors = ctx.saved_tensors
-        system, linear = ctx.system, ctx.system.linear
-        needs = Inputs(*ctx.needs_input_grad[2 : 2 + _INPUTS])
-        of_a, of_m = system.split(tensors)
-        a_needs, m_needs = system.split(ctx.needs_input_grad[2 + _INPUTS :])
+        x, w, y, mu, *tensors = ctx.saved_tensors
+        system = ctx.system.with_tensors(tensors)
+        a, weights, c = system.a, system.weights, system.confidence
+        need_y, _, need_mu, *needs = ctx.needs_input_grad[_BEFORE:]
+        need_weights, need_c, a_needs, t_needs = system.split(needs)
         target = None if grad_w is None else -grad_w
-        b = mu.new_zeros(ctx.shape) if grad_x is None else over_ratios(grad_x, ratios)
+        b = mu.new_zeros(ctx.shape) if grad_x is None else over_weights(grad_x, weights)
 
-        grad_mu = grad_ratios = grad_c = None
-        grad_m: Gradients = [None] * len(of_m)
+        grad_mu = grad_weights = grad_c = None
         with no_autocast(b):
-            need_q = needs.y or needs.mu or needs.confidence or any(a_needs)
-            p, q = system.solve(need_q, target, b, mu, ratios, c, *tensors)
-            grad_b = times_ratios(p, ratios)
-            grad_a = linear.gradients([(w, p), (q, x)], of_a, a_needs)
-            if any(m_needs):
-                grad_m = system.penalty.gradients(-grad_b, x, of_m, m_needs)
-            if needs.mu:
+            need_q = need_y or need_mu or need_c or any(a_needs)
+            p, q = system.solve(Request(target, b, mu, ctx.limits, need_q))
+            grad_b = times_weights(p, weights)
+            grad_a = a.gradients([(w, p), (q, x)], a_needs)
+            grad_t = system.t_gradients(-grad_b, x, t_needs) if any(t_needs) else [None] * len(t_needs)
+            if need_mu:
                 grad_mu = dot(q, w if c is None else w / c.where(c > 0, 1)).sum_to_size(mu.shape)
-            if needs.ratios:
-                grad_ratios = -(p * linear.adjoint(w, of_a)).sum_to_size(ratios.shape) / ratios
-            if needs.confidence:
-                q_over_c = _over_confidence(q, c, mu, target, linear.apply(p, of_a))
-                grad_c = -mu * q_over_c * _over_confidence(w, c, mu, y, linear.apply(x, of_a))
-        return None, None, -q if needs.y else None, grad_b, grad_mu, grad_ratios, grad_c, *grad_a, *grad_m
+            if need_weights:
+                grad_weights = -(p * a.adjoint(w)).sum_to_size(weights.shape) / weights
+            if need_c:
+                q_over_c = _over_confidence(q, c, mu, target, a.apply(p))
+                grad_c = -mu * q_over_c * _over_confidence(w, c, mu, y, a.apply(x))
+        grad_y = -q if need_y else None
+        return *[None] * _BEFORE, grad_y, grad_b, grad_mu, grad_weights, grad_c, *grad_a, *grad_t
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor, Tensor | None]:
         # With u = w/c, the tangents are (dx, dw − dc u) for the right-hand sides
-        #     dy − dA x − dμ u    and    db − dM x + (dAᵀ w + Aᵀ(dc u) − Aᵀ w dρ/ρ)/ρ
+        #     dy − dA x − dμ u    and    db − dM x + (dAᵀ w + Aᵀ(dc u) − Aᵀ w dW/W)/W
         refuse_old_vmap(*tangents)
-        x, w, y, mu, ratios, c, *tensors = ctx.saved_tensors
-        system, linear = ctx.system, ctx.system.linear
-        d = Inputs(*tangents[2 : 2 + _INPUTS])
-        of_a, of_m = system.split(tensors)
-        a_moves, m_moves = system.split(tangents[2 + _INPUTS :])
-        u = w if c is None else _over_confidence(w, c, mu, y, linear.apply(x, of_a))
+        x, w, y, mu, *tensors = ctx.saved_tensors
+        system = ctx.system.with_tensors(tensors)
+        a, t, weights, c = system.a, system.t, system.weights, system.confidence
+        dy, db, d_mu, *moves = tangents[_BEFORE:]
+        d_weights, dc, a_moves, t_moves = system.split(moves)
+        u = w if c is None else _over_confidence(w, c, mu, y, a.apply(x))
 
-        y_terms, pulls, b_terms = [torch.zeros_like(w), d.y], [torch.zeros_like(x)], [d.b]
-        if (moved := linear.tangents(w, x, of_a, a_moves)) is not None:
+        y_terms, b_terms, pulls = [torch.zeros_like(w), dy], [db], [torch.zeros_like(x)]
+        if (moved := a.tangents(w, x, a_moves)) is not None:
             y_terms.append(-moved[0])
             pulls.append(moved[1])
-        if d.mu is not None:
-            y_terms.append(-d.mu * u)
-        if d.ratios is not None:
-            pulls.append(-linear.adjoint(w, of_a) * (d.ratios / ratios))
-        if d.confidence is not None:
-            pulls.append(linear.adjoint(d.confidence * u, of_a))
-        if of_m and (moved_m := system.penalty.tangent(x, of_m, m_moves)) is not None:
-            b_terms.append(-moved_m)
-        db = total([over_ratios(sum(pulls[1:], pulls[0]), ratios), *b_terms])
-        dx, dw = system.solve(True, total(y_terms), db, mu, ratios, c, *tensors)
-        return dx, dw if d.confidence is None else dw + d.confidence * u
+        if d_mu is not None:
+            y_terms.append(-d_mu * u)
+        if d_weights is not None:
+            pulls.append(-a.adjoint(w) * (d_weights / weights))
+        if dc is not None:
+            pulls.append(a.adjoint(dc * u))
+        if t_moves and (moved := t.tangents(t.apply(x), x, t_moves)) is not None:
+            b_terms += [-moved[1], -t.adjoint(moved[0])]
+        db = total([over_weights(sum(pulls[1:], pulls[0]), weights), *b_terms])
+        dx, dw = system.solve(Request(total(y_terms), db, mu, ctx.limits, need_w=True))  # type: ignore[arg-type]
+        return dx, dw if dc is None else dw + dc * u
 
     @staticmethod
-    def vmap(info: Any, dims: Any, system: System, need_w: bool, *inputs: Any) -> Any:
-        shared = 2, 3, *range(_INPUTS, len(inputs))  # μ, the ratios and the tensors
-        results = system.solve(True, *into_batch(info.batch_size, dims[2:], inputs, shared))
+    def vmap(info: Any, dims: Any, system: System, limits: Limits, need_w: bool, *inputs: Any) -> Any:
+        shared = 2, 3, *range(5, len(inputs))  # all but y, b and c
+        y, b, mu, *tensors = into_batch(info.batch_size, dims[_BEFORE:], inputs, shared)
+        results = system.with_tensors(tensors).solve(Request(y, b, mu, limits, need_w=True))
         return tuple(r.unflatten(0, (info.batch_size, -1)) for r in results if r is not None), (0, 0)
 
 
 class _PlainSolve(torch.autograd.Function):
-    """The same without `torch.func`, for whose sake `apply` would inspect its arguments at every call."""
+    """`_Solve` without `torch.func`, for whose sake `apply` would inspect its arguments at every call."""
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor | None]:
         output = _Solve.forward(*inputs)
-        _Solve.setup_context(ctx, inputs, Solution(*output))
+        _Solve.setup_context(ctx, inputs, output)
         return output
 
     backward = staticmethod(_Solve.backward)

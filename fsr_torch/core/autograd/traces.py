@@ -1,4 +1,4 @@
-"""The diagonal of (AᵀA/μ + ρ M)⁻¹ and the log-determinant of 1 + A (ρ M)⁻¹ Aᵀ/μ, with derivatives.
+"""The diagonal of (AᵀA/μ + W M)⁻¹ and the log-determinant of 1 + A (W M)⁻¹ Aᵀ/μ, with derivatives.
 
 Their values come from the modes. Those are constants, so derivatives by anything but μ are taken as traces: a
 sum of solves, one for each pixel of a period.
@@ -12,105 +12,104 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch._compat import refuse_old_vmap
-from fsr_torch._tensors import Size, dot, fit, middle, needs_graph, no_autocast, probe, spatial
+from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.autograd.linear import Gradients, gradients_of, total
 from fsr_torch.core.autograd.system import System
+from fsr_torch.core.geometry import Layout, unit_grids
+from fsr_torch.core.matrices.channels import Mix
 from fsr_torch.core.matrices.modes import Modes
-from fsr_torch.core.solvers.base import over_ratios
+from fsr_torch.core.solvers.base import Request, over_weights
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.compat import refuse_old_vmap
+from fsr_torch.support.tensors import Size, dot, fit, middle, needs_graph, no_autocast, probe, spatial
 
 _FADED = 30
 """A response counts as over where it is below so many roundings of its peak."""
 _WIDEST_PHASE = 4
 """It is measured from a patch of this side, since a solve may leave some pixels alone."""
 
+_constants = Cache()
+
 
 class Traces:
-    """Of a system with modes, for pictures like x."""
+    """The traces of a system with modes, for pictures like x."""
 
     def __init__(self, system: System, modes: Modes, x: Tensor) -> None:
         self.system = system
         self.modes = modes
         self._x = x
 
-    def diagonal(self, mu: Tensor, ratios: Tensor | None) -> Tensor:
+    def diagonal(self, mu: Tensor) -> Tensor:
         """Shaped as x."""
-        learned = needs_graph(ratios, *self.system.tensors)
-        tile = _Traced.apply(self, True, mu, ratios, *self.system.tensors) if learned else self.tile(mu)
+        tensors = self.system.tensors
+        tile = _Traced.apply(self, True, mu, *tensors) if needs_graph(*tensors) else self.tile(mu)
         repeats = [n // p for n, p in zip(self._x.shape[2:], self.modes.tile, strict=True)]
         return tile.repeat(1, 1, *repeats)
 
-    def log_determinant(self, mu: Tensor, ratios: Tensor | None) -> Tensor:
+    def log_determinant(self, mu: Tensor) -> Tensor:
         """One for each linear system."""
-        learned = needs_graph(ratios, *self.system.tensors)
-        return _Traced.apply(self, False, mu, ratios, *self.system.tensors) if learned else self.total(mu)
+        tensors = self.system.tensors
+        return _Traced.apply(self, False, mu, *tensors) if needs_graph(*tensors) else self.total(mu)
 
     def tile(self, mu: Tensor) -> Tensor:
         return self.modes.diagonal(mu).expand(*self._x.shape[:2], *self.modes.tile)
 
     def total(self, mu: Tensor) -> Tensor:
         found = self.modes.log_determinant(mu)
-        return found.expand(
-            len(self._x), 1 if self.system.mixes_channels else self._x.shape[1], *found.shape[2:]
-        )
+        systems = 1 if self.system.mixes_channels else self._x.shape[1]
+        return found.expand(len(self._x), systems, *found.shape[2:])
 
     def tile_gradients(
-        self, weights: Tensor, impulse: Tensor, inputs: Sequence[Any], needs: Any
+        self, grad: Tensor, impulse: Tensor, system: System, mu: Tensor, needs: Any
     ) -> Gradients:
-        """Of the tile's entries at the impulse, times `weights`."""
+        """Of the tile's entries at the impulse, times `grad`: by μ, and by the system's tensors."""
 
-        def entries(mu: Tensor, ratios: Tensor | None, *tensors: Tensor) -> Tensor:
-            x = self.system.solve(False, None, over_ratios(impulse, ratios), mu, ratios, None, *tensors).x
-            return (weights * fit(x * impulse, self.modes.tile)).sum()
+        def entries(mu: Tensor, *tensors: Tensor) -> Tensor:
+            moved = system.with_tensors(tensors)
+            x = moved.solve(Request(None, over_weights(impulse, moved.weights), mu)).x
+            return (grad * fit(x * impulse, self.modes.tile)).sum()
 
-        return gradients_of(entries, inputs, needs)
+        return gradients_of(entries, (mu, *system.tensors), needs)
 
     def total_gradients(
-        self, weights: Tensor, impulse: Tensor, inputs: Sequence[Any], needs: Any
+        self, grad: Tensor, impulse: Tensor, system: System, mu: Tensor, needs: Any
     ) -> Gradients:
-        """The impulse's term of those of the log-determinant, times `weights`."""
-        # With w from the solve for ρ b = δ, the terms of d log det are
-        #     ∂μ = ⟨w, A δ⟩/μ    ∂ρ = ⟨δ, Aᵀ w⟩/ρ    ∂A = −2 w δᵀ    ∂M = (M⁻¹ Aᵀ w) δᵀ
-        system, linear = self.system, self.system.linear
-        mu, ratios, *tensors = inputs
-        of_a, of_m = system.split(tensors)
-        a_needs, m_needs = system.split(needs[2:])
-        w = system.solve(True, None, over_ratios(impulse, ratios), mu, ratios, None, *tensors).w
+        """The same for the impulse's term of the log-determinant."""
+        # With w from the solve for W b = δ, the terms of d log det are
+        #     ∂μ = ⟨w, A δ⟩/μ    ∂W = ⟨δ, Aᵀ w⟩/W    ∂A = −2 w δᵀ    ∂M = (M⁻¹ Aᵀ w) δᵀ
+        weights = system.weights
+        need_weights, _, a_needs, t_needs = system.split(needs[1:])
+        w = system.solve(Request(None, over_weights(impulse, weights), mu, need_w=True)).w
         assert w is not None
-        w = w * (weights * (self._x.shape[2:].numel() // math.prod(self.modes.tile)))
+        w = w * (grad * (self._x.shape[2:].numel() // math.prod(self.modes.tile)))
 
-        pull = linear.adjoint(w, of_a)
+        pull = system.a.adjoint(w)
         own = dot(impulse, pull)
-        grad_m: Gradients = [None] * len(of_m)
-        if any(m_needs) and system.penalty is not None:
-            grad_m = system.penalty.gradients(system.invert_metric(pull, of_m), impulse, of_m, m_needs)
         return [
             own.sum_to_size(mu.shape) / mu if needs[0] else None,
-            own.sum_to_size(ratios.shape) / ratios if needs[1] else None,
-            *linear.gradients([(-2 * w, impulse)], of_a, a_needs),
-            *grad_m,
+            own.sum_to_size(weights.shape) / weights if need_weights and weights is not None else None,
+            None,
+            *system.a.gradients([(-2 * w, impulse)], a_needs),
+            *system.t_gradients(over_m(system, pull) if any(t_needs) else pull, impulse, t_needs),
         ]
 
-    def impulses(self, mu: Tensor, ratios: Tensor | None, tensors: Sequence[Tensor]) -> Iterator[Tensor]:
-        """Together they cover the tile once.
-
-        Without a period, those that are far enough apart share a picture.
-        """
+    def impulses(self, system: System, mu: Tensor) -> Iterator[Tensor]:
+        """Pictures that together cover the tile once. Without a period, pixels far enough apart share one."""
         x, tile = self._x, self.modes.tile
-        spacing = tile if tile != x.shape[2:] else self._reach(mu, ratios, tensors)
-        channels: Sequence[Any] = range(x.shape[1]) if self.system.mixes_channels else [slice(None)]
+        spacing = tile if tile != x.shape[2:] else self._reach(system, mu)
+        channels: Sequence[Any] = range(x.shape[1]) if system.mixes_channels else [slice(None)]
         for channel, first in product(channels, product(*map(range, spacing))):
             impulse = x.new_zeros(x.shape)
             impulse[(slice(None), channel, *map(slice, first, tile, spacing))] = 1
             yield impulse
 
     @torch.no_grad()
-    def _reach(self, mu: Tensor, ratios: Tensor | None, tensors: Sequence[Tensor]) -> Size:
+    def _reach(self, system: System, mu: Tensor) -> Size:
         """How far a solve spreads the picture's middle along each axis; the whole size if that is far."""
         x = self._x
         source = x.new_zeros(x.shape)
         middle(source, _WIDEST_PHASE).copy_(middle(probe(x.shape, x), _WIDEST_PHASE))
-        found = self.system.solve(False, None, source, mu, ratios, None, *tensors).x.abs()
+        found = system.solve(Request(None, source, mu)).x.abs()
         reached = found > _FADED * torch.finfo(x.dtype).eps * found.max()
         counts = [int(reached.movedim(dim, 0).flatten(1).any(1).sum()) for dim in spatial(x)]
         return tuple(n if count > n // 2 else count for count, n in zip(counts, x.shape[2:], strict=True))
@@ -118,65 +117,72 @@ class Traces:
 
 class _Traced(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, traces: Traces, diagonal: bool, *inputs: Any) -> Tensor:
+    def forward(ctx: Any, traces: Traces, diagonal: bool, mu: Tensor, *tensors: Any) -> Tensor:
         ctx.traces, ctx.diagonal = traces, diagonal
-        ctx.save_for_backward(*inputs)
-        return (traces.tile if diagonal else traces.total)(inputs[0]).clone()
+        ctx.save_for_backward(mu, *tensors)
+        return (traces.tile if diagonal else traces.total)(mu).clone()
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_old_vmap(weights)
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_old_vmap(grad)
         traces = ctx.traces
-        inputs = ctx.saved_tensors
+        mu, *tensors = ctx.saved_tensors
+        system = traces.system.with_tensors(tensors)
         needs = ctx.needs_input_grad[2:]
         term = traces.tile_gradients if ctx.diagonal else traces.total_gradients
-        found: Gradients = [None] * len(inputs)
-        with no_autocast(weights):
-            for impulse in traces.impulses(inputs[0], inputs[1], inputs[2:]):
-                found = list(map(total, zip(found, term(weights, impulse, inputs, needs), strict=True)))
+        found: Gradients = [None] * len(needs)
+        with no_autocast(grad):
+            for impulse in traces.impulses(system, mu):
+                found = list(map(total, zip(found, term(grad, impulse, system, mu, needs), strict=True)))
         return None, None, *found
 
 
 class DisjointTraces:
-    """The same where no two samples of y share a pixel of x, as for a mask or for binning.
-
-    There is no metric.
-    """
+    """`Traces` without a transform, where no two samples of y share a pixel, as for a mask or for binning."""
 
     def __init__(self, system: System, x: Tensor) -> None:
-        self._linear = system.linear
-        self._ones = x.new_ones(system.linear.low_shape(x.shape))
+        self._a = system.a
+        self._weights = system.weights
+        self._ones = x.new_ones(system.a.low_shape(x.shape))
 
     @torch.no_grad()
     def holds(self) -> bool:
-        """Then the signs of y's samples leave the magnitudes of Aᵀ y as they are."""
+        """Whether no two share one. Then the signs of y's samples leave the magnitudes of Aᵀ y as they are."""
         signs = torch.where(probe(self._ones.shape, self._ones) > 0, self._ones, -1)
-        return torch.equal(self._back(signs).abs(), self._back(self._ones).abs())
+        return torch.equal(self._a.adjoint(signs).abs(), self._a.adjoint(self._ones).abs())
 
-    def diagonal(self, mu: Tensor, ratios: Tensor | None) -> Tensor:
-        values = self._values(ratios)
+    def diagonal(self, mu: Tensor) -> Tensor:
+        a, weights, values = self._a, self._weights, self._values()
         root = torch.where(values > 0, values.where(values > 0, 1).rsqrt(), 0)
-        seen = over_ratios(self._back(root).square(), ratios)
-        left = over_ratios(self._back(root * (mu / (values + mu)).sqrt()).square(), ratios)
-        return over_ratios(1 - seen + left, ratios).clamp_min(0)
+        seen = over_weights(a.adjoint(root).square(), weights)
+        left = over_weights(a.adjoint(root * (mu / (values + mu)).sqrt()).square(), weights)
+        return over_weights(1 - seen + left, weights).clamp_min(0)
 
-    def log_determinant(self, mu: Tensor, ratios: Tensor | None) -> Tensor:
-        return (self._values(ratios) / mu).log1p().sum(spatial(self._ones), keepdim=True)
+    def log_determinant(self, mu: Tensor) -> Tensor:
+        return (self._values() / mu).log1p().sum(spatial(self._ones), keepdim=True)
 
-    def _values(self, ratios: Tensor | None) -> Tensor:
-        """The diagonal of A ρ⁻¹ Aᵀ, which is all of it."""
-        return self._linear.apply(over_ratios(self._back(self._ones), ratios), self._linear.tensors)
-
-    def _back(self, w: Tensor) -> Tensor:
-        return self._linear.adjoint(w, self._linear.tensors)
+    def _values(self) -> Tensor:
+        """The diagonal of A W⁻¹ Aᵀ, which is all of it."""
+        return self._a.apply(over_weights(self._a.adjoint(self._ones), self._weights))
 
 
-def traces_of(system: System, x: Tensor, ratios: Tensor | None) -> Traces | DisjointTraces | None:
+def traces_of(system: System, x: Tensor) -> Traces | DisjointTraces | None:
     """None where the solve iterates, or is exact through no structure that is known here."""
     with torch.no_grad():
-        if not system.solver(x, ratios, None, system.tensors).exact:
+        if system.confidence is not None or not system.solver(x).exact:
             return None
-        modes = system.modes(x, ratios)
+        modes = system.modes(x)
     if modes is not None:
         return Traces(system, modes, x)
-    return disjoint if system.penalty is None and (disjoint := DisjointTraces(system, x)).holds() else None
+    return disjoint if system.t is None and (disjoint := DisjointTraces(system, x)).holds() else None
+
+
+def over_m(system: System, b: Tensor) -> Tensor:
+    """M⁻¹ b, with derivatives. It is the solve for an A that sees nothing."""
+    if system.t is None:
+        return b
+    channels = b.shape[1]
+    zeros = _constants.get(b, channels, lambda: b.new_zeros(1, 1, channels))
+    layout = Layout("circular", unit_grids(b.shape[2:]), channels=(channels, 1))
+    blind = System(Elementary(Mix, layout, (zeros,), system.a.cache), system.t, shift=system.shift)
+    return blind.solve(Request(None, b, b.new_ones((1,) * b.ndim))).x

@@ -1,1 +1,1 @@
-"""A at one size, dtype and device, with what it knows of its Gram matrix A Aᵀ."""
+"""A and T at one size, dtype and device: their products, and whatever structure a solver can use."""

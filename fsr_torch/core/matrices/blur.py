@@ -1,33 +1,46 @@
 """A blur followed by decimation, with any border."""
 
+import math
+from collections.abc import Callable, Sequence
 from ctypes import CDLL
-from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fsr_torch import native
-from fsr_torch._compat import has_values, is_exporting
-from fsr_torch._tensors import Size, fold
 from fsr_torch.core.constants import upload
 from fsr_torch.core.eigen import blur_basis, factorize
-from fsr_torch.core.geometry import Axes, canvas, wrapped
+from fsr_torch.core.geometry import Axes, Layout, blur_axes, canvas, wrapped
 from fsr_torch.core.host import moved
-from fsr_torch.core.matrices.base import Gram, Matrix, Period
-from fsr_torch.core.matrices.circulant import Circulant, Filter, NearlyCirculant, PortableFilter, cpu_filter
+from fsr_torch.core.matrices.base import ClosedForm, ElementaryMatrix, GramInverse, Period
 from fsr_torch.core.matrices.kronecker import Kronecker
 from fsr_torch.core.products.native import NativeBlur
 from fsr_torch.core.products.portable import Padded, Polyphase
 from fsr_torch.core.tables import Array, convolution, dense
-from fsr_torch.native import fourier as native_fourier
+from fsr_torch.native.fourier import Circulant, can_transform, deconvolution
+from fsr_torch.support.cache import lazy
+from fsr_torch.support.compat import has_values, is_exporting
+from fsr_torch.support.tensors import Size, cast, fold, spatial
 
 _MOST_DIRECT = 300
 """Past this many multiplications for each sample of x, the portable FFTs beat the native convolution."""
 _MOST_DIRECT_AT_SCALE_1 = 16
 """Past this many, one more native FFT is faster than the two convolutions of a solve."""
+_MOST_IN_STRIPS = 0.8
+"""Past this share of the picture, the strips along the borders cost more than the blur's own products."""
 
 
-class Blur(Matrix):
+class _Strip(NamedTuple):
+    """The same blur on both ends of an axis, with the middle cut out."""
+
+    dim: int
+    reach: int
+    """How many outputs the border alters. They depend on twice as many."""
+    blur: NativeBlur
+
+
+class Blur(ElementaryMatrix):
     """`stencil` is the flipped kernel, (B|1, C|1, …). Without a `library` it takes the portable form."""
 
     is_blur = True
@@ -35,72 +48,145 @@ class Blur(Matrix):
     def __init__(self, stencil: Tensor, axes: Axes, library: CDLL | None) -> None:
         self._stencil = stencil
         self._axes = axes
-        self._library = library if stencil.ndim == 4 else None
+        self._library = library if len(axes) == 2 else None
         self.low = tuple([axis.outputs for axis in axes])
-        self.batch = stencil.shape[0]
-        self.same_for_channels = stencil.shape[1] == 1
+        self.batch, channels = stencil.shape[:2]
+        self.same_for_channels = channels == 1
         self.wraps = axes[0].padding == "circular"
-        self.period = blur_period(axes)
         self.is_periodic = all(axis.periodic for axis in axes)
-        self.periodic_blur = (stencil, axes) if self.is_periodic else None
-        direct = None if self._library is None else NativeBlur(self._library, stencil, axes)
-        self._multiplications = 0 if direct is None else direct.multiplications
-        if direct is not None and direct.multiplications <= _MOST_DIRECT:
-            self.products = direct
+
+        self._native = None if self._library is None else NativeBlur(self._library, stencil, axes)
+        self.products: NativeBlur | Polyphase | Padded
+        if self._native is not None and self._native.multiplications <= _MOST_DIRECT:
+            self.products = self._native
         else:
             self.products = (Polyphase if self.is_periodic else Padded)(stencil, axes)
 
-    def twin(self, size: Size, like: Tensor) -> Matrix:
+    @classmethod
+    def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "Blur":
+        stencil = stencil_of(tensors[0], x)
+        return Blur(stencil, blur_axes(layout, stencil.shape[2:]), native.kernel_for(x))
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.products.apply(x)
+
+    def adjoint(self, w: Tensor) -> Tensor:
+        return self.products.adjoint(w)
+
+    def residual(self, y: Tensor | None, x: Tensor) -> Tensor:
+        return self._native.residual(y, x) if self.products is self._native else super().residual(y, x)
+
+    def add_adjoint(self, x: Tensor, w: Tensor) -> Tensor:
+        return self.products.add_adjoint(x, w)
+
+    def gradient(self, w: Tensor, x: Tensor) -> Tensor:
+        return self.products.gradient(w, x).flip(spatial(x))
+
+    def gram(self, w: Tensor, mu: Tensor) -> Tensor:
+        """With borders, A Aᵀ differs from a corner of a circulant matrix only near them."""
+        if self.is_periodic or self._axes[0].padding == "valid":
+            return self._circulant_gram(w, mu, False)
+        if self._library is None or not self._strips:
+            return super().gram(w, mu)
+        image = self._circulant_gram(w, mu, False)
+        for dim, reach, blur in self._strips:
+            ends = torch.cat([w.narrow(dim, 0, 2 * reach), w.narrow(dim, -2 * reach, 2 * reach)], dim)
+            ends = torch.addcmul(blur.apply(blur.adjoint(ends)), ends, mu)
+            for start in (0, -reach):
+                image.narrow(dim, start, reach).copy_(ends.narrow(dim, start, reach))
+        return image
+
+    def gram_inverse(self, x: Tensor) -> GramInverse:
+        if not self.is_periodic and self._kronecker is not None:
+            return GramInverse(self._kronecker.invert, exact=True)
+        circulant = self._circulant_gram
+        return GramInverse(lambda r, mu: circulant(r, mu, True), exact=self.is_periodic)
+
+    @lazy
+    def closed_form(self) -> ClosedForm | None:  # type: ignore[override]
+        if not self.is_periodic:
+            return None
+        if self._library is not None and self._native is not None and can_transform(self.low):
+            keeps_size = self._native.scales == (1, 1)
+            if keeps_size and self._native.multiplications > _MOST_DIRECT_AT_SCALE_1:
+                folded = fold(self._stencil, self.low, [axis.start for axis in self._axes])
+                return deconvolution(self._library, folded)
+            if self.products is self._native:
+                return self._native.closed_form(self._circulant_gram)  # type: ignore[arg-type]
+        return self.products.closed_form if isinstance(self.products, Polyphase) else None
+
+    @property
+    def period(self) -> Period:
+        return blur_period(self._axes)
+
+    def circulant(self, size: Size, like: Tensor) -> "Blur":
         return Blur(moved(self._stencil, like), wrapped(self._axes, size), native.kernel_for(like))
 
-    def build_gram(self) -> Gram:
-        if self.is_periodic:
-            return Circulant(self.products, self._filter(self._axes), self._deconvolution())
-        if (bases := self._separable_bases()) is not None:
-            return Kronecker(self.products, bases)
-        smaller = None if self._library is None else partial(NativeBlur, self._library, self._stencil)
-        return NearlyCirculant(self.products, self._filter(canvas(self._axes)), self._axes, smaller)
+    def periodic_blur(self) -> tuple[Tensor, Axes] | None:
+        return (self._stencil, self._axes) if self.is_periodic else None
 
     def axis_matrices(self) -> list[Array] | None:
-        if (factors := self._factors()) is None:
+        if (factors := self._separated_taps()) is None:
             return None
-        return [
-            dense(convolution(axis, taps), axis.size) for axis, taps in zip(self._axes, factors, strict=True)
-        ]
+        pairs = zip(self._axes, factors, strict=True)
+        return [dense(convolution(axis, taps), axis.size) for axis, taps in pairs]
 
-    def _deconvolution(self) -> native_fourier.Deconvolution | None:
-        """For a periodic blur, if that is the fastest solve."""
-        if self._library is None or self._multiplications <= _MOST_DIRECT_AT_SCALE_1:
-            return None
-        if any(axis.scale > 1 for axis in self._axes) or not native_fourier.can_transform(self.low):
-            return None
-        folded = fold(self._stencil, self.low, [axis.start for axis in self._axes])
-        return native_fourier.Deconvolution(self._library, folded)
+    @lazy
+    def _circulant_gram(self) -> Callable[[Tensor, Tensor, bool], Tensor]:
+        """Multiplies or divides by A Aᵀ + μ; with borders, by that of the blur on a larger, periodic canvas."""
+        axes = self._axes if self.is_periodic else canvas(self._axes)
+        size = self.low if self.is_periodic else tuple([axis.outputs for axis in axes])
+        if self._library is not None and self._native is not None and can_transform(size):
+            return Circulant(self._library, self._stencil, self._native.scales, size)
+        portable = Polyphase(self._stencil, axes) if self.products is self._native else self.products
+        return portable.circulant_gram  # type: ignore[union-attr]
 
-    def _factors(self) -> list[Array] | None:
+    @lazy
+    def _strips(self) -> list[_Strip]:
+        """The strips that correct the circulant product, or none if they would not pay."""
+        axes = self._axes
+        # An even kernel looks as far past one border as the next odd one does.
+        reaches = [math.ceil((axis.taps | 1) / axis.scale) for axis in axes]
+        share = sum(4 * reach / axis.outputs for reach, axis in zip(reaches, axes, strict=True))
+        if self._library is None or share >= _MOST_IN_STRIPS:
+            return []
+        strips = []
+        for i, (axis, reach) in enumerate(zip(axes, reaches, strict=True)):
+            cut = axis.outputs - 4 * reach
+            ends = axis._replace(size=axis.size - cut * axis.scale, outputs=4 * reach)
+            blur = NativeBlur(self._library, self._stencil, (*axes[:i], ends, *axes[i + 1 :]))
+            strips.append(_Strip(2 + i, reach, blur))
+        return strips
+
+    @lazy
+    def _kronecker(self) -> Kronecker | None:
+        """The Gram matrix in the eigenvectors of each axis, if the kernel is separable."""
+        if (factors := self._separated_taps()) is None:
+            return None
+        dtype, device = self._stencil.dtype, self._stencil.device
+        pairs = zip(self._axes, factors, strict=True)
+        bases = [blur_basis(axis, f.shape[:2], f.tobytes(), torch.finfo(dtype).eps) for axis, f in pairs]
+        return Kronecker([[upload(part, dtype, device) for part in basis] for basis in bases])
+
+    def _separated_taps(self) -> list[Array] | None:
         """The taps of each axis, if the kernel is their outer product."""
         stencil = self._stencil
         if is_exporting() or not has_values(stencil):
             return None
         return factorize(stencil.detach().cpu().double().numpy(), torch.finfo(stencil.dtype).eps)
 
-    def _separable_bases(self) -> list[list[Tensor]] | None:
-        """The eigenvalues and eigenvectors of each axis."""
-        if (factors := self._factors()) is None:
-            return None
-        stencil, rounding = self._stencil, torch.finfo(self._stencil.dtype).eps
-        pairs = zip(self._axes, factors, strict=True)
-        bases = [blur_basis(axis, taps.shape[:2], taps.tobytes(), rounding) for axis, taps in pairs]
-        return [[upload(part, stencil.dtype, stencil.device) for part in basis] for basis in bases]
 
-    def _filter(self, axes: Axes) -> Filter:
-        if self._library is not None and not isinstance(self.products, Polyphase):
-            return cpu_filter(self._library, self._stencil, axes)
-        inner = self.products.inner if isinstance(self.products, Padded) else self.products
-        assert isinstance(inner, Polyphase)
-        return PortableFilter(inner.eigenvalues(), inner.fourier)
+def stencil_of(kernel: Tensor, x: Tensor) -> Tensor:
+    """The kernel flipped, with x's dtype and number of axes."""
+    if kernel.ndim < x.ndim:
+        kernel = kernel[None, None]
+    return cast(kernel.flip(spatial(kernel)), x.dtype)
 
 
 def blur_period(axes: Axes) -> Period:
-    margins = [0 if axis.padding == "circular" else axis.taps - 1 for axis in axes]
-    return Period(tuple([axis.scale for axis in axes]), (1,) * len(axes), tuple(margins))
+    return Period(
+        shift=tuple([axis.scale for axis in axes]),
+        steps=(1,) * len(axes),
+        radius=tuple([max(-axis.start, axis.start + axis.taps - 1) for axis in axes]),
+        margin=tuple([0 if axis.padding == "circular" else axis.taps - 1 for axis in axes]),
+    )

@@ -5,14 +5,18 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from fsr_torch._precision import exactly
-from fsr_torch._tensors import Size
-from fsr_torch.core.matrices.base import Factors, Matrix, MatrixWithProducts, Period
+from fsr_torch.core.matrices.base import Factors, GramInverse, Matrix, Period, Sensors
 from fsr_torch.core.matrices.stack import FrameStack
+from fsr_torch.support.precision import exactly
+from fsr_torch.support.tensors import Size, stand_in
+
+_LEAST_POWER = 1e-30
 
 
 def chain(outer: Matrix, inner: Matrix) -> Matrix:
     """`outer` after `inner`, and after each of its frames if it makes several."""
+    if (merged := outer.absorb(inner)) is not None:
+        return merged
     if isinstance(inner, FrameStack):
         return inner.with_parts([chain(outer, frame) for frame in inner.parts], inner.size)
     if isinstance(inner, Chain):
@@ -20,11 +24,12 @@ def chain(outer: Matrix, inner: Matrix) -> Matrix:
     return Chain(outer, inner)
 
 
-class Chain(MatrixWithProducts):
-    """`inner` makes one picture."""
+class Chain(Matrix):
+    """`outer` after `inner`, which makes one picture."""
 
     def __init__(self, outer: Matrix, inner: Matrix) -> None:
-        self.outer, self.inner = outer, inner
+        self.outer = outer
+        self.inner = inner
         self.batch = max(outer.batch, inner.batch)
         self.mixes_channels = outer.mixes_channels or inner.mixes_channels
         self.same_for_channels = outer.same_for_channels and inner.same_for_channels
@@ -32,26 +37,15 @@ class Chain(MatrixWithProducts):
         self.has_fast_products = outer.has_fast_products and inner.has_fast_products
         self.wraps = outer.wraps and inner.wraps
         self.is_periodic = outer.is_periodic and inner.is_periodic
-        if outer.period is not None and inner.period is not None:
-            self.period = _chained(outer.period, inner.period)
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.outer.products.apply(self.inner.products.apply(x))
+        return self.outer.apply(self.inner.apply(x))
 
     def adjoint(self, w: Tensor) -> Tensor:
-        return self.inner.products.adjoint(self.outer.products.adjoint(w))
+        return self.inner.adjoint(self.outer.adjoint(w))
 
     def add_adjoint(self, x: Tensor, w: Tensor) -> Tensor:
-        return self.inner.products.add_adjoint(x, self.outer.products.adjoint(w))
-
-    def twin(self, size: Size, like: Tensor) -> Matrix:
-        assert self.inner.period is not None
-        shift, steps, _ = self.inner.period
-        between = tuple(n // p * q for n, p, q in zip(size, shift, steps, strict=True))
-        return Chain(self.outer.twin(between, like), self.inner.twin(size, like))
-
-    def factors(self) -> Factors | None:
-        return product_of(self.outer.factors(), self.inner.factors())
+        return self.inner.add_adjoint(x, self.outer.adjoint(w))
 
     def low_shape(self, shape: Sequence[int]) -> Size:
         return self.outer.low_shape(self.inner.low_shape(shape))
@@ -62,12 +56,49 @@ class Chain(MatrixWithProducts):
     def join(self, pictures: Iterator[Tensor]) -> Tensor:
         return self.outer.join(pictures)
 
-    def rows(self, shape: Size, grid: Size, like: Tensor, each_channel: bool) -> Iterator[Tensor]:
-        between = self.inner.low_shape(shape)
-        return map(self.inner.products.adjoint, self.outer.rows(between, grid, like, each_channel))
+    def gram_inverse(self, x: Tensor) -> GramInverse | None:
+        """Without a circulant approximation, the outer inverse serves, as if the inner matrix only scaled."""
+        outer = None if self.period else self.outer.gram_inverse(self._between(x))
+        if outer is None or not outer.exact:
+            return None
+        power = self.inner.gain(x).square().clamp_min(_LEAST_POWER)
+        return GramInverse(lambda r, mu: outer.apply(r, mu / power) / power, exact=False)
+
+    @property
+    def period(self) -> Period | None:
+        outer, inner = self.outer.period, self.inner.period
+        if outer is None or inner is None:
+            return None
+        shift, steps, radius, margin = [], [], [], []
+        for axis in range(len(inner.shift)):
+            # The least shift of the picture between them that is a whole period for both.
+            between = math.lcm(inner.steps[axis], outer.shift[axis])
+            shift.append(between // inner.steps[axis] * inner.shift[axis])
+            steps.append(between // outer.shift[axis] * outer.steps[axis])
+            radius.append(inner.radius[axis] + math.ceil(outer.radius[axis] * shift[-1] / between))
+            margin.append(inner.margin[axis] + outer.margin[axis] * shift[-1] // between)
+        return Period(tuple(shift), tuple(steps), tuple(radius), tuple(margin))
+
+    def circulant(self, size: Size, like: Tensor) -> Matrix:
+        period = self.inner.period
+        assert period is not None
+        return Chain(self.outer.circulant(period.low(size), like), self.inner.circulant(size, like))
+
+    def rows(self, x: Tensor, grid: Size, each_channel: bool) -> Iterator[Tensor]:
+        return map(self.inner.adjoint, self.outer.rows(self._between(x), grid, each_channel))
+
+    def factors(self) -> Factors | None:
+        return _product(self.outer.factors(), self.inner.factors())
+
+    def sensors(self) -> Sensors:
+        outer, before = self.outer.sensors(), self.inner.factors()
+        return outer._replace(parts=[_product(part, before) for part in outer.parts])
+
+    def _between(self, x: Tensor) -> Tensor:
+        return stand_in(self.inner.low_shape(x.shape), x)
 
 
-def product_of(outer: Factors | None, inner: Factors | None) -> Factors | None:
+def _product(outer: Factors | None, inner: Factors | None) -> Factors | None:
     if outer is None or inner is None:
         return None
     mix = inner.mix if outer.mix is None else outer.mix
@@ -76,14 +107,3 @@ def product_of(outer: Factors | None, inner: Factors | None) -> Factors | None:
     if outer.planes is not None and inner.planes is not None:
         return Factors(mix, chain(outer.planes, inner.planes))
     return Factors(mix, outer.planes or inner.planes)
-
-
-def _chained(outer: Period, inner: Period) -> Period:
-    shift, steps, margin = [], [], []
-    for axis in range(len(inner.shift)):
-        # The least shift of the picture between them that is a whole period for both.
-        between = math.lcm(inner.steps[axis], outer.shift[axis])
-        shift.append(between // inner.steps[axis] * inner.shift[axis])
-        steps.append(between // outer.shift[axis] * outer.steps[axis])
-        margin.append(inner.margin[axis] + outer.margin[axis] * shift[-1] // between)
-    return Period(tuple(shift), tuple(steps), tuple(margin))

@@ -1,19 +1,24 @@
 """Several frames of one picture: a stack of blurs, each moved by whole pixels."""
 
+from collections.abc import Sequence
 from ctypes import CDLL
 
 import torch
 from torch import Tensor
 
-from fsr_torch._compat import has_values
-from fsr_torch._devices import pad
+from fsr_torch import native
 from fsr_torch.core.geometry import Layout, blur_axes
-from fsr_torch.core.matrices.blur import Blur
+from fsr_torch.core.matrices.base import ElementaryMatrix
+from fsr_torch.core.matrices.blur import Blur, stencil_of
 from fsr_torch.core.matrices.stack import FrameStack
+from fsr_torch.support.compat import has_values
+from fsr_torch.support.devices import pad
 
 
-class ShiftedBlurs(FrameStack):
+class ShiftedBlurs(FrameStack, ElementaryMatrix):
     """`stencils` are (B|1, C|1, K·kh, kw), with the last frame first, and `offsets` (B|1, 1, K, 2)."""
+
+    host_reads_tensors = True
 
     def __init__(self, layout: Layout, stencils: Tensor, offsets: Tensor, library: CDLL | None) -> None:
         self._stencils_shape = stencils.shape
@@ -32,16 +37,22 @@ class ShiftedBlurs(FrameStack):
             own_axes = tuple(axis._replace(taps=k, start=axis.start + n) for axis, k, n in shifted)
             blurs.append(Blur(stencil, own_axes, library))
             self._corners.append(corners)
+        self._blurs = blurs
         super().__init__(blurs, layout.high)
+
+    @classmethod
+    def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "ShiftedBlurs":
+        kernels, offsets = tensors
+        return ShiftedBlurs(layout, stencil_of(kernels, x), offsets, native.kernel_for(x))
 
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:
         height, width = self._taps
         frames = []
-        for blur, share, corners in zip(self.parts, self.unpack(w), self._corners, strict=True):
+        for blur, share, corners in zip(self._blurs, self.unpack(w), self._corners, strict=True):
             arrays = blur.products.gradient(share, x).chunk(len(corners))
             pairs = zip(arrays, corners, strict=True)
             frames.append(torch.cat([array[..., i : i + height, j : j + width] for array, (i, j) in pairs]))
-        return torch.cat(frames[::-1], 2).sum_to_size(self._stencils_shape)
+        return torch.cat(frames[::-1], 2).sum_to_size(self._stencils_shape).flip(2, 3)
 
 
 def _read(offsets: Tensor, layout: Layout) -> Tensor:

@@ -6,19 +6,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fsr_torch._devices import pad
-from fsr_torch._precision import exactly
-from fsr_torch.core.matrices.base import Gram
-from fsr_torch.core.products.base import Products
+from fsr_torch.support.devices import pad
+from fsr_torch.support.precision import exactly
 
 
-class Kronecker(Gram):
-    """Diagonal in the eigenvectors of each axis's own Gram matrix. `bases` are as in eigen.py."""
+class Kronecker:
+    """A Aᵀ, which is diagonal in the eigenvectors of each axis's own Gram matrix.
 
-    exact = True
+    `bases` are as in eigen.py.
+    """
 
-    def __init__(self, products: Products, bases: Sequence[Sequence[Tensor]]) -> None:
-        super().__init__(products)
+    def __init__(self, bases: Sequence[Sequence[Tensor]]) -> None:
         self._vectors = [vectors for _, vectors in bases]
         self._values = bases[0][0].flatten(2)
         for values, _ in bases[1:]:
@@ -26,6 +24,7 @@ class Kronecker(Gram):
             self._values = self._values.unsqueeze(-1) * spread
 
     def invert(self, r: Tensor, mu: Tensor) -> Tensor:
+        """(A Aᵀ + μ)⁻¹ r."""
         size = r.shape[2:]
         for vectors in self._vectors[::-1]:
             r = _analyse(vectors, r)

@@ -1,76 +1,85 @@
-"""The eigenvalues of A Ψ Aᵀ, where Ψ = (ρ M)⁻¹, and how their eigenvectors spread over the pixels.
+"""The eigenvalues of A Ψ Aᵀ, where Ψ = (W M)⁻¹, and how their eigenvectors spread over the pixels.
 
-They give two things for any μ: the diagonal of (AᵀA/μ + ρ M)⁻¹, and the log-determinant of 1 + A Ψ Aᵀ/μ.
+They give two things for any μ: the diagonal of (AᵀA/μ + W M)⁻¹, and the log-determinant of 1 + A Ψ Aᵀ/μ.
 Autograd can follow both to μ. Along an eigenvector, the first is μ/(value + μ) times that of Ψ.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fsr_torch._devices import pad
-from fsr_torch._precision import exactly
-from fsr_torch._tensors import Size, along, spatial
 from fsr_torch.core.constants import upload
-from fsr_torch.core.host import moved
-from fsr_torch.core.matrices.blocks import Blocks
+from fsr_torch.core.host import moved, on_host
+from fsr_torch.core.matrices.blocks import FrequencyBlocks
+from fsr_torch.core.matrices.channels import mix
 from fsr_torch.core.matrices.sensors import Bands
 from fsr_torch.core.phases import adjoint
-from fsr_torch.core.products.channels import mix
 from fsr_torch.core.tables import Array
+from fsr_torch.support.devices import pad
+from fsr_torch.support.precision import exactly
+from fsr_torch.support.tensors import Size, along, spatial
 
 
 class Modes(ABC):
-    """μ is (B|1, C|1, 1, 1), as in `Request`."""
+    """The modes of one problem. μ is (B|1, C|1, 1, 1), as in `Request`."""
 
     tile: Size
     """The diagonal repeats with this size, which may be the whole picture's."""
 
     @abstractmethod
     def diagonal(self, mu: Tensor) -> Tensor:
-        """(B|1, C|1, *tile)"""
+        """That of (AᵀA/μ + W M)⁻¹, as (B|1, C|1, *tile)."""
 
     @abstractmethod
     def log_determinant(self, mu: Tensor) -> Tensor:
-        """One for each linear system, shaped like μ."""
+        """That of 1 + A Ψ Aᵀ/μ for each linear system, shaped like μ."""
+
+
+class _AtFrequencies(NamedTuple):
+    values: Tensor
+    energies: Tensor
+    """Of each eigenvector, in each phase of x."""
+    unseen: Tensor
+    """The rest of the diagonal of Ψ."""
 
 
 class BlockModes(Modes):
-    """For periodic A and M. `ratios` are on the host."""
+    """The modes of periodic A and M, where each channel may have a weight in M."""
 
-    def __init__(self, blocks: Blocks, ratios: Tensor | None, like: Tensor) -> None:
+    def __init__(self, blocks: FrequencyBlocks, weights: Tensor | None) -> None:
         self.tile = blocks.period
-        a = blocks.measure_a()
-        metric = blocks.measure_metric()
-        if metric is None:
-            metric = a.real.new_ones(1, 1, 1, a.shape[4])
-        if ratios is not None:
-            rows = ratios.flatten(1).repeat_interleave(math.prod(self.tile), 1)[:, None, None]
-            metric = metric * (rows if metric.ndim < a.ndim else rows[..., None])
+        phases = math.prod(self.tile)
+        rows = None if weights is None else on_host(weights).flatten(1).repeat_interleave(phases, 1)
 
-        if metric.ndim < a.ndim:
-            root = metric.rsqrt()
-            _, singular, turn = torch.linalg.svd(a * root.unsqueeze(3), full_matrices=False)
-            vectors = adjoint(turn) * root.unsqueeze(4)
-            whole = blocks.diagonal_by_phase(metric.reciprocal())
-        else:
-            root = adjoint(torch.linalg.inv(torch.linalg.cholesky(metric)))
-            _, singular, turn = torch.linalg.svd(a @ root, full_matrices=False)
-            vectors = root @ adjoint(turn)
-            whole = root.abs().square().sum(4)
+        def decompose(a: Tensor, m: Tensor | None) -> _AtFrequencies:
+            m = a.real.new_ones(1, 1, a.shape[2], a.shape[4]) if m is None else m
+            if rows is not None:
+                m = m * (rows[:, None, None] if m.ndim < a.ndim else rows[:, None, None, :, None])
+            if m.ndim < a.ndim:
+                root = m.rsqrt()
+                _, singular, turn = torch.linalg.svd(a * root.unsqueeze(3), full_matrices=False)
+                vectors = adjoint(turn) * root.unsqueeze(4)
+                # Ψ is the same on all phases of a channel.
+                whole = m.reciprocal().unflatten(3, (-1, phases)).mean(4).repeat_interleave(phases, 3)
+            else:
+                root = adjoint(torch.linalg.inv(torch.linalg.cholesky(m)))
+                _, singular, turn = torch.linalg.svd(a @ root, full_matrices=False)
+                vectors = root @ adjoint(turn)
+                whole = root.abs().square().sum(4)
+            energies = blocks.energy_by_phase(vectors)
+            return _AtFrequencies(singular.square(), energies, (whole - energies.sum(4)).clamp_min(0))
 
-        counts = blocks.frequency_counts()[:, None]
-        weights = blocks.by_phase(vectors).abs().square()
-        unseen = ((whole - weights.sum(4)).clamp_min(0) * counts).sum(2) / counts.sum()
-        weights = weights * (counts / counts.sum())[..., None]
-        self._values = moved(singular.square().flatten(2), like)
-        self._counts = moved(counts.expand(-1, singular.shape[3]).flatten(), like)
-        self._weights = moved(weights.transpose(3, 4).flatten(2, 3), like)
-        self._unseen = moved(unseen, like)
+        values, energies, unseen = blocks.decompose(decompose)
+        counts = moved(blocks.frequency_counts(), values)
+        self._values = values.flatten(2)
+        self._counts = counts.repeat(values.shape[2])
+        self._weights = (energies * (counts / counts.sum())).flatten(3).mT
+        self._unseen = (unseen * (counts / counts.sum())).sum(3)
 
     def diagonal(self, mu: Tensor) -> Tensor:
         mu = mu.flatten(2)
@@ -84,7 +93,7 @@ class BlockModes(Modes):
 
 
 class SeparableModes(Modes):
-    """For an A that acts on each axis by itself, with these matrices (B|1, C|1, m, n), and no metric."""
+    """The modes of an A that acts on each axis by itself, with these matrices (B|1, C|1, m, n), and no M."""
 
     def __init__(self, matrices: Sequence[Array], like: Tensor) -> None:
         self.tile = tuple(matrix.shape[3] for matrix in matrices)
@@ -110,7 +119,7 @@ class SeparableModes(Modes):
 
 
 class FusedModes(Modes):
-    """For the sensors of plain_fusion.py, from the modes of the coarse one's planes."""
+    """The modes of a coarse sensor that mixes no bands and of sharp ones, from those of the coarse one."""
 
     def __init__(self, planes: Modes, bands: Bands, pixels: int) -> None:
         self.tile = planes.tile

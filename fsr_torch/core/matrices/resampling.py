@@ -1,74 +1,121 @@
-"""An antialiased reduction at any scale, or an interpolation."""
+"""An antialiased reduction at any scale, and interpolation: one banded matrix for each axis."""
 
-from ctypes import CDLL
-from functools import cached_property, reduce
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fsr_torch import native
-from fsr_torch._compat import is_exporting
-from fsr_torch._tensors import Size
 from fsr_torch.core.constants import constants, upload
 from fsr_torch.core.geometry import Axes, Axis, Layout, wrapped
-from fsr_torch.core.matrices.base import Gram, Matrix
+from fsr_torch.core.matrices.base import ElementaryMatrix, GramInverse, Period, Rebased
 from fsr_torch.core.matrices.blur import Blur, blur_period
+from fsr_torch.core.matrices.cosines import in_cosines
 from fsr_torch.core.matrices.kronecker import Kronecker
-from fsr_torch.core.products.banded import Banded
-from fsr_torch.core.products.cosines import InCosines
+from fsr_torch.core.products.banded import banded_product
 from fsr_torch.core.tables import Array, dense, reduction_taps, resampling
+from fsr_torch.support.cache import lazy
+from fsr_torch.support.compat import is_exporting
+from fsr_torch.support.names import FILTER_NAMES
+from fsr_torch.support.tensors import Size
 
 
-class Resampling(Matrix):
-    """At a whole scale it is a blur but for its borders, and that blur is its twin."""
+class Banded(ElementaryMatrix):
+    """The `resampling` table of that name on each axis. A layout alone builds the transposed interpolation."""
 
-    products: Banded
-    is_blur = same_for_channels = True
+    same_for_channels = True
 
-    def __init__(self, layout: Layout, x: Tensor, library: CDLL | None) -> None:
-        self.products = Banded(layout, x, library)
+    def __init__(self, name: str, layout: Layout, like: Tensor) -> None:
         self.low = layout.low
+        self._multiply = banded_product(like)
+        self._forth, self._back = [
+            [constants(like, "resampling", name, layout.padding, back, *grid) for grid in layout.grids]
+            for back in (False, True)
+        ]
+
+    @classmethod
+    def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "Banded":
+        return Banded("interpolation", layout, x)
+
+    # The last axis is the slow one to filter, so both products do it on the fewest samples.
+
+    def apply(self, x: Tensor) -> Tensor:
+        for dim, (index, weights) in enumerate(self._forth, 2):
+            x = self._multiply(index, weights, x, dim, None)
+        return x
+
+    def adjoint(self, w: Tensor) -> Tensor:
+        return self.add_adjoint(None, w)
+
+    def add_adjoint(self, x: Tensor | None, w: Tensor) -> Tensor:
+        for dim in range(w.ndim - 1, 1, -1):
+            index, weights = self._back[dim - 2]
+            w = self._multiply(index, weights, w, dim, x if dim == 2 else None)
+        return w
+
+
+class Reduction(Banded):
+    """The layout's option is the filter's number. At a whole scale it is a blur, but for its borders."""
+
+    is_blur = True
+
+    def __init__(self, layout: Layout, like: Tensor) -> None:
+        self._filter = FILTER_NAMES[layout.options[0]]
+        super().__init__(self._filter, layout, like)
         self._layout = layout
-        self._like = x.new_empty(0)
-        whole = all(grid.step % grid.unit == 0 for grid in layout.grids)
-        if whole and layout.kind != "interpolation" and not is_exporting():
-            self._axes, self._stencil = _as_blur(layout)
-            self.period = blur_period(self._axes)
+        self._like = like.new_empty(0)
+        self._axes: Axes | None = None
+        if all(grid.step % grid.unit == 0 for grid in layout.grids) and not is_exporting():
+            self._axes, self._stencil = _as_blur(self._filter, layout)
             self.is_periodic = self.wraps = all(axis.periodic for axis in self._axes)
 
-    @cached_property
-    def periodic_blur(self) -> tuple[Tensor, Axes] | None:  # type: ignore[override]
-        if not self.is_periodic:
-            return None
-        return upload(self._stencil, self._like.dtype, self._like.device), self._axes
+    @classmethod
+    def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "Reduction":
+        return Reduction(layout, x)
 
-    def twin(self, size: Size, like: Tensor) -> Matrix:
+    def gram_inverse(self, x: Tensor) -> GramInverse:
+        return GramInverse(self._kronecker.invert, exact=True)
+
+    @property
+    def period(self) -> Period | None:
+        return None if self._axes is None else blur_period(self._axes)
+
+    def circulant(self, size: Size, like: Tensor) -> Blur:
+        assert self._axes is not None
         stencil = upload(self._stencil, like.dtype, like.device)
         return Blur(stencil, wrapped(self._axes, size), native.kernel_for(like))
 
+    def periodic_blur(self) -> tuple[Tensor, Axes] | None:
+        return (self._stencil_on_device, self._axes) if self._axes is not None and self.is_periodic else None
+
     def axis_matrices(self) -> list[Array]:
         layout = self._layout
-        tables = [resampling(layout.kind, layout.padding, False, *grid) for grid in layout.grids]
+        tables = [resampling(self._filter, layout.padding, False, *grid) for grid in layout.grids]
         return [dense(table, n)[None, None] for table, n in zip(tables, layout.high, strict=True)]
 
-    def in_cosines(self) -> InCosines | None:
-        if self.period is None or self.wraps or not InCosines.suits(self._layout):
+    def rebased(self, periodic: bool) -> Rebased | None:
+        if periodic or self._axes is None or self.wraps:
             return None
-        return InCosines(self._layout, self._like, self.products.multiply)
+        return in_cosines(self._filter, self._layout, self._like)
 
-    def build_gram(self) -> Gram:
-        layout = self._layout
-        options = layout.kind, layout.padding, torch.finfo(self._like.dtype).eps
-        bases = [constants(self._like, "resampling_basis", *options, *grid) for grid in layout.grids]
-        return Kronecker(self.products, bases)
+    @lazy
+    def _kronecker(self) -> Kronecker:
+        options = self._filter, self._layout.padding, torch.finfo(self._like.dtype).eps
+        grids = self._layout.grids
+        return Kronecker([constants(self._like, "resampling_basis", *options, *grid) for grid in grids])
+
+    @lazy
+    def _stencil_on_device(self) -> Tensor:
+        return upload(self._stencil, self._like.dtype, self._like.device)
 
 
-def _as_blur(layout: Layout) -> tuple[Axes, Array]:
-    """The axes, and the stencil (1, 1, …)."""
+def _as_blur(name: str, layout: Layout) -> tuple[Axes, Array]:
+    """The axes and the stencil (1, 1, …) of a reduction by a whole scale."""
     axes, factors = [], []
     for grid in layout.grids:
-        start, taps = reduction_taps(layout.kind, grid)
+        start, taps = reduction_taps(name, grid)
         axes.append(Axis(grid.size, grid.samples, len(taps), grid.step // grid.unit, start, layout.padding))
         factors.append(taps)
     return tuple(axes), reduce(np.multiply.outer, factors)[None, None]

@@ -1,17 +1,19 @@
 """Any periodic map, known by its answers to a few probes and to impulses."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from fsr_torch._compat import has_values
-from fsr_torch._devices import pad
-from fsr_torch._precision import is_rounded
-from fsr_torch._tensors import Size, fit, fold, probe
+from fsr_torch.core.geometry import Layout
 from fsr_torch.core.host import moved
-from fsr_torch.core.matrices.base import Matrix, Period
-from fsr_torch.core.products.responses import Superposition
+from fsr_torch.core.matrices.base import ElementaryMatrix, Period
+from fsr_torch.core.phases import Phases, times
+from fsr_torch.support.compat import has_values
+from fsr_torch.support.devices import pad
+from fsr_torch.support.precision import is_rounded
+from fsr_torch.support.tensors import Size, cast, fit, fold, probe
 
 _FACTOR = -4
 """Of the probe that tests linearity. It changes every sign and leaves the range, yet rounds nothing."""
@@ -60,33 +62,67 @@ def check_answers(answers: Tensor, size: Size, period: Size) -> None:
         )
 
 
-class Responses(Matrix):
-    """`responses` are the answers to `impulse_batch`, (B|1, impulse, C, …), for pictures of `size`."""
+class Responses(ElementaryMatrix):
+    """A x is the sum of the responses, shifted to each of x's samples and weighted with it.
 
-    mixes_channels = wraps = is_periodic = True
+    `responses` are the answers to `impulse_batch`, (B|1, impulse, C, …), for pictures of `size`. Its kernel
+    holds the answers to `probes` before those, and its layout's options are the period.
+    """
+
+    mixes_channels = wraps = is_periodic = host_reads_tensors = True
     has_fast_products = False
-    period: Period
 
     def __init__(self, responses: Tensor, size: Size, period: Size) -> None:
-        self.products = Superposition(responses, size, period)
         self._responses = responses
-        self.batch, _, self.outputs = responses.shape[:3]
+        self.batch, count, self.outputs = responses.shape[:3]
         self.low = tuple(responses.shape[3:])
         steps = tuple(p * m // n for p, m, n in zip(period, self.low, size, strict=True))
-        self.period = Period(period, steps, (0,) * len(period))
+        self._period = Period(period, steps, radius=size, margin=(0,) * len(period))
 
-    def twin(self, size: Size, like: Tensor) -> Matrix:
-        shift, steps, _ = self.period
-        low = tuple(n // p * q for n, p, q in zip(size, shift, steps, strict=True))
+        grid = tuple(n // p for n, p in zip(size, period, strict=True))
+        self._of_x = Phases([(count // math.prod(period), *size)], grid, joint=True)
+        self._of_y = Phases([tuple(responses.shape[2:])], grid, joint=True)
+        self._unit = math.prod(grid) ** 0.5  # an impulse's vector has one entry, and this undoes its size
+        columns = self._of_y.vectors([responses.flatten(0, 1)]).mul_(self._unit)
+        self._blocks = columns.unflatten(0, responses.shape[:2]).movedim(1, 3)
+
+    @classmethod
+    def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "Responses":
+        answers, count = tensors[0], _probe_count(layout.high)
+        check_answers(answers[:, :count], layout.high, layout.options)
+        return Responses(cast(answers[:, count:], x.dtype), layout.high, layout.options)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._of_y.pictures(times(self._blocks, self._of_x.vectors([x])))[0]
+
+    def adjoint(self, w: Tensor) -> Tensor:
+        return self._of_x.pictures(times(self._blocks, self._of_y.vectors([w]), adjoint=True))[0]
+
+    def gradient(self, w: Tensor, x: Tensor) -> Tensor:
+        weights = self._of_x.vectors([x]).conj_physical().transpose(1, 2) * self._unit
+        low = self._of_y.vectors([w])
+        if self.batch == 1:  # one sample at a time, since each product is as large as the responses
+            columns = sum(a * b for a, b in zip(weights.split(1), low.split(1), strict=True))
+        else:
+            columns = weights * low
+        assert isinstance(columns, Tensor)
+        gradient = self._of_y.pictures(columns.flatten(0, 1).unsqueeze(1))[0]
+        gradient = gradient.view(*self._responses.shape[:2], -1)
+        return pad(gradient, (0, 0, _probe_count(self.low), 0))  # the answers to the probes get none
+
+    @property
+    def period(self) -> Period:
+        return self._period
+
+    def circulant(self, size: Size, like: Tensor) -> "Responses":
+        low = self._period.low(size)
         responses = self._responses
         if low != self.low:  # the far half of a response lies before the impulse
             halves = [m // 2 for m in self.low]
             centred = responses.roll(halves, list(range(3, responses.ndim)))
             responses = fold(centred, low, [-half for half in halves])
-        return Responses(moved(responses, like), size, shift)
+        return Responses(moved(responses, like), size, self._period.shift)
 
 
-def with_probes(gradient: Tensor) -> Tensor:
-    """A gradient by the responses, as one by all answers. Those to the probes come first, and get none."""
-    axes = gradient.ndim - 3
-    return pad(gradient.flatten(2), (0, 0, axes + 2, 0)).unflatten(2, gradient.shape[2:])
+def _probe_count(size: Size) -> int:
+    return len(size) + 2

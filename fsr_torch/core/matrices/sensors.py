@@ -5,14 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch._compat import has_values
 from fsr_torch.core.host import host, moved, on_host
-from fsr_torch.core.matrices.base import Factors, Matrix
-from fsr_torch.core.matrices.chain import Chain, product_of
-from fsr_torch.core.matrices.stack import FrameStack, Stack
+from fsr_torch.core.matrices.base import Factors, Matrix, Sensors
+from fsr_torch.support.compat import has_values
 
 _WORST_CONDITION = 1e3
-"""Of K. Its pseudo-inverse would cost too many digits beyond that."""
+"""The condition number of K. Its pseudo-inverse would cost too many digits beyond that."""
 
 
 class Bands(NamedTuple):
@@ -30,35 +28,30 @@ class Bands(NamedTuple):
     """That times its transpose."""
 
 
-class Sensors(NamedTuple):
-    """The coarse one mixes the bands by K and does the same map S to each.
+class CoarseAndSharp(NamedTuple):
+    """A coarse sensor mixes the bands by K, and does the same map S to each. Sharp ones only mix them, by R."""
 
-    The sharp ones only mix them, by R.
-    """
-
-    stack: Stack | None
+    sensors: Sensors
     parts: list[Factors]
     coarse: int | None
-    """Its place among the parts."""
+    """The coarse sensor's place among the parts."""
 
     @staticmethod
-    def of(a: Matrix, channels: int) -> "Sensors | None":
-        """None unless A has that form."""
-        outer, before = (a.outer, a.inner.factors()) if isinstance(a, Chain) else (a, Factors(None, None))
-        stack = outer if isinstance(outer, Stack) and not isinstance(outer, FrameStack) else None
-        found = (
-            [a.factors()] if stack is None else [product_of(part.factors(), before) for part in stack.parts]
-        )
-        parts = [part for part in found if part is not None]
+    def of(a: Matrix, channels: int) -> "CoarseAndSharp | None":
+        """The sensors of A, for an x with so many channels. None unless A has that form."""
+        if not a.mixes_channels:
+            return None
+        sensors = a.sensors()
+        parts = [part for part in sensors.parts if part is not None]
         coarse = [i for i, part in enumerate(parts) if part.planes is not None]
-        if not a.mixes_channels or len(parts) < len(found) or len(coarse) > 1:
+        if len(parts) < len(sensors.parts) or len(coarse) > 1:
             return None
         if coarse and (k := parts[coarse[0]].mix) is not None:
             if k.shape[1] < channels or not has_values(k):
                 return None
             if not (torch.linalg.cond(on_host(k)) < _WORST_CONDITION).all():
                 return None
-        return Sensors(stack, parts, coarse[0] if coarse else None)
+        return CoarseAndSharp(sensors, parts, coarse[0] if coarse else None)
 
     @property
     def coarse_factors(self) -> Factors:
@@ -70,7 +63,7 @@ class Sensors(NamedTuple):
 
     def split(self, y: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """The coarse sensor's y, and that of all sharp ones."""
-        shares = [y] if self.stack is None else self.stack.unpack(y)
+        shares = self.sensors.unpack(y)
         coarse = None if self.coarse is None else shares.pop(self.coarse)
         return coarse, shares[0] if len(shares) == 1 else torch.cat(shares, 1) if shares else None
 
@@ -78,18 +71,18 @@ class Sensors(NamedTuple):
         shares = [] if sharp is None else list(sharp.split([m.shape[1] for m in self.sharp_mixes], 1))
         if self.coarse is not None and coarse is not None:
             shares.insert(self.coarse, coarse)
-        return shares[0] if self.stack is None else self.stack.pack(shares)
+        return self.sensors.pack(shares)
 
     @property
     def sharp_bands(self) -> int:
         return sum(mix.shape[1] for mix in self.sharp_mixes)
 
-    def bands(self, x: Tensor, metric: Tensor | None) -> Bands:
-        """For pictures like x. `metric` is Q, (B|1, C, C) on the host, and None is the identity."""
+    def bands(self, x: Tensor, q: Tensor | None) -> Bands:
+        """The bands of pictures like x. Q is M's factor for the channels, on the host; None is the identity."""
         identity = torch.eye(x.shape[1], dtype=host().dtype, device="cpu")[None]
         whiten = identity
-        if metric is not None:
-            values, vectors = torch.linalg.eigh(metric)
+        if q is not None:
+            values, vectors = torch.linalg.eigh(q)
             whiten = vectors * values.rsqrt()[:, None]
 
         mixes = [on_host(mix) @ whiten for mix in self.sharp_mixes] or [whiten[:, :0]]

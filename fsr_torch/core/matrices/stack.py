@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import Size
-from fsr_torch.core.matrices.base import Matrix, MatrixWithProducts, Period
+from fsr_torch.core.matrices.base import Matrix, Period, Sensors
 from fsr_torch.core.packing import pack, packed_shape, unpack
+from fsr_torch.support.tensors import Size
 
 
-class Stack(MatrixWithProducts):
-    """For x of `shape`. y is packed as in packing.py, with `joint` channels or not."""
+class Stack(Matrix):
+    """The matrices `parts`, for x of `shape`. y is packed as in packing.py, with `joint` channels or not."""
 
     def __init__(self, parts: Sequence[Matrix], shape: Size, joint: bool) -> None:
         self.parts = list(parts)
@@ -25,7 +25,6 @@ class Stack(MatrixWithProducts):
         self.has_fast_products = all(part.has_fast_products for part in parts)
         self.wraps = all(part.wraps for part in parts)
         self.is_periodic = all(part.is_periodic for part in parts)
-        self.period = common_period([part.period for part in parts])
 
     def low_shape(self, shape: Sequence[int]) -> Size:
         return packed_shape([part.low_shape(shape) for part in self.parts], self._joint)
@@ -40,21 +39,28 @@ class Stack(MatrixWithProducts):
         return unpack(y, [(*y.shape[:2], *shape[2:]) for shape in self._shapes])
 
     def with_parts(self, parts: Sequence[Matrix], size: Size) -> "Stack":
-        """Other parts, packed alike, for x of that size."""
+        """A stack of other parts, packed alike, for x of that size."""
         return Stack(parts, (*self._shape[:2], *size), self._joint)
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.pack([part.products.apply(x) for part in self.parts])
+        return self.pack([part.apply(x) for part in self.parts])
 
     def adjoint(self, w: Tensor) -> Tensor:
         (first, share), *rest = zip(self.parts, self.unpack(w), strict=True)
-        x = first.products.adjoint(share)
+        x = first.adjoint(share)
         for part, share in rest:
-            x = part.products.add_adjoint(x, share)
+            x = part.add_adjoint(x, share)
         return x
 
-    def twin(self, size: Size, like: Tensor) -> Matrix:
-        return self.with_parts([part.twin(size, like) for part in self.parts], size)
+    @property
+    def period(self) -> Period | None:
+        return common_period([part.period for part in self.parts])
+
+    def circulant(self, size: Size, like: Tensor) -> Matrix:
+        return self.with_parts([part.circulant(size, like) for part in self.parts], size)
+
+    def sensors(self) -> Sensors:
+        return Sensors([part.factors() for part in self.parts], self.unpack, self.pack)
 
     def split(self, y: Tensor) -> list[Tensor]:
         pairs = zip(self.parts, self.unpack(y), strict=True)
@@ -63,9 +69,9 @@ class Stack(MatrixWithProducts):
     def join(self, pictures: Iterator[Tensor]) -> Tensor:
         return self.pack([part.join(pictures) for part in self.parts])
 
-    def rows(self, shape: Size, grid: Size, like: Tensor, each_channel: bool) -> Iterator[Tensor]:
+    def rows(self, x: Tensor, grid: Size, each_channel: bool) -> Iterator[Tensor]:
         for part in self.parts:
-            yield from part.rows(shape, grid, like, each_channel)
+            yield from part.rows(x, grid, each_channel)
 
 
 class FrameStack(Stack):
@@ -74,6 +80,7 @@ class FrameStack(Stack):
     def __init__(self, parts: Sequence[Matrix], size: Size) -> None:
         super().__init__(parts, (1, 1, *size), joint=False)
         self.size = size
+        self.frames = len(parts)
 
     def low_shape(self, shape: Sequence[int]) -> Size:
         batch, channels, height, *rest = self.parts[0].low_shape(shape)
@@ -88,14 +95,17 @@ class FrameStack(Stack):
     def with_parts(self, parts: Sequence[Matrix], size: Size) -> Stack:
         return FrameStack(parts, size)
 
+    def sensors(self) -> Sensors:
+        """Frames are the readings of one sensor."""
+        return Matrix.sensors(self)
+
 
 def common_period(periods: Sequence[Period | None]) -> Period | None:
-    """The least that serves them all, with the steps of the first."""
+    """The least period that serves them all, with the steps of the first."""
     known = [period for period in periods if period is not None]
     if len(known) < len(periods):
         return None
     shift = tuple(map(math.lcm, *(period.shift for period in known)))
-    margin = tuple(max(lengths) for lengths in zip(*(period.margin for period in known), strict=True))
-    first = known[0]
-    steps = tuple(n // p * q for n, p, q in zip(shift, first.shift, first.steps, strict=True))
-    return Period(shift, steps, margin)
+    radius = tuple(map(max, zip(*(period.radius for period in known), strict=True)))
+    margin = tuple(map(max, zip(*(period.margin for period in known), strict=True)))
+    return Period(shift, known[0].low(shift), radius, margin)

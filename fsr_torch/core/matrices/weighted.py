@@ -1,82 +1,79 @@
-"""A confidence c for each sample makes the operator √c A and the data √c y."""
+"""A factor for each sample: the root of a confidence after A, or that of a map of μ after T."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import Size, middle
-from fsr_torch.core.matrices.base import Gram, Matrix, MatrixWithProducts
+from fsr_torch.core.geometry import Layout
+from fsr_torch.core.matrices.base import ElementaryMatrix, Matrix, Period
+from fsr_torch.support.tensors import Size
 
-Map = Callable[[Tensor], Tensor]
 
+class Gains(ElementaryMatrix):
+    """The diagonal matrix of `gains`, which broadcast to the picture."""
 
-class Weighted(MatrixWithProducts):
-    """`root` is √c, in y's shape."""
+    def __init__(self, gains: Tensor, size: Size) -> None:
+        self._gains = gains
+        self.low = size
+        self.batch = len(gains)
 
-    unweighted: Matrix
-    root: Tensor
-
-    def __init__(self, a: Matrix, root: Tensor) -> None:
-        if isinstance(a, Weighted):
-            root = root * a.root
-            a = a.unweighted
-        self.unweighted, self.root = a, root
-        self.batch = len(root)
-        self.wraps = a.wraps
-        self.mixes_channels = a.mixes_channels
-        self.period = a.period
-        # Neither zeros nor a few huge values sway this mean.
-        dims = a.coupled(root)
-        count = root.sqrt().sum(dims, keepdim=True).clamp_min(torch.finfo(root.dtype).tiny)
-        typical = root.sum(dims, keepdim=True) / count
-        self.typical = typical.where(typical > 0, 1) ** 4
-        self._relative = root.square() / self.typical
+    @classmethod
+    def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "Gains":
+        return Gains(tensors[0].to(x.dtype, copy=True), layout.low)
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.root * self.unweighted.products.apply(x)
+        return self._gains * x
 
     def adjoint(self, w: Tensor) -> Tensor:
-        return self.unweighted.products.adjoint(self.root * w)
+        return self._gains * w
 
-    def build_gram(self) -> Gram:
-        return _WeightedGram(self)
+    def gradient(self, w: Tensor, x: Tensor) -> Tensor:
+        return (w * x).sum_to_size(self._gains.shape)
 
-    def twin(self, size: Size, like: Tensor) -> Matrix:
-        return self.unweighted.twin(size, like)
+    def absorb(self, inner: Matrix) -> Matrix:
+        return Weighted(inner, self._gains)
+
+
+class Weighted(Matrix):
+    """`root` times a matrix. Its circulant approximation leaves those factors out."""
+
+    def __init__(self, a: Matrix, root: Tensor) -> None:
+        self._a = a.unweighted
+        self._root = root if a.root is None else root * a.root
+        self.batch = max(len(root), a.batch)
+        self.wraps = a.wraps
+        self.mixes_channels = a.mixes_channels
+
+    @property
+    def root(self) -> Tensor:
+        return self._root
+
+    @property
+    def unweighted(self) -> Matrix:
+        return self._a
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._root * self._a.apply(x)
+
+    def adjoint(self, w: Tensor) -> Tensor:
+        return self._a.adjoint(self._root * w)
+
+    def gram(self, w: Tensor, mu: Tensor) -> Tensor:
+        return self._a.gram(self._root * w, torch.zeros_like(mu)).mul_(self._root).addcmul_(w, mu)
 
     def low_shape(self, shape: Sequence[int]) -> Size:
-        return self.unweighted.low_shape(shape)
+        return self._a.low_shape(shape)
 
     def split(self, y: Tensor) -> list[Tensor]:
-        return self.unweighted.split(y)
+        return self._a.split(y)
 
     def join(self, pictures: Iterator[Tensor]) -> Tensor:
-        return self.unweighted.join(pictures)
+        return self._a.join(pictures)
 
-    def gram_diagonal(self) -> Tensor:
-        """The middle entry on the diagonal of the unweighted A Aᵀ."""
-        impulse = torch.zeros_like(self.root)
-        middle(impulse).fill_(1)
-        return middle(self.unweighted.gram.multiply(impulse, torch.zeros_like(self.typical))).abs()
+    @property
+    def period(self) -> Period | None:
+        return self._a.period
 
-    def masked(self, inverse: Map, diagonal: Tensor, mu: Tensor) -> Map:
-        """A preconditioner for √c K √c + μ, from the `inverse` of K + μ/`typical` and K's typical `diagonal`.
-
-        It blends that inverse with the inverse of the diagonal, so that it is right where c is typical,
-        where c is 0, and wherever K is diagonal.
-        """
-        mu = mu / self.typical
-        ratio = (diagonal + mu) / torch.addcmul(mu, self._relative, diagonal)
-        share = (self._relative * ratio).clamp_max_(1)
-        around = (share * ratio / self.typical).sqrt_()
-        rest = (1 - share).mul_(ratio / ((diagonal + mu) * self.typical))
-        return lambda r: (around * inverse(around * r)).addcmul_(rest, r)
-
-
-class _WeightedGram(Gram):
-    products: Weighted
-
-    def multiply(self, w: Tensor, mu: Tensor) -> Tensor:
-        a = self.products
-        return a.unweighted.gram.multiply(a.root * w, torch.zeros_like(mu)).mul_(a.root).addcmul_(w, mu)
+    def circulant(self, size: Size, like: Tensor) -> Matrix:
+        return self._a.circulant(size, like)

@@ -4,25 +4,27 @@ from ctypes import CDLL
 
 from torch import Tensor
 
-from fsr_torch._names import PADDINGS
-from fsr_torch._tensors import Size
 from fsr_torch.core.geometry import Axes
-from fsr_torch.core.products.base import Products
-from fsr_torch.native.fourier import Chain, Circulant, planes
+from fsr_torch.native.fourier import Circulant, NativeSolve, planes
 from fsr_torch.native.library import Plan, call, check_shape
+from fsr_torch.support.names import PADDINGS
+from fsr_torch.support.tensors import Size
 
 
-class NativeBlur(Products):
-    """A strided blur with any border."""
+class NativeBlur:
+    """A strided blur with any border. Its products are those of `Matrix`, with a gradient by the stencil."""
 
     def __init__(self, library: CDLL, stencil: Tensor, axes: Axes) -> None:
         self._library = library
         self._stencil_shape = stencil.shape
-        self._high = tuple(axis.size for axis in axes)
-        self._low = tuple(axis.outputs for axis in axes)
-        numbers = [n for axis in axes for n in (*axis[:-1], PADDINGS.index(axis.padding))]
-        self._plan = Plan(library, "blur", (*stencil.shape[:2], *numbers), stencil)
-        self.multiplications = library.fsr_blur_multiplications(self._plan) / (axes[0].scale * axes[1].scale)
+        rows, columns = axes
+        self._high = rows.size, columns.size
+        self._low = rows.outputs, columns.outputs
+        self.scales = rows.scale, columns.scale
+        padding = PADDINGS.index(rows.padding)
+        shape = *stencil.shape[:2], *rows[:-1], padding, *columns[:-1], padding
+        self._plan = Plan(library, "blur", shape, stencil)
+        self.multiplications = library.fsr_blur_multiplications(self._plan) / (rows.scale * columns.scale)
         """For each sample of x. Negligible taps take none, and a separable stencil takes few."""
 
     def apply(self, x: Tensor) -> Tensor:
@@ -44,9 +46,9 @@ class NativeBlur(Products):
         call(self._library.fsr_blur_gradient, self._planes(w, x), self._plan, w, x, out)
         return out
 
-    def closed_form(self, gram: Circulant) -> Chain:
-        """For a periodic blur, whose Gram matrix that is."""
-        return Chain(self._library, self._plan, gram, self._high)
+    def closed_form(self, gram: Circulant) -> NativeSolve:
+        """The whole solve, for a periodic blur whose Gram matrix that is."""
+        return NativeSolve(self._library.fsr_chain, (self._plan, gram.plan), self._high, self._low)
 
     def _blur(self, y: Tensor | None, x: Tensor, sign: int) -> Tensor:
         """y + sign·A x, where None is 0."""

@@ -5,15 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch._devices import pad
-from fsr_torch._tensors import fit, fold, wrap
-from fsr_torch.core.fourier import Fourier, Spectrum, power
+from fsr_torch.core.fourier import Fourier, Spectrum, power, scaled
 from fsr_torch.core.geometry import Axes, Axis, canvas, extend
 from fsr_torch.core.phases import interleave, split_phases
-from fsr_torch.core.products.base import Products
+from fsr_torch.support.devices import pad
+from fsr_torch.support.tensors import fit, fold, wrap
 
 
-class Polyphase(Products):
+class Polyphase:
     """A periodic blur. Each of x's scale² phases has a low-resolution blur of its own, and y is their sum."""
 
     def __init__(self, stencil: Tensor, axes: Axes) -> None:
@@ -23,16 +22,14 @@ class Polyphase(Products):
         self.fourier = Fourier([axis.outputs for axis in axes], stencil)
         self.spectra = self._transform(fold(stencil, self._size, [axis.start for axis in axes]))
         self._conjugates = self.spectra.conj_physical()
-
-    def eigenvalues(self) -> Tensor:
+        self._eigenvalues = power(self.spectra).sum(2)
         """Those of A Aᵀ, in the order of `rfftn`."""
-        return power(self.spectra).sum(2)
 
     def apply(self, x: Tensor) -> Tensor:
         return self.fourier.back(self._blurred(x))
 
     def adjoint(self, w: Tensor) -> Tensor:
-        return self._joined(self._spread(w))
+        return self._joined(self._spread(self.fourier.forth(w)))
 
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:
         terms = self._transform(x) * self.fourier.forth(w).conj_physical().unsqueeze(2)
@@ -42,15 +39,29 @@ class Polyphase(Products):
             correlation = wrap(correlation, dim, axis.start, axis.start + axis.taps)
         return correlation
 
-    def residual_for_gram(self, y: Tensor | None, x: Tensor) -> Spectrum:
-        return -self._blurred(x) if y is None else self.fourier.forth(y).sub(self._blurred(x))
+    def add_adjoint(self, x: Tensor, w: Tensor) -> Tensor:
+        return self._add_spread(x, self.fourier.forth(w))
 
-    def add_adjoint(self, x: Tensor, w: Spectrum) -> Tensor:
+    def circulant_gram(self, w: Tensor, mu: Tensor, divide: bool) -> Tensor:
+        """w times or over A Aᵀ + μ. A smaller w is extended with zeros, and the result cropped."""
+        spectrum = self.fourier.forth(fit(w, self.fourier.size))
+        return fit(self.fourier.back(self._by_gram(spectrum, mu, divide)), w.shape[2:])
+
+    def closed_form(
+        self, y: Tensor | None, prior: Tensor, mu: Tensor, need_w: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The whole solve, in which w stays a spectrum."""
+        residual = -self._blurred(prior) if y is None else self.fourier.forth(y).sub(self._blurred(prior))
+        w = self._by_gram(residual, mu, divide=True)
+        return self._add_spread(prior, w), self.fourier.back(w) if need_w else None
+
+    def _by_gram(self, w: Spectrum, mu: Tensor, divide: bool) -> Spectrum:
+        # In an exported loop, only this tells the tracer that μ's other axes are 1.
+        return scaled(w, self._eigenvalues + mu.view(*mu.shape[:2], *[1] * (mu.ndim - 2)), divide)
+
+    def _add_spread(self, x: Tensor, w: Spectrum) -> Tensor:
         step = self._spread(w)
         return self._joined(x.reshape(step.shape) + step)
-
-    def samples(self, w: Spectrum) -> Tensor:
-        return self.fourier.back(w) if w.is_complex() else w
 
     def _transform(self, x: Tensor) -> Spectrum:
         return self.fourier.forth(split_phases(x, self.fourier.size))
@@ -59,7 +70,6 @@ class Polyphase(Products):
         return self._transform(x).mul(self._conjugates).sum(2)
 
     def _spread(self, w: Spectrum) -> Tensor:
-        w = w if w.is_complex() else self.fourier.forth(w)
         return interleave(self.fourier.back(self.spectra.mul(w.unsqueeze(2))), self._size)
 
     def _joined(self, x: Tensor) -> Tensor:
@@ -77,7 +87,7 @@ class _Run(NamedTuple):
     """1 forwards, −1 in a mirror, and 0 where the border is repeated."""
 
 
-class Padded(Products):
+class Padded:
     """A blur with any border: pad onto a periodic canvas, blur there, and crop."""
 
     def __init__(self, stencil: Tensor, axes: Axes) -> None:
@@ -85,6 +95,7 @@ class Padded(Products):
         self._canvas = canvas(axes)
         self._runs = [_runs(axis) for axis in axes]
         self.inner = Polyphase(stencil, self._canvas)
+        self.circulant_gram = self.inner.circulant_gram
 
     def apply(self, x: Tensor) -> Tensor:
         return fit(self.inner.apply(self._pad(x)), [axis.outputs for axis in self._axes])
@@ -94,6 +105,9 @@ class Padded(Products):
         for dim, axis in enumerate(self._axes, -len(self._axes)):
             x = _fold_runs(x, dim, self._runs[dim], axis.size)
         return x
+
+    def add_adjoint(self, x: Tensor, w: Tensor) -> Tensor:
+        return torch.add(x, self.adjoint(w))
 
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:
         return self.inner.gradient(fit(w, self.inner.fourier.size), self._pad(x))

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from fsr_torch import native
-from fsr_torch._devices import pad
-from fsr_torch._tensors import Size
 from fsr_torch.native import sampling as natively
+from fsr_torch.support.devices import pad
+from fsr_torch.support.tensors import Size
 
 _NEIGHBOURS = list(product(range(3), repeat=2))
 _BORDER = 3

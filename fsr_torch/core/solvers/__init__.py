@@ -1,1 +1,1 @@
-"""The ways to solve for x, one to a file. choice.py picks among them."""
+"""The one problem, and the eight ways to solve it, one to a file. choice.py picks among them."""

@@ -1,11 +1,4 @@
-"""What every solver takes and returns.
-
-They all solve the optimality equations of min ‖y − A x‖² + μ ρ (xᵀM x − 2 bᵀx):
-
-    ρ (M x − b) = Aᵀ w      and      μ w = y − A x
-
-Without a transform, M is the identity and b the prior. With one, M = TᵀT + ε and b = Tᵀ prior.
-"""
+"""What every solver takes and returns. The names are those of problem.py."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,8 +6,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from fsr_torch.core.matrices.base import ClosedForm
+from fsr_torch.core.matrices.modes import BlockModes, Modes
 from fsr_torch.core.solvers.cg import Limits
-from fsr_torch.native.fourier import ClosedForm
+from fsr_torch.core.solvers.problem import Problem
 
 
 class Request(NamedTuple):
@@ -26,10 +21,8 @@ class Request(NamedTuple):
     """Shaped as x."""
     mu: Tensor
     """One for each linear system: (B|1, C|1, 1, 1), or (B|1, 1, 1, 1) where channels mix."""
-    ratios: Tensor | None
-    """ρ, at most 1: the rest of a μ that differs within one system, (B|1, C, 1, 1) or a map. None is 1."""
-    limits: Limits
-    need_w: bool
+    limits: Limits = Limits()
+    need_w: bool = False
 
 
 class Solution(NamedTuple):
@@ -38,30 +31,64 @@ class Solution(NamedTuple):
     """The residual over μ, shaped as y. It may be left out unless the request needs it."""
 
 
+Choose = Callable[..., "Solver"]
+"""`choose_solver`, for a solver that leaves a part of its problem to another."""
+
+
 class Solver(ABC):
+    """A way to solve the problems that it `claims`."""
+
     exact = False
     """Whether it takes no iterations."""
-    native: ClosedForm | None = None
-    """The whole solve as one native call, if it is that."""
+    closed_form: ClosedForm | None = None
+    """The whole solve as one call, if it is that."""
+
+    @staticmethod
+    @abstractmethod
+    def claims(problem: Problem) -> bool:
+        """Whether it can solve the problem. The chooser asks the faster solvers first."""
+
+    def __init__(self, problem: Problem, choose: Choose) -> None:
+        self._problem = problem
+
+    def solve(self, request: Request) -> Solution:
+        """The solution in the caller's variables. It changes no tensor of the request, and returns none."""
+        of_x, of_y = self._problem.of_x, self._problem.of_y
+        if not of_x and not of_y:
+            return self._solve(request)
+        y, b = request.y, request.b
+        for basis in of_y:
+            y = None if y is None else basis.forth(y)
+        for basis in of_x:
+            b = basis.forth(b)
+        x, w = self._solve(request._replace(y=y, b=b))
+        for basis in reversed(of_x):
+            x = basis.back(x)
+        w = w if request.need_w else None
+        for basis in reversed(of_y):
+            w = None if w is None else basis.back(w)
+        return Solution(x, w)
 
     @abstractmethod
-    def solve(self, request: Request) -> Solution:
-        """It changes none of the request's tensors, and returns none of them."""
+    def _solve(self, request: Request) -> Solution:
+        """The same in the problem's own variables."""
 
-    def invert_gram(self, request: Request) -> Tensor:
-        """w, for a request whose b is 0. A solver may have a shortcut."""
-        w = self.solve(request._replace(need_w=True)).w
+    def invert_gram(self, r: Tensor, mu: Tensor) -> Tensor:
+        """(A (W M)⁻¹ Aᵀ + μ)⁻¹ r, which is the w for a b of 0."""
+        zeros = r.new_zeros(len(r), *self._problem.x.shape[1:])
+        w = self.solve(Request(r, zeros, mu, need_w=True)).w
         assert w is not None
         return w
 
-
-Inverse = Callable[[Tensor, Tensor, Tensor | None], Tensor]
-"""A preconditioner. It takes a residual, μ and ρ, and returns a new tensor."""
-
-
-def times_ratios(x: Tensor, ratios: Tensor | None) -> Tensor:
-    return x if ratios is None else x * ratios
+    def modes(self, problem: Problem) -> Modes | None:
+        """The eigenvalues that `Posterior` needs, of the problem as the chooser got it. None if unknown."""
+        blocks = problem.unweighted.blocks()
+        return None if blocks is None else BlockModes(blocks, problem.weights)
 
 
-def over_ratios(x: Tensor, ratios: Tensor | None) -> Tensor:
-    return x if ratios is None else x / ratios
+def times_weights(x: Tensor, weights: Tensor | None) -> Tensor:
+    return x if weights is None else x * weights
+
+
+def over_weights(x: Tensor, weights: Tensor | None) -> Tensor:
+    return x if weights is None else x / weights

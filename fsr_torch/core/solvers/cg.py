@@ -1,16 +1,15 @@
 """Preconditioned conjugate gradients, for the systems that no basis diagonalises."""
 
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fsr_torch import native
-from fsr_torch._compat import has_values, is_exporting, is_making_fx
+from fsr_torch.support.compat import has_values, is_exporting, is_making_fx
+from fsr_torch.support.tensors import Map
 
-Map = Callable[[Tensor], Tensor]
 State = tuple[Tensor, ...]
 """The count of steps, the solution, the residual, the direction, ⟨r, z⟩ of the last step, and ⟨r, r⟩."""
 
@@ -20,18 +19,20 @@ class ConvergenceWarning(UserWarning):
 
 
 class Limits(NamedTuple):
-    """When to stop."""
+    """When an iteration stops."""
 
     max_iter: int = 1000
     tol: float | None = None
     """Relative residual. None is a few roundings of the dtype."""
     warn: bool = True
+    preconditioned: bool = False
+    """Whether a residual is measured in the preconditioner's norm, which costs one more product with it."""
 
     def tolerance(self, x: Tensor) -> float:
         return 4 * torch.finfo(x.dtype).eps if self.tol is None else self.tol
 
     def report(self, residual: Tensor) -> None:
-        """Say that they were reached with this relative residual left."""
+        """Warn that the limits were reached with this relative residual left."""
         if self.warn:
             warnings.warn(
                 f"conjugate gradients did not converge within {self.max_iter} iterations: "
@@ -43,8 +44,8 @@ class Limits(NamedTuple):
 
 
 def inner_product(u: Tensor, v: Tensor, dims: tuple[int, ...]) -> Tensor:
-    """Over the last axes `dims`, which stay as axes of length 1."""
-    library = None if is_exporting() else native.kernel_for(u)
+    """⟨u, v⟩ over the last axes `dims`, which stay as axes of length 1."""
+    library = native.kernel_for(u)
     return (u * v).sum(dims, keepdim=True) if library is None else native.dot(library, u, v, dims[0])
 
 
@@ -66,11 +67,15 @@ def conjugate_gradients(
     `precondition` returns a new tensor. The residual is measured against b, or against `reference` if that is
     larger.
     """
+
+    def square_norm(r: Tensor) -> Tensor:
+        return inner_product(r, precondition(r) if limits.preconditioned else r, dims)
+
     unit = unit_of(b, dims)
     b = (b / unit).contiguous()
-    size = first = inner_product(b, b, dims)
+    size = first = square_norm(b)
     if reference is not None:
-        size = size.maximum(inner_product(reference / unit, reference / unit, dims))
+        size = size.maximum(square_norm(reference / unit))
     goal = limits.tolerance(b) ** 2 * size
 
     def unfinished(*state: Tensor) -> Tensor:
@@ -87,7 +92,7 @@ def conjugate_gradients(
             w, r = w.clone(), r.clone()
         w = w.addcmul_(length, direction)
         r = r.addcmul_(-length, image)
-        return count + 1, *[v.contiguous() for v in (w, r, direction, energy, inner_product(r, r, dims))]
+        return count + 1, *[v.contiguous() for v in (w, r, direction, energy, square_norm(r))]
 
     count = b.new_zeros((), dtype=torch.long)
     state: State = count, b.new_zeros(b.shape), b, b.new_zeros(b.shape), goal.new_ones(goal.shape), first

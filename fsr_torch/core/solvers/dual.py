@@ -1,66 +1,69 @@
 """The closed form, with conjugate gradients in place of the Gram matrix's inverse."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import is_map
-from fsr_torch.core.matrices.base import Matrix
-from fsr_torch.core.matrices.weighted import Weighted
-from fsr_torch.core.solvers.base import Inverse, Request, Solution, Solver, over_ratios
-from fsr_torch.core.solvers.cg import Map, conjugate_gradients
+from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
+from fsr_torch.core.solvers.cg import Limits, conjugate_gradients
+from fsr_torch.core.solvers.mean import MeanElimination
+from fsr_torch.core.solvers.preconditioners import dual_preconditioner
+from fsr_torch.core.solvers.problem import Problem
+from fsr_torch.support.tensors import dot, origin
+
+_FIRST_PASS = 1e-4
+"""Under a transform, the relative residual at which the iteration starts afresh from what it has found."""
 
 
 class Dual(Solver):
-    """Iterates on (A ρ⁻¹ Aᵀ + μ) w = y − A prior. `inverse` is that of A's Gram matrix without confidence."""
+    """Iterates on (A Ψ Aᵀ + μ) w = y − A Ψ W b, where Ψ = (W M)⁻¹. Then x = Ψ (W b + Aᵀ w)."""
 
-    def __init__(self, a: Matrix, inverse: Inverse | None, x: Tensor) -> None:
-        self._shape = tuple(x.shape[1:])
-        self._a = a
-        self._inverse = inverse
-        self._diagonal = a.gram_diagonal() if isinstance(a, Weighted) else None
+    @staticmethod
+    def claims(problem: Problem) -> bool:
+        if problem.m is None:
+            return problem.a.unweighted.is_blur
+        return problem.diagonal is not None and problem.acts_like_a_blur()
 
-    def solve(self, request: Request) -> Solution:
-        y, prior, mu, ratios, limits, _ = request
-        products, gram = self._a.products, self._a.gram
+    def __init__(self, problem: Problem, choose: Choose) -> None:
+        super().__init__(problem, choose)
+        self._preconditioner = dual_preconditioner(problem, choose)
+        if (m := problem.diagonal) is not None:
+            a = problem.a
+            self._psi = psi = m.filter(m.inverse_gains())
+            self._constant = m.constant()
+            image = a.apply(self._constant.expand(problem.x.shape).contiguous())
+            self._mean = MeanElimination(lambda w: a.apply(psi(a.adjoint(w))), image, origin(m.values))
+
+    def _solve(self, request: Request) -> Solution:
+        return self._without_transform(request) if self._problem.m is None else self._in_two_passes(request)
+
+    def _without_transform(self, request: Request) -> Solution:
+        y, prior, mu, limits, _ = request
+        a, weights = self._problem.a, self._problem.weights
 
         def matrix(w: Tensor) -> Tensor:
-            if ratios is None:
-                return gram.multiply(w, mu)
-            return torch.addcmul(products.apply(products.adjoint(w) / ratios), w, mu)
+            return a.gram(w, mu) if weights is None else a.apply(a.adjoint(w) / weights).addcmul_(w, mu)
 
-        r = products.residual(y, prior)
-        w = conjugate_gradients(matrix, self._preconditioner(mu, ratios), r, self._a.coupled(r), limits)
-        if ratios is None:
-            return Solution(products.add_adjoint(prior, w), w)
-        return Solution(prior + over_ratios(products.adjoint(w), ratios), w)
+        precondition = self._preconditioner(mu).inverse
+        w = conjugate_gradients(
+            matrix, precondition, a.residual(y, prior), self._problem.coupled_axes(mu), limits
+        )
+        return Solution(a.add_adjoint(prior, w) if weights is None else prior + a.adjoint(w) / weights, w)
 
-    def _preconditioner(self, mu: Tensor, ratios: Tensor | None) -> Map:
-        a = self._a
-        level: Tensor | float = 1  # of 1/ρ
-        inverse = self._inverse
-        if ratios is not None:
-            level = (1 / ratios).mean(a.coupled(ratios), keepdim=True)
-        if inverse is not None and ratios is not None and is_map(ratios):
-            inverse = self._for_map(inverse, mu, ratios, level)
-        if not isinstance(a, Weighted):
-            return torch.clone if inverse is None else lambda r: inverse(r, mu, ratios)
+    def _in_two_passes(self, request: Request) -> Solution:
+        """Ψ b can dwarf x, and its rounding then spoils the right-hand side. The second pass mends that."""
+        y, b, mu, limits, _ = request
+        a = self._problem.a
+        y = b.new_zeros(a.low_shape(b.shape)) if y is None else y
+        inverse, _, typical = self._preconditioner(mu)
 
-        assert self._diagonal is not None
-        diagonal, plain_mu = self._diagonal * level, mu / a.typical
-        if inverse is None:
-            return a.masked(lambda r: r / (diagonal + plain_mu), diagonal, mu)
-        return a.masked(lambda r: inverse(r, plain_mu, ratios), diagonal, mu)
+        def one_pass(y: Tensor, b: Tensor, limits: Limits, reference: Tensor | None) -> tuple[Tensor, Tensor]:
+            r = a.residual(y, self._psi(b))
+            w, mean = self._mean.solve(r, dot(self._constant, b), mu, inverse, typical, limits, reference)
+            return self._psi(a.add_adjoint(b, w)).addcmul_(self._constant, mean), w
 
-    def _for_map(self, inverse: Inverse, mu: Tensor, ratios: Tensor, level: Tensor | float) -> Inverse:
-        """The inverse for the map's mean. Under a blur, each sample is also scaled for the pixels it sees."""
-        a = self._a
-        scale: Tensor | float = 1
-        if a.is_blur:
-            shape = (max(a.batch, len(ratios)), *self._shape)
-            seen = a.products.apply(ratios.new_ones(shape)).abs()
-            local = a.products.apply((1 / ratios).expand(shape)).abs().maximum(seen)  # since ρ ≤ 1
-            power = seen * (seen.shape[2:].numel() / math.prod(shape[2:]))
-            scale = ((power * seen * level + mu) / (power * local + mu)).sqrt()
-        return lambda r, mu, _: inverse(scale * r, mu / level, None) * (scale / level)
+        if limits.tolerance(y) >= _FIRST_PASS:
+            return Solution(*one_pass(y, b, limits, None))
+        x, w = one_pass(y, b, limits._replace(tol=_FIRST_PASS, warn=False), None)
+        image = a.apply(x)
+        dx, dw = one_pass(y - image - mu * w, torch.zeros_like(x), limits, y.abs() + image.abs())
+        return Solution(x.add_(dx), w.add_(dw))

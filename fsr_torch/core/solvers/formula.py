@@ -1,23 +1,45 @@
 """The closed form."""
 
-from fsr_torch.core.matrices.base import Matrix
-from fsr_torch.core.solvers.base import Request, Solution, Solver
+from fsr_torch.core.matrices.modes import Modes, SeparableModes
+from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
+from fsr_torch.core.solvers.problem import Problem
+from fsr_torch.support.modes import tracing
 
 
 class Formula(Solver):
-    """x = prior + Aᵀ w, with w = (A Aᵀ + μ)⁻¹ (y − A prior), for a Gram matrix with an exact inverse."""
+    """x = prior + Aᵀ w, with w = (A Aᵀ + μ)⁻¹ (y − A prior), for an A that knows that inverse."""
 
     exact = True
 
-    def __init__(self, a: Matrix) -> None:
-        self._products = a.products
-        self._gram = a.gram
-        self.native = a.gram.closed_form
+    @staticmethod
+    def claims(problem: Problem) -> bool:
+        a, x = problem.a, problem.x
+        if not a.is_known and (x.is_cpu or a.is_tall(x.shape) or tracing()):
+            return False  # a user's A Aᵀ may be singular, so `LeastSquares` checks where that costs no wait
+        return Formula.applies_to(problem)
 
-    def solve(self, request: Request) -> Solution:
-        y, prior, mu, _, _, need_w = request
-        if self.native is not None:
-            return Solution(*self.native(y, prior, mu, need_w))
-        w = self._gram.invert(self._products.residual_for_gram(y, prior), mu)
-        x = self._products.add_adjoint(prior, w)
-        return Solution(x, self._products.samples(w) if need_w else None)
+    @staticmethod
+    def applies_to(problem: Problem) -> bool:
+        if problem.m is not None or problem.weights is not None or problem.a.root is not None:
+            return False
+        if problem.a.closed_form is not None:
+            return True
+        inverse = problem.gram_inverse()
+        return inverse is not None and inverse.exact
+
+    def __init__(self, problem: Problem, choose: Choose) -> None:
+        super().__init__(problem, choose)
+        self.closed_form = problem.a.closed_form
+
+    def _solve(self, request: Request) -> Solution:
+        y, prior, mu, _, need_w = request
+        if self.closed_form is not None:
+            return Solution(*self.closed_form(y, prior, mu, need_w))
+        a, inverse = self._problem.a, self._problem.gram_inverse()
+        assert inverse is not None
+        w = inverse.apply(a.residual(y, prior), mu)
+        return Solution(a.add_adjoint(prior, w), w)
+
+    def modes(self, problem: Problem) -> Modes | None:
+        matrices = None if problem.a.is_periodic else problem.a.axis_matrices()
+        return super().modes(problem) if matrices is None else SeparableModes(matrices, problem.x)

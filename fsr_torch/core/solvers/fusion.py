@@ -1,113 +1,196 @@
 """Many bands, seen by a coarse sensor and by sharp ones: the blocks would be huge, and none are needed.
 
-The names are those of sensors.py, and the metric is P ⊗ Q, for planes and channels. In z = V⁻¹ x,
-the sharp sensors become part of a diagonal metric, and what remains is a solve for S (Wei et al. 2015):
+The names are those of sensors.py, and W M is P ⊗ Q, for planes and channels. In z = V⁻¹ x, the sharp sensors
+become part of a diagonal M, and what remains is a solve for S (Wei et al. 2015):
 
     (P + σ²/μ) z − Sᵀ u = Vᵀ b + σ Uᵀ y_sharp/μ      S z + μ N u = (K V)⁺ y_coarse
 
 N is the coupling, which is 1 unless K or Q tells the bands apart.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from fsr_torch._cache import Cache
-from fsr_torch._devices import pad
-from fsr_torch._tensors import along, stand_in
 from fsr_torch.core.host import on_host
-from fsr_torch.core.matrices.metrics import EPSILON, Diagonal
-from fsr_torch.core.matrices.sensors import Bands, Sensors
-from fsr_torch.core.products.channels import mix
-from fsr_torch.core.solvers.base import Request, Solution, Solver
-from fsr_torch.core.solvers.spectral import Spectral
+from fsr_torch.core.matrices.channels import add_mix, mix
+from fsr_torch.core.matrices.diagonal import EPSILON, Diagonal
+from fsr_torch.core.matrices.modes import FusedModes, Modes
+from fsr_torch.core.matrices.sensors import Bands, CoarseAndSharp
+from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
+from fsr_torch.core.solvers.problem import Problem
+from fsr_torch.core.solvers.spectral import SpectralSystem
+from fsr_torch.support.cache import Cache
+from fsr_torch.support.devices import pad
+from fsr_torch.support.tensors import along, is_map, stand_in
+
+_FEW_CHANNELS = 4
+"""Up to so many, blocks are small, and faster than a fusion that has to couple the channels."""
+
+
+class _Structure(NamedTuple):
+    sensors: CoarseAndSharp
+    planes: Diagonal | None
+    """P. None is the identity."""
+    channels: Tensor | None
+    """Q, on the host, unless it is the identity or W."""
+    coupled: bool
+    """Whether N differs from 1."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether P, Q and K are all 1. Then V is orthonormal, and the sharp sensors only raise a few μ."""
+        has_both = self.sensors.coarse is not None and self.sensors.sharp_bands > 0
+        return has_both and self.planes is None and not self.coupled
+
+
+def _structure(problem: Problem) -> _Structure | None:
+    if problem.a.root is not None or is_map(problem.weights):
+        return None
+    planes, channels = problem.diagonal, None
+    if planes is not None and planes.values.shape[1] > 1:
+        return None
+    if problem.m is not None and planes is None:
+        if problem.m.separated is None or (factors := problem.m.separated.with_floor()) is None:
+            return None
+        planes, channels = factors
+    sensors = problem.remember("sensors", lambda: CoarseAndSharp.of(problem.a, problem.x.shape[1]))
+    if sensors is None:
+        return None
+    k, s = sensors.coarse_factors
+    coupled = problem.weights is not None or (s is not None and (k is not None or channels is not None))
+    return _Structure(sensors, planes, channels, coupled)
 
 
 class Fusion(Solver):
-    """`planes` is P and `channels` is Q, on the host. None is the identity. Any S is a periodic blur."""
+    """It takes any S if the structure is plain, and otherwise a periodic blur."""
 
     exact = True
 
-    def __init__(self, sensors: Sensors, planes: Diagonal | None, channels: Tensor | None) -> None:
-        self._sensors = sensors
-        self._planes = planes
-        self._channels = channels
-        self._found = Cache()
+    @staticmethod
+    def claims(problem: Problem) -> bool:
+        found = _structure(problem)
+        if found is None or (found.coupled and problem.x.shape[1] <= _FEW_CHANNELS):
+            return False
+        s = found.sensors.coarse_factors.planes
+        if s is None or found.is_plain:
+            return True
+        return s.periodic_blur() is not None and (found.planes is None or found.planes.is_periodic)
 
-    def solve(self, request: Request) -> Solution:
-        y, b, mu, ratios, _, need_w = request
-        sensors = self._sensors
-        bands = self._bands(b, ratios)
-        coarse, sharp = (None, None) if y is None else sensors.split(y)
+    def __init__(self, problem: Problem, choose: Choose) -> None:
+        super().__init__(problem, choose)
+        found = _structure(problem)
+        assert found is not None
+        self._structure = found
+        self._sensors = sensors = found.sensors
+        self._s = sensors.coarse_factors.planes
+        self._bands = _bands(problem, found)
+        self._v = self._bands.v
+        if found.is_plain and self._s is not None:
+            # All bands are solved as if there were no sharp sensor, and the few that one sees are replaced.
+            x, rank = problem.x, self._bands.singular.shape[1]
+            self._v = self._v[:, :, :rank].contiguous()
+            self._whole = choose(Problem(self._s, None, x))
+            self._few = choose(Problem(self._s, None, stand_in((len(x), rank, *x.shape[2:]), x)))
+            self.exact = self._whole.exact
+
+    def _solve(self, request: Request) -> Solution:
+        y, b, mu, _, need_w = request
+        bands, v, weights = self._bands, self._v, self._problem.weights
+        coarse, sharp = (None, None) if y is None else self._sensors.split(y)
         rank = bands.singular.shape[1]
 
-        right = mix((bands.v if ratios is None else bands.v * ratios.flatten(2)).mT, b)
-        prior = right[:, :rank].clone()
+        right = mix((v if weights is None else v * weights.flatten(2)).mT, b)
+        prior = right[:, :rank].clone() if need_w else None
         if sharp is not None:
-            right[:, :rank] += mix(sharp_pull(bands, mu), sharp)
-        stiffness = along(pad(bands.singular.square(), (0, b.shape[1] - rank)), 1 - b.ndim) / mu
-        target = None if coarse is None else mix(bands.from_coarse, coarse)
-        z, u = self._solve_planes(request._replace(y=target, b=right), stiffness, bands)
-        if not need_w:
-            return Solution(mix(bands.v, z), None)
+            right[:, :rank] += mix((bands.u * bands.singular[:, None]).mT / mu.flatten(2), sharp)
+        stiffness = along(pad(bands.singular.square(), (0, v.shape[2] - rank)), 1 - b.ndim) / mu
+        target = None if coarse is None else mix(bands.from_coarse[:, : v.shape[2]], coarse)
+        z, u = self._solve_planes(request._replace(y=target, b=right), stiffness)
 
-        coarse_w = sharp_w = None
-        if u is not None:
-            coarse_w = mix(bands.from_coarse.mT, u)
-            if coarse is not None and target is not None and coarse.shape[1] > b.shape[1]:
-                coarse_w += (coarse - mix(bands.to_coarse, target)) / mu  # the part of y that K cannot make
-        if rank:
-            seen = z[:, :rank]
-            pull = (seen if self._planes is None else self._planes.multiply(seen)) - prior
-            sharp_w = sharp_residual(
-                sensors, bands, sharp, seen, None if u is None else u[:, :rank], pull, mu
-            )
-        return Solution(mix(bands.v, z), sensors.join(coarse_w, sharp_w))
+        if self._structure.is_plain:
+            x, coarse_w = self._whole.solve(request._replace(y=coarse))
+            x = self._with_few(x, z)
+            coarse_w = self._with_few(coarse_w, u) if need_w else None
+        else:
+            x = mix(v, z)
+            coarse_w = self._coarse_w(coarse, target, u, mu) if need_w else None
+        if prior is None:
+            return Solution(x, None)
+        sharp_w = self._sharp_w(sharp, z[:, :rank], u, prior, mu) if rank else None
+        return Solution(x, self._sensors.join(coarse_w, sharp_w))
 
-    def _solve_planes(self, request: Request, stiffness: Tensor, bands: Bands) -> Solution:
+    def modes(self, problem: Problem) -> Modes | None:
+        if not self._structure.is_plain or self._s is None:
+            return super().modes(problem)
+        planes = self._whole.modes(Problem(self._s, None, problem.x))
+        return None if planes is None else FusedModes(planes, self._bands, problem.x.shape[2:].numel())
+
+    def _solve_planes(self, request: Request, stiffness: Tensor) -> Solution:
         """z and u. `stiffness` is σ²/μ."""
-        planes, (k, s) = self._planes, self._sensors.coarse_factors
+        planes, s = self._structure.planes, self._s
+        if self._structure.is_plain:
+            raised = 1 + stiffness
+            z, u = self._few.solve(request._replace(b=request.b / raised, mu=request.mu * raised))
+            return Solution(z, None if u is None else u * raised)
         if planes is None and s is None:
             return Solution(request.b / (1 + stiffness), None)
         if planes is None:
-            metric = Diagonal((1 + stiffness).expand(-1, -1, *request.b.shape[2:]), periodic=True)
+            m = Diagonal((1 + stiffness).expand(-1, -1, *request.b.shape[2:]), periodic=True)
         else:
-            metric = Diagonal(planes.values + stiffness, planes.is_periodic)
+            m = Diagonal(planes.values + stiffness, planes.is_periodic)
         if s is None:  # what only ε holds stays 0, or it would be rounding over ε
-            gains = torch.where(metric.values > 2 * EPSILON, metric.values.reciprocal(), 0)
-            return Solution(metric.multiplier(gains)(request.b), None)
-        assert s.periodic_blur is not None
-        coupled = k is not None or self._channels is not None or request.ratios is not None
-        return Spectral(*s.periodic_blur, metric, bands.coupling if coupled else None).solve(request)
+            gains = torch.where(m.values > 2 * EPSILON, m.values.reciprocal(), 0)
+            return Solution(m.filter(gains)(request.b), None)
+        blur = s.periodic_blur()
+        assert blur is not None
+        return SpectralSystem(*blur, m, self._bands.coupling if self._structure.coupled else None).solve(
+            request
+        )
 
-    def _bands(self, x: Tensor, ratios: Tensor | None) -> Bands:
-        """Ratios are a diagonal Q, so the host works whenever they change."""
-        if ratios is None:
-            return self._found.get(x, None, lambda: self._sensors.bands(x, self._channels))
+    def _with_few(self, whole: Tensor | None, few: Tensor | None) -> Tensor:
+        """Replace the bands that the sharp sensors see, in place."""
+        assert whole is not None
+        assert few is not None
+        whole = whole.contiguous()
+        add_mix(whole, self._v, few - mix(self._v.mT, whole))
+        return whole
 
-        def find() -> Bands:
-            return self._sensors.bands(x, torch.diag_embed(on_host(ratios).flatten(1)))
+    def _coarse_w(
+        self, y: Tensor | None, target: Tensor | None, u: Tensor | None, mu: Tensor
+    ) -> Tensor | None:
+        if u is None:
+            return None
+        w = mix(self._bands.from_coarse.mT, u)
+        if y is not None and target is not None and y.shape[1] > u.shape[1]:
+            w += (y - mix(self._bands.to_coarse, target)) / mu  # the part of y that K cannot make
+        return w
 
-        return self._found.get(x, None, find, [ratios], costly=True)
+    def _sharp_w(self, y: Tensor | None, z: Tensor, u: Tensor | None, prior: Tensor, mu: Tensor) -> Tensor:
+        """The sharp sensors' w, from z and Vᵀ b in the bands that they see.
+
+        (y − R x)/μ cancels for a small μ, and the first equation's form for a small σ. This blend does not.
+        """
+        bands, planes = self._bands, self._structure.planes
+        singular = along(bands.singular, 1 - z.ndim)
+        pull = (z if planes is None else planes.multiply(z)) - prior
+        if self._s is not None and u is not None:
+            pull = pull - self._s.adjoint(u[:, : z.shape[1]])
+        data = stand_in(z.shape, z) if y is None else mix(bands.u.mT, y)
+        w = mix(bands.u, (singular * pull + data - singular * z) / (singular.square() + mu))
+        if y is not None and y.shape[1] > z.shape[1]:  # the part of y that R cannot make
+            w += (y - mix(bands.u, data)) / mu
+        return w
 
 
-def sharp_pull(bands: Bands, mu: Tensor) -> Tensor:
-    """σ Uᵀ/μ."""
-    return (bands.u * bands.singular[:, None]).mT / mu.flatten(2)
+def _bands(problem: Problem, structure: _Structure) -> Bands:
+    """Weights are a diagonal Q, so the host works whenever they change."""
+    x, weights, sensors = problem.x, problem.weights, structure.sensors
+    if weights is None:
+        return problem.remember("bands", lambda: sensors.bands(x, structure.channels))
 
+    def find() -> Bands:
+        return sensors.bands(x, torch.diag_embed(on_host(weights).flatten(1)))
 
-def sharp_residual(
-    sensors: Sensors, bands: Bands, y: Tensor | None, z: Tensor, u: Tensor | None, pull: Tensor, mu: Tensor
-) -> Tensor:
-    """The sharp sensors' w. z and u are those of the bands that they see, and `pull` is P z − Vᵀ b there.
-
-    (y − R x)/μ cancels for a small μ, and the first equation's form for a small σ. This blend does not.
-    """
-    singular = along(bands.singular, 1 - z.ndim)
-    s = sensors.coarse_factors.planes
-    if s is not None and u is not None:
-        pull = pull - s.products.adjoint(u)
-    data = stand_in(z.shape, z) if y is None else mix(bands.u.mT, y)
-    w = mix(bands.u, (singular * pull + data - singular * z) / (singular.square() + mu))
-    if y is not None and y.shape[1] > z.shape[1]:  # the part of y that R cannot make
-        w += (y - mix(bands.u, data)) / mu
-    return w
+    return problem.remember("weighted bands", Cache).get(x, None, find, [weights], costly=True)

@@ -3,77 +3,71 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import Size, is_map, spatial
-from fsr_torch.core.matrices.base import Matrix
-from fsr_torch.core.matrices.metrics import Diagonal, Metric
-from fsr_torch.core.matrices.operator_metric import MappedMetric, OperatorMetric
-from fsr_torch.core.matrices.weighted import Weighted
-from fsr_torch.core.products.channels import mix
-from fsr_torch.core.solvers.base import Inverse, Request, Solution, Solver, times_ratios
-from fsr_torch.core.solvers.cg import conjugate_gradients
+from fsr_torch.core.matrices.base import Estimate
+from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver, times_weights
+from fsr_torch.core.solvers.cg import Limits, conjugate_gradients, inner_product
+from fsr_torch.core.solvers.preconditioners import primal_preconditioner
+from fsr_torch.core.solvers.problem import Problem
 
 _PASSES = 2
 """The data term is 1/μ times the other, which only a second pass then resolves."""
 _SHARE_OF_DIGITS, _ROUGHEST = 0.6, 1e-3
 """The tolerance of one pass: this power of the whole one's, and at most that."""
+_TINY = 1e-30
 
 
 class Primal(Solver):
-    """Iterates on (AᵀA/μ + ρ M) x = Aᵀ y/μ + ρ b. `inverse` is close to that matrix's, without confidence."""
+    """Iterates on the normal equations (AᵀA + μ W M) x = Aᵀ y + μ W b."""
 
-    def __init__(self, a: Matrix, metric: Metric | None, inverse: Inverse | None, x: Tensor) -> None:
-        self._a = a
-        self._metric = metric
-        self._inverse = inverse or _flat_inverse(a, metric, x)
-        self._joint = a.mixes_channels or (metric is not None and metric.mixes_channels)
-        self._confidence: Tensor | float = 1
-        if isinstance(a, Weighted) and inverse is not None:
-            self._confidence = a.root.square().mean(self._dims(x), keepdim=True).clamp_min(1e-12)
+    @staticmethod
+    def claims(problem: Problem) -> bool:
+        return problem.m is not None or problem.a.estimate is not None
 
-    def _dims(self, x: Tensor) -> Size:
-        """The axes that one linear system spans."""
-        return (1, *spatial(x)) if self._joint else spatial(x)
+    def __init__(self, problem: Problem, choose: Choose) -> None:
+        super().__init__(problem, choose)
+        self._preconditioner = primal_preconditioner(problem, choose)
 
-    def solve(self, request: Request) -> Solution:
-        y, b, mu, ratios, limits, need_w = request
-        products, metric = self._a.products, self._metric
-        dims = self._dims(b)
-        # The preconditioner knows only the mean of a map.
-        level: Tensor | float = 1 if metric is None else metric.level
-        known = ratios
-        if ratios is not None and is_map(ratios):
-            level = ratios.mean(dims, keepdim=True)
-            known = None
-        plain_mu = mu * level / self._confidence
+    def _solve(self, request: Request) -> Solution:
+        y, b, mu, limits, need_w = request
+        a = self._problem.a
+        if a.estimate is not None:
+            x = self._roughly(request, a.estimate)
+        else:
+            x = b.clone() if self._problem.m is None else torch.zeros_like(b)
+            limits = limits._replace(tol=min(limits.tolerance(b) ** _SHARE_OF_DIGITS, _ROUGHEST))
+            for _ in range(_PASSES):
+                pull = times_weights(b - self._regularized(x), self._problem.weights)
+                x += self._step(a.add_adjoint(pull, a.residual(y, x) / mu), mu, limits)
+        return Solution(x, a.residual(y, x) / mu if need_w else None)
 
-        def penalised(x: Tensor) -> Tensor:
-            return times_ratios(x if metric is None else metric.multiply(x), ratios)
+    def _roughly(self, request: Request, estimate: Estimate) -> Tensor:
+        """One short pass. What no sample sees converges slowly, so it starts from a good picture."""
+        y, b, mu, limits, _ = request
+        problem = self._problem
+        right = times_weights(b, problem.weights)
+        if y is not None:
+            right = problem.a.add_adjoint(right, y / mu)
+        x = b if problem.m is None else estimate.start
+        image = self._multiply(x, mu)
+        if problem.m is not None:  # the best multiple of the estimate
+            dims = problem.coupled_axes(mu)
+            share = inner_product(x, right, dims) / inner_product(x, image, dims).clamp_min(_TINY)
+            x, image = share * x, share * image
+        steps = min(limits.max_iter, estimate.steps)
+        tolerance = min(limits.tol or 1, estimate.tolerance)
+        return x + self._step(right - image, mu, Limits(steps, tolerance, warn=False, preconditioned=True))
 
-        def matrix(x: Tensor) -> Tensor:
-            return products.adjoint(products.apply(x) / mu) + penalised(x)
+    def _step(self, right: Tensor, mu: Tensor, limits: Limits) -> Tensor:
+        """(AᵀA/μ + W M)⁻¹ right."""
+        dims = self._problem.coupled_axes(mu)
+        return conjugate_gradients(
+            lambda x: self._multiply(x, mu), self._preconditioner(mu), right, dims, limits
+        )
 
-        x = b.clone() if metric is None else torch.zeros_like(b)
-        limits = limits._replace(tol=min(limits.tolerance(b) ** _SHARE_OF_DIGITS, _ROUGHEST))
-        for _ in range(_PASSES):
-            right = products.adjoint(products.residual(y, x) / mu) + times_ratios(b, ratios) - penalised(x)
-            x += conjugate_gradients(matrix, lambda r: self._inverse(r, plain_mu, known), right, dims, limits)
-        return Solution(x, products.residual(y, x) / mu if need_w else None)
+    def _multiply(self, x: Tensor, mu: Tensor) -> Tensor:
+        penalty = times_weights(self._regularized(x), self._problem.weights)
+        return torch.addcdiv(penalty, self._problem.a.normal(x), mu)
 
-
-def _flat_inverse(a: Matrix, metric: Metric | None, x: Tensor) -> Inverse:
-    """As if AᵀA were a multiple of the identity."""
-    if isinstance(metric, MappedMetric):
-        return _flat_inverse(a, metric.plain, x)
-    if isinstance(metric, OperatorMetric) and metric.separated is not None:
-        basis, diagonal = metric.separated.diagonalised(x)
-        in_basis = _flat_inverse(a, diagonal, x)
-        return lambda r, mu, ratios: mix(basis, in_basis(mix(basis.mT, r), mu, None))
-    if not isinstance(metric, Diagonal):
-        return lambda r, mu, ratios: r.clone()
-    gain = a.products.apply(torch.ones_like(x)).square().sum() / x.numel()
-
-    def inverse(r: Tensor, mu: Tensor, ratios: Tensor | None) -> Tensor:
-        values = times_ratios(metric.values, ratios) + gain / mu.mean(1, keepdim=True)
-        return metric.multiplier(values.reciprocal())(r)
-
-    return inverse
+    def _regularized(self, x: Tensor) -> Tensor:
+        """M x."""
+        return x if self._problem.m is None else self._problem.m.multiply(x)

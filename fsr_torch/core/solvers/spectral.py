@@ -1,10 +1,7 @@
 """Theorem 1 with a transform: a blur and M both wrap around, so the FFT makes everything diagonal.
 
-With Ψ = M⁻¹ the answer is w = (A Ψ Aᵀ + μ)⁻¹ (y − A Ψ b) and x = Ψ (b + Aᵀ w). For differences Ψ is 1e8 on
-constant pictures. So the mean of x is left out of Ψ. With t, the part of w along the image e of a constant,
-it solves two equations of its own, in which m is M's eigenvalue there and γ = ⟨e, (A Ψ Aᵀ + μ) e⟩:
-
-    m·mean − gain·t = β      gain·mean + γ·t = ρ
+With Ψ = M⁻¹ the answer is w = (A Ψ Aᵀ + μ)⁻¹ (y − A Ψ b) and x = Ψ (b + Aᵀ w). The mean of x is solved
+apart, as in mean.py.
 """
 
 import math
@@ -12,38 +9,59 @@ import math
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import fold, origin, wrap
 from fsr_torch.core.fourier import power
 from fsr_torch.core.geometry import Axes
 from fsr_torch.core.host import solve_definite
-from fsr_torch.core.matrices.metrics import Diagonal
-from fsr_torch.core.solvers.base import Request, Solution, Solver
+from fsr_torch.core.matrices.diagonal import Diagonal
+from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
+from fsr_torch.core.solvers.mean import solve_mean
+from fsr_torch.core.solvers.problem import Problem
+from fsr_torch.support.tensors import fold, origin, wrap
 
 
 class Spectral(Solver):
-    """High-resolution spectra are halves, as from `rfftn`; low-resolution ones are whole.
+    """One periodic blur, under an M that is diagonal in the Fourier basis."""
+
+    exact = True
+
+    @staticmethod
+    def claims(problem: Problem) -> bool:
+        m = problem.diagonal
+        if m is None or not m.is_periodic or problem.weights is not None:
+            return False
+        return problem.a.periodic_blur() is not None
+
+    def __init__(self, problem: Problem, choose: Choose) -> None:
+        super().__init__(problem, choose)
+        blur, m = problem.a.periodic_blur(), problem.diagonal
+        assert blur is not None
+        assert m is not None
+        self._system = SpectralSystem(*blur, m)
+
+    def _solve(self, request: Request) -> Solution:
+        return self._system.solve(request)
+
+
+class SpectralSystem:
+    """The spectra of the blur and M. High-resolution ones are halves, as from `rfftn`; the others are whole.
 
     With a `coupling` N, (B|1, C, C), the second equation is μ N w = y − A x: y's errors are correlated.
     """
 
-    exact = True
-
-    def __init__(self, stencil: Tensor, axes: Axes, metric: Diagonal, coupling: Tensor | None = None) -> None:
+    def __init__(self, stencil: Tensor, axes: Axes, m: Diagonal, coupling: Tensor | None = None) -> None:
         self._axes = axes
         self._coupling = coupling
         self._size = [axis.size for axis in axes]
         self._dims = tuple(range(-len(axes), 0))
         self._phases = math.prod(axis.scale for axis in axes)
-        self._at_zero = origin(metric.values)
+        self._at_zero = origin(m.values)
 
         self._back = torch.fft.rfftn(fold(stencil, self._size, [axis.start for axis in axes]), dim=self._dims)
-        psi = metric.inverse_gains()[..., : self._back.shape[-1]]
+        psi = m.inverse_gains()[..., : self._back.shape[-1]]
         self._gram = self._alias(power(self._back) * psi)
         self._psi = psi.to(self._back.dtype)  # products of one dtype are faster
         self._forth = self._back.conj_physical() * self._psi
-        # The spectra are not normalised, so the gain of constants differs with the direction.
-        self._gain_up = origin(self._back).real
-        self._gain_down = self._gain_up / self._phases
+        self._gain = origin(self._back).real / math.sqrt(self._phases)
 
     def solve(self, request: Request) -> Solution:
         x = torch.fft.rfftn(request.b, dim=self._dims)
@@ -64,23 +82,26 @@ class Spectral(Solver):
         """The spectrum of w, and the mean of x."""
         gram = self._gram + mu
         w = r * gram.reciprocal()
-        m = self._at_zero
-        gamma = origin(gram)
-        rho = origin(r).real
-        determinant = m * gamma + self._gain_up * self._gain_down
-        origin(w).copy_((m * rho - self._gain_down * beta) / determinant)
-        return w, (beta * gamma + self._gain_up * rho) / determinant
+        mean, t = self._solve_mean(origin(gram), beta, origin(r).real)
+        origin(w).copy_(t)
+        return w, mean
+
+    def _solve_mean(self, gamma: Tensor, beta: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+        """`solve_mean`, for spectra that are not normalised: those of x are larger than those of y."""
+        ratio = math.sqrt(self._phases)
+        mean, t = solve_mean(self._at_zero, self._gain, gamma, beta / ratio, rho)
+        return mean * ratio, t
 
     def _solve_coupled(self, r: Tensor, beta: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
-        """The same, with a small system over the channels at each frequency."""
+        """`_divide`, with a small system over the channels at each frequency."""
         assert self._coupling is not None
-        m, up, down = self._at_zero, self._gain_up, self._gain_down
+        m, gain = self._at_zero, self._gain
         noise = mu.flatten(1)[:, :, None] * self._coupling
 
         # Here the mean is in Ψ. That is harmless to w, since it only enlarges the diagonal.
         gram, right = self._gram.clone(), r.clone()
-        origin(gram).add_(up * down / m)
-        origin(right).sub_(down * beta / m)
+        origin(gram).add_(gain * gain / m)
+        origin(right).sub_(gain * beta / (m * math.sqrt(self._phases)))
         matrices = noise[:, None] + torch.diag_embed(_half(gram).flatten(2).mT)
         half = solve_definite(matrices, torch.view_as_real(_half(right).flatten(2).mT.contiguous()))
         half = torch.view_as_complex(half.contiguous()).mT.reshape(_half(r).shape)
@@ -90,8 +111,7 @@ class Spectral(Solver):
         t = origin(w).real
         own = noise.diagonal(dim1=1, dim2=2).reshape(-1, *t.shape[1:])
         others = (noise * t.flatten(1)[:, None]).sum(2).view(t.shape) - own * t
-        gamma = origin(self._gram) + own
-        return w, (beta * gamma + up * (origin(r).real - others)) / (m * gamma + up * down)
+        return w, self._solve_mean(origin(self._gram) + own, beta, origin(r).real - others)[0]
 
     def _alias(self, half: Tensor) -> Tensor:
         """Decimation: average the frequencies that land on each other."""

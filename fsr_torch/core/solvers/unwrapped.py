@@ -3,24 +3,38 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import spatial
-from fsr_torch.core.solvers.base import Request, Solution, Solver
+from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
 from fsr_torch.core.solvers.cg import conjugate_gradients
+from fsr_torch.core.solvers.problem import Problem
+from fsr_torch.support.tensors import spatial
 
 
 class Unwrapped(Solver):
     """Open gradients are circular ones whose targets across the border are free.
 
-    Those then equal x's jumps, and this iterates on them. `circular` is the solver for circular gradients.
+    Those targets then equal x's jumps. This iterates on them, with one circular solve in each step.
     """
 
-    def __init__(self, circular: Solver, mixes_channels: bool) -> None:
-        self._circular = circular
-        self._dims = (1, 2) if mixes_channels else (2,)
+    @staticmethod
+    def claims(problem: Problem) -> bool:
+        a, m = problem.a, problem.diagonal
+        if m is None or not m.is_open_gradient or not a.wraps:
+            return False
+        return a.is_periodic or problem.acts_like_a_blur()
 
-    def solve(self, request: Request) -> Solution:
-        b = request.b
-        root = 1 if request.ratios is None else request.ratios.flatten(2).sqrt()  # keeps the system symmetric
+    def __init__(self, problem: Problem, choose: Choose) -> None:
+        plain = problem.unweighted
+        super().__init__(plain, choose)  # the circular solver takes care of the confidence
+        a, m, x = plain.a, plain.m, plain.x
+        assert m is not None
+        circular = problem.remember("circular", lambda: Problem(a, m.circulant(tuple(x.shape[2:]), x), x))
+        self._circular = choose(circular.weighted(problem.confidence, problem.weights))
+        # The root of the weights keeps the system symmetric.
+        self._root = 1 if problem.weights is None else problem.weights.flatten(2).sqrt()
+
+    def _solve(self, request: Request) -> Solution:
+        b, root = request.b, self._root
+        dims = (1, 2) if 1 in self._problem.coupled_axes(request.mu) else (2,)
 
         def jumps(y: Tensor | None, b: Tensor) -> Tensor:
             x = self._circular.solve(request._replace(y=y, b=b, need_w=False)).x
@@ -29,7 +43,7 @@ class Unwrapped(Solver):
         def matrix(targets: Tensor) -> Tensor:
             return targets - jumps(None, _spread(targets / root, b))
 
-        targets = conjugate_gradients(matrix, torch.clone, jumps(request.y, b), self._dims, request.limits)
+        targets = conjugate_gradients(matrix, torch.clone, jumps(request.y, b), dims, request.limits)
         return self._circular.solve(request._replace(b=b + _spread(targets / root, b)))
 
 

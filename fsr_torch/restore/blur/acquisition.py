@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from fsr_torch import kernels
-from fsr_torch._checks import check_choice, per_axis, real, whole
-from fsr_torch._devices import pad
-from fsr_torch._names import PADDINGS
-from fsr_torch._tensors import Size
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample, check_kernel, taps
 from fsr_torch.operators.interface import interpolate
 from fsr_torch.operators.resize import Resize
+from fsr_torch.support.checks import check_choice, per_axis, real, whole
+from fsr_torch.support.devices import pad
+from fsr_torch.support.names import PADDINGS
+from fsr_torch.support.tensors import Size
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fsr_torch._tensors import middle
 from fsr_torch.core.geometry import Grid
 from fsr_torch.operators.resize import ResizeWindow
+from fsr_torch.support.tensors import middle
 
 _MOST_LINES, _LEAST_SIDE = 512, 48
 """A rhythm is sought in up to that many rows and columns, of a picture of at least the second."""

@@ -8,14 +8,14 @@ from os import PathLike
 import torch
 from torch import Tensor
 
-from fsr_torch._checks import check_images, per_axis, whole
-from fsr_torch._modes import eager
-from fsr_torch._tensors import no_autocast, working
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.estimator import WINDOW, BlurEstimator, Guess, roughness
 from fsr_torch.models.kernel_family import filter_kernel, frequencies, response
 from fsr_torch.models.levels import levels
 from fsr_torch.models.weights import load_estimator
+from fsr_torch.support.checks import check_images, per_axis, whole
+from fsr_torch.support.modes import eager
+from fsr_torch.support.tensors import no_autocast, working
 
 Weights = str | PathLike[str] | None
 _SIDE, _CROPS, _CANDIDATES = 64, 16, 20

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from fsr_torch import kernels
-from fsr_torch._checks import check_choice, check_device, per_axis
 from fsr_torch.models.estimator import Guess
 from fsr_torch.models.kernel_family import trimmed
 from fsr_torch.operators.blur import check_kernel, taps
@@ -15,6 +14,7 @@ from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.estimation import Weights, guess_blur
 from fsr_torch.restore.blur.misfits import check_width, correct_kernel
 from fsr_torch.restore.blur.too_sharp import check_sharpness
+from fsr_torch.support.checks import check_choice, check_device, per_axis
 
 # These did best on blurred copies of the training pictures. Pairs are for a true kernel and for a camera.
 _DOUBT = 0.15

@@ -6,12 +6,12 @@ import warnings
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import along, local_max, middle, spatial
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.closed_form.spectra import spectra
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import wraps
+from fsr_torch.support.tensors import along, local_max, middle, spatial
 
 # With these, true kernels give no warning on photographs, and a Gaussian that is twice too wide does.
 _SIDE, _VOLUME_SIDE, _FEWEST_SAMPLES = 256, 64, 256

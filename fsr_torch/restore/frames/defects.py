@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch._devices import median
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.operators.channels import phases_as_channels
+from fsr_torch.support.devices import median
 
 _FEWEST_FRAMES, _MOST_FRAMES = 3, 15
 """The median of fewer keeps too much of the scene, and more than the second add nothing."""

@@ -7,10 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch import kernels
-from fsr_torch._cache import Cache, sealed
 from fsr_torch.closed_form.missing import filled
 from fsr_torch.core.products.sampling import Sampling
 from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.support.cache import Cache, sealed
 
 _PAD = 4
 """`Sampling` keeps away from the border, so planes are extended by this much before they are read."""

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from fsr_torch._tensors import local_max
 from fsr_torch.core.geometry import smooth_length
 from fsr_torch.restore.frames.fields import places, smooth
+from fsr_torch.support.tensors import local_max
 
 _SEARCH = 0.3
 """It looks this share of the frame away."""

@@ -99,7 +99,7 @@ class Piece:
         start = interpolation(self.picture, grids, circular=False) if start is None else start
         colours = None if self.colours is None else self.colours.flatten(0, 1)
         warp = Warp(optics.kernel, torch.stack(at), confidence, tuple(start.shape[2:]), colours, start)
-        return self.y.flatten(1, 2)[None] * warp.root, Warped(warp, grids, self.y.shape[1], worth)
+        return self.y.flatten(1, 2)[None] * warp.weights, Warped(warp, grids, self.y.shape[1], worth)
 
     def fit(self, optics: Optics, mu: float, steps: int, start: Tensor | None = None) -> Fit:
         """For one channel, under a gradient prior, with that many steps of conjugate gradients at most."""

@@ -8,11 +8,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from fsr_torch._devices import median
-from fsr_torch._tensors import local_max, probe
 from fsr_torch.restore.frames.fields import Reader, smooth
 from fsr_torch.restore.frames.pieces import Cut, Fit, Optics, Piece
 from fsr_torch.restore.frames.steps import local_step
+from fsr_torch.support.devices import median
+from fsr_torch.support.tensors import local_max, probe
 
 # These did best on synthetic bursts of the training pictures, and on the sample clips of OpenCV and
 # scikit-video. Lengths are in samples.

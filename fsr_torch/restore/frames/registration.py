@@ -6,9 +6,6 @@ import torch
 from torch import Tensor
 
 from fsr_torch import kernels
-from fsr_torch._checks import check_float, whole
-from fsr_torch._modes import eager
-from fsr_torch._tensors import no_autocast, working
 from fsr_torch.restore.frames.alignment import Aligner, move, shifting
 from fsr_torch.restore.frames.burst import LEAST_SIDE, prepare
 from fsr_torch.restore.frames.exposure import match_exposure
@@ -16,6 +13,9 @@ from fsr_torch.restore.frames.fields import Reader, places, spline_smoothed
 from fsr_torch.restore.frames.pieces import Optics, cut, middle_window
 from fsr_torch.restore.frames.steps import robust_weights, whole_step
 from fsr_torch.restore.frames.tracks import Track
+from fsr_torch.support.checks import check_float, whole
+from fsr_torch.support.modes import eager
+from fsr_torch.support.tensors import no_autocast, working
 
 _SPAN = 5.0
 """A photograph's range is about this many standard deviations."""

@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fsr_torch._tensors import middle
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.restore.frames.exposure import match_exposure
 from fsr_torch.restore.frames.fields import smooth
+from fsr_torch.support.tensors import middle
 
 _FINE, _COARSE = 0.8, 2.0
 """Detail is what lies between these two Gaussians, in samples. Finer than that, noise and aliasing rule."""

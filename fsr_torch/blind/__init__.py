@@ -1,1 +1,0 @@
-"""Modules that were saved whole with `torch.save` look for a name here."""

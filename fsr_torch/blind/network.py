@@ -1,5 +1,0 @@
-"""An estimator that was saved whole with `torch.save` looks for its class here."""
-
-from fsr_torch.models.estimator import BlurEstimator
-
-__all__ = ["BlurEstimator"]

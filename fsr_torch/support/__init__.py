@@ -1,0 +1,1 @@
+"""Checks, caches, precision and torch's versions: what every other folder may use."""

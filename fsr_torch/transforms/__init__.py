@@ -1,1 +1,0 @@
-"""Linear maps T for the penalty μ‖T x − v‖², each with a basis in which TᵀT is diagonal."""
