@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch.closed_form.objective import Objective, working_dtype
+from fsr_torch.closed_form.objective import Objective, dtype_for_mu, working_dtype
 from fsr_torch.closed_form.observation import Observation, dtype_of, observe
 from fsr_torch.closed_form.repeat import remember, solve_again
 from fsr_torch.core.solvers.cg import Limits
@@ -103,7 +103,8 @@ def solve(
 
     like = first_tensor(y)
     with no_autocast(like):
-        observed = observe(y, op, confidence, working_dtype(dtype, like, op, transform))
+        working = dtype_for_mu(working_dtype(dtype, like, op, transform), prior, op, mu, transform)
+        observed = observe(y, op, confidence, working)
         x = solve_for(observed, prior, mu, transform, limits)
     if is_plain and not as_pairs and x.dtype == like.dtype == dtype_of(like if prior is None else prior):
         remember(y, prior, op)

@@ -10,7 +10,7 @@ from fsr_torch.closed_form.functional import solve
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import check_operator
 from fsr_torch.operators.penalty import check_transform
-from fsr_torch.support.checks import check_float, real
+from fsr_torch.support.checks import check_float, keep, keep_settings, real
 from fsr_torch.support.tensors import working
 
 
@@ -30,6 +30,7 @@ class DataConsistency(nn.Module):
         torch.Size([])
     """
 
+    transform: Degradation | None
     log_mu: nn.Parameter | None
     fixed_mu: float | Tensor
 
@@ -44,14 +45,17 @@ class DataConsistency(nn.Module):
         if op is not None:
             check_operator(op)
         check_transform(transform)
-        self.op = op
-        self.transform = transform
         mu = _checked(mu)
-        self.register_parameter("log_mu", nn.Parameter(torch.as_tensor(mu).log()) if learn_mu else None)
+        self.op = op
+        if transform is None:
+            keep_settings(self, transform=None)
+        else:
+            self.transform = transform
+        self._parameters["log_mu"] = nn.Parameter(torch.as_tensor(mu).log()) if learn_mu else None
         if isinstance(mu, Tensor) and not learn_mu:
-            self.register_buffer("fixed_mu", mu)
+            keep(self, "fixed_mu", mu)
         elif not learn_mu:
-            self.fixed_mu = mu  # a number stays one, exact in every dtype
+            keep_settings(self, fixed_mu=mu)  # a number stays one, exact in every dtype
 
     @property
     def mu(self) -> float | Tensor:

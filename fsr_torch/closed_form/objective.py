@@ -9,15 +9,26 @@ from fsr_torch.closed_form.observation import Observation
 from fsr_torch.core.autograd import dispatch
 from fsr_torch.core.autograd.system import System
 from fsr_torch.core.solvers.base import Request
-from fsr_torch.core.solvers.cg import Limits
+from fsr_torch.core.solvers.cg import Limits, warn_of_rounding
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import is_simple, linearize, mixes_channels
-from fsr_torch.operators.penalty import fitting_picture, is_ill_conditioned, penalty, weighed
+from fsr_torch.operators.interface import is_known, is_simple, linearize, mixes_channels
+from fsr_torch.operators.penalty import (
+    fitting_picture,
+    has_spectrum,
+    is_ill_conditioned,
+    is_orthogonal,
+    is_traceable,
+    penalty,
+    weighed,
+)
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import COMPLEX_ADVICE
 from fsr_torch.support.compat import has_values
 from fsr_torch.support.modes import tracing
-from fsr_torch.support.tensors import is_map, spatial, with_axes
+from fsr_torch.support.tensors import first_tensor, is_map, spatial, with_axes
+
+_MOST_MU = 30
+"""In float32 under a transform, for each root of a plane's pixels, over which rounding averages out."""
 
 _splits = Cache()
 
@@ -109,3 +120,27 @@ def working_dtype(
     if is_ill_conditioned(transform) and y.is_cpu and is_simple(op):
         return torch.float64
     return dtype if dtype in (torch.float32, torch.float64) else torch.float32
+
+
+def dtype_for_mu(
+    dtype: torch.dtype, prior: Any, op: Degradation, mu: Any, transform: Degradation | None
+) -> torch.dtype:
+    """`working_dtype`, widened if μ is so large that the rounding of Tᵀ prior would outweigh y.
+
+    That decides what T does not see, such as the mean under `Gradient`. Where float64 is not at hand, it warns.
+    """
+    if prior is None or dtype == torch.float64 or is_orthogonal(transform):
+        return dtype
+    like = first_tensor(prior)
+    if isinstance(mu, Tensor):  # whose values are read only where that costs nothing
+        can_read = (
+            mu.is_cpu and mu.is_floating_point() and mu.numel() > 0 and has_values(mu) and not tracing()
+        )
+        mu = mu.max().item() if can_read else 0
+    if not isinstance(mu, (int, float)) or mu <= _MOST_MU or mu * mu <= _MOST_MU**2 * like.shape[-2:].numel():
+        return dtype
+    if like.is_cpu and is_known(op) and (has_spectrum(transform) or is_traceable(transform)):
+        return torch.float64
+    if not tracing():
+        warn_of_rounding(mu, dtype)
+    return dtype

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch.closed_form.functional import check_arguments, prior_for, set_up
-from fsr_torch.closed_form.objective import solve_from, working_dtype
+from fsr_torch.closed_form.objective import dtype_for_mu, solve_from, working_dtype
 from fsr_torch.closed_form.observation import observe
 from fsr_torch.core.autograd.traces import DisjointTraces, Traces, over_m, traces_of
 from fsr_torch.core.solvers.base import Request, times_weights
@@ -57,7 +57,8 @@ class Posterior:
         self._samples = whole("samples", samples, least=2)
         like = first_tensor(y)
         with no_autocast(like):
-            observed = observe(y, op, confidence, working_dtype(self._dtype, like, op, transform))
+            working = dtype_for_mu(working_dtype(self._dtype, like, op, transform), prior, op, mu, transform)
+            observed = observe(y, op, confidence, working)
             prior = prior_for(observed, prior, mu, transform, Limits())
             objective, b = set_up(observed, prior, mu, transform)
             self._start, b = objective.start_for(b, prior)

@@ -20,7 +20,7 @@ from fsr_torch.core.autograd.system import System
 from fsr_torch.core.solvers.base import Request
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.native.fourier import NativeSolve
-from fsr_torch.native.library import switch
+from fsr_torch.native.library import BoundSolve, switch
 from fsr_torch.operators.interface import linearize, repeatable
 from fsr_torch.support.cache import Cache, by_bytes, is_capturing, watch, with_entry
 from fsr_torch.support.checks import per_plane
@@ -98,10 +98,21 @@ class _Call:
         tensors = () if kernel is None else (kernel,)
         a = Elementary(checked.kind, checked.layout, tensors, None if cache.is_empty else cache)
         self._system = System(a)
-        with torch.no_grad(), no_autocast(prior):
-            closed_form = self._system.solver(prior).closed_form
+        if kernel is not None and kernel.requires_grad:
+            with torch.no_grad():
+                self._native = self._prepare(prior)
+        else:
+            self._native = self._prepare(prior)
         a.cache = None  # which would hold this call in a cycle, and be freed late
-        self._native = closed_form.bind(prior) if type(closed_form) is NativeSolve else None
+
+    def _prepare(self, prior: Tensor) -> BoundSolve | None:
+        """Find the solver. If it is one native call, that is all that a plain solve needs."""
+        closed_form = self._system.a.matrix(prior).closed_form
+        if type(closed_form) is NativeSolve:
+            return closed_form.bind(prior)
+        with no_autocast(prior):
+            self._system.solver(prior)
+        return None
 
     def solve(self, y: Tensor, prior: Tensor, mu: Any, max_iter: int) -> Tensor | None:
         """None for a map of μ."""

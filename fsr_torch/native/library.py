@@ -86,23 +86,29 @@ def bind_solve(function: Callable[..., int], shape: Size, plans: Sequence["Plan"
 
 def _as_pointers(arguments: Sequence[object]) -> tuple[list[Tensor], list[Any]]:
     """Contiguous tensors, which must outlive the call; and the arguments with pointers to those."""
-    held, pointers = [], list(arguments)
-    for i, x in enumerate(arguments):
-        if isinstance(x, Tensor):
-            held.append(x := x.resolve_neg().contiguous() if x.is_neg() or not x.is_contiguous() else x)
+    held, pointers = [], []
+    for argument in arguments:
+        if isinstance(argument, Tensor):
+            x = argument
+            if x.is_neg() or not x.is_contiguous():
+                x = x.resolve_neg().contiguous()
             if x.dtype not in _DTYPES or not (x.is_cpu and (address := x.data_ptr())):
                 raise TypeError(f"the native kernel cannot read this {type(x).__name__}; set FSR_NATIVE=0")
-            pointers[i] = ctypes.c_void_p(address)
+            held.append(x)
+            argument = ctypes.c_void_p(address)
+        pointers.append(argument)
     return held, pointers
 
 
 class Plan:
-    """What a C++ function has prepared for many calls. Pass it to `call` as it is."""
+    """What a C++ `function` has prepared for many calls. Pass it to `call` as it is."""
 
-    def __init__(self, library: ctypes.CDLL, name: str, shape: Size, *arguments: object) -> None:
-        self._as_parameter_ = ctypes.c_void_p()
+    def __init__(self, library: ctypes.CDLL, function: Any, shape: Size, *tensors: Tensor) -> None:
+        self._as_parameter_ = handle = ctypes.c_void_p()
         self._free = library.fsr_free
-        call(getattr(library, f"fsr_plan_{name}"), shape, *arguments, ctypes.byref(self._as_parameter_))
+        _held, pointers = _as_pointers(tensors)
+        if function(_team(torch.get_num_threads()), _struct(shape), *pointers, ctypes.byref(handle)):
+            raise MemoryError(_NO_MEMORY)
 
     def __del__(self) -> None:
         self._free(self._as_parameter_)

@@ -17,7 +17,7 @@ from fsr_torch.operators.description import Description, Observed, Operator, des
 from fsr_torch.operators.hooks import has_hooks, run_hooks
 from fsr_torch.operators.pairs import observation_as_pairs, observation_from_pairs, on_pairs
 from fsr_torch.support.cache import Cache
-from fsr_torch.support.checks import check_images, check_size, per_plane
+from fsr_torch.support.checks import check_images, check_size, keep_settings, per_plane
 from fsr_torch.support.complex import paired
 from fsr_torch.support.modes import eager
 from fsr_torch.support.tensors import Size, first_tensor, no_autocast, shapes_of, stand_in, with_axes, working
@@ -122,12 +122,11 @@ class Builtin(Degradation, Description):
     """An operator of the library's own."""
 
     _keeps_forward = True
+    _cache: Cache
 
     def __init__(self) -> None:
         super().__init__()
-        vars(self)["_cache"] = Cache()
-
-    _cache: Cache
+        keep_settings(self, _cache=Cache())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_cache": Cache(), **state})  # a stored transform may have none

@@ -11,7 +11,16 @@ from fsr_torch.core.matrices.blur import Blur
 from fsr_torch.operators.complex_blur import ComplexBlur
 from fsr_torch.operators.description import Convolution, Operator
 from fsr_torch.operators.laid_out import LaidOut
-from fsr_torch.support.checks import check_choice, check_device, check_float, each, keep, per_axis, whole
+from fsr_torch.support.checks import (
+    check_choice,
+    check_device,
+    check_float,
+    each,
+    keep,
+    keep_settings,
+    per_axis,
+    whole,
+)
 from fsr_torch.support.complex import paired
 from fsr_torch.support.modes import tracing
 from fsr_torch.support.names import PADDINGS
@@ -38,6 +47,9 @@ class BlurDownsample(LaidOut):
     """
 
     kernel: Tensor
+    scale: int | Size
+    offset: int | Size
+    padding: str
     _matrix = Blur
     _paddings = PADDINGS
 
@@ -50,14 +62,12 @@ class BlurDownsample(LaidOut):
     ) -> None:
         super().__init__()
         check_choice("padding", padding, PADDINGS)
-        hint = (
-            "; use fsr.Resize for a fractional scale, as in fsr.Resize(scale) @ fsr.BlurDownsample(kernel, 1)"
-        )
-        self.scale = each(scale, lambda value: whole("scale", value, hint=hint))
-        self.offset = each(offset, lambda value: whole("offset", value, least=0))
-        self.padding = padding
+        scales = each(scale, _whole_scale)
+        offsets = each(offset, _whole_offset)
         check_kernel(kernel, complex_too=True)
-        blur_steps(self.scale, self.offset, kernel.ndim if kernel.ndim < 4 else kernel.ndim - 2)
+        if type(scales) is not int or offsets != 0:  # one scale without an offset suits any kernel
+            blur_steps(scales, offsets, kernel.ndim if kernel.ndim < 4 else kernel.ndim - 2)
+        keep_settings(self, scale=scales, offset=offsets, padding=padding)
         keep(self, "kernel", kernel)
 
     def extra_repr(self) -> str:
@@ -127,6 +137,15 @@ class BlurDownsample(LaidOut):
 
     def _size(self, low: Size) -> Size:
         return blur_size(low, taps(self.kernel, len(low)), self.scale, self.padding)
+
+
+def _whole_scale(value: int) -> int:
+    hint = "; use fsr.Resize for a fractional scale, as in fsr.Resize(scale) @ fsr.BlurDownsample(kernel, 1)"
+    return whole("scale", value, hint=hint)
+
+
+def _whole_offset(value: int) -> int:
+    return whole("offset", value, least=0)
 
 
 def blur_size(low: Size, taps: Size, scales: int | Size, padding: str) -> Size:

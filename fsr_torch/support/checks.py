@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
 
 T = TypeVar("T")
 COMPLEX_ADVICE = (
@@ -100,8 +101,12 @@ def positive(name: str, value: float | Tensor) -> float | Tensor:
 
 def each(value: Any, check: Callable[[Any], T]) -> T | tuple[T, ...]:
     """Check one number, or every number of a sequence."""
-    several = isinstance(value, Sequence) and not isinstance(value, str)
-    return tuple(map(check, value)) if several else check(value)
+    return tuple(map(check, value)) if _is_several(value) else check(value)
+
+
+def _is_several(value: Any) -> bool:
+    """Numbers are ruled out first, since asking for a `Sequence` is slow."""
+    return not isinstance(value, (int, float, str)) and isinstance(value, Sequence)
 
 
 def check_size(size: Sequence[int], axes: int) -> tuple[int, ...]:
@@ -114,7 +119,7 @@ def check_size(size: Sequence[int], axes: int) -> tuple[int, ...]:
 
 def per_axis(name: str, value: Any, axes: int) -> tuple[Any, ...]:
     """Repeat one value for every axis, or check that there is one each."""
-    if not isinstance(value, Sequence) or isinstance(value, str):
+    if not _is_several(value):
         return (value,) * axes
     if len(value) != axes:
         raise ValueError(f"{name} must be one number or one for each of {axes} axes, got {tuple(value)}")
@@ -169,7 +174,18 @@ def per_sample(name: str, value: float | Tensor, y: Tensor, maps: bool = False) 
 
 def keep(module: nn.Module, name: str, value: float | Tensor) -> None:
     """Store a number as it is, a parameter as a parameter, and any other tensor as a buffer."""
-    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+    if type(value) is Tensor and not is_dynamo_compiling():
+        module._buffers[name] = value  # `register_buffer` takes as long as a small solve
+    elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
         module.register_buffer(name, value)
     else:
         setattr(module, name, value)
+
+
+def keep_settings(module: nn.Module, **settings: object) -> None:
+    """Store values that are neither tensors nor modules, in a tenth of the time that `nn.Module` takes."""
+    if is_dynamo_compiling():
+        for name, value in settings.items():
+            setattr(module, name, value)
+    else:
+        module.__dict__.update(settings)

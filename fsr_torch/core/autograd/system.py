@@ -14,7 +14,7 @@ from fsr_torch.core.matrices.diagonal import EPSILON
 from fsr_torch.core.matrices.modes import Modes
 from fsr_torch.core.matrices.regularization import regularization
 from fsr_torch.core.solvers.base import Request, Solution, Solver, over_weights, times_weights
-from fsr_torch.core.solvers.cg import Limits
+from fsr_torch.core.solvers.cg import Limits, warn_of_rounding
 from fsr_torch.core.solvers.choice import choose_solver
 from fsr_torch.core.solvers.problem import Problem
 from fsr_torch.support.compat import may_transform, refuse_old_vmap
@@ -78,7 +78,12 @@ class System:
 
     def run(self, request: Request) -> Solution:
         """The solver's own operations, without the derivative rule."""
-        return self.solver(request.b).solve(request)
+        solver = self.solver(request.b)
+        if solver.lacks_digits(request):
+            if self._can_widen(request.b):
+                return self._run_in_float64(request)
+            warn_of_rounding(request.mu.flatten()[request.mu.log().abs().argmax()].item(), request.b.dtype)
+        return solver.solve(request)
 
     def solver(self, x: Tensor) -> Solver:
         """The solver for pictures like x. All solves of one system have such pictures."""
@@ -110,6 +115,20 @@ class System:
         if self.t is None or not any(needs):
             return [None] * len(needs)
         return self.t.gradients([(self.t.apply(v), u), (self.t.apply(u), v)], needs)
+
+    def _can_widen(self, x: Tensor) -> bool:
+        """Only a CPU has cheap float64, and a user's operator may not take it."""
+        is_known = self.a.key is not None and (self.t is None or self.t.key is not None)
+        return is_known and x.is_cpu and x.dtype != torch.float64
+
+    def _run_in_float64(self, request: Request) -> Solution:
+        def double(v: Any) -> Any:
+            return None if v is None else v.double()
+
+        y, b, mu, limits, need_w = request
+        system = System(self.a, self.t, double(self.weights), double(self.confidence), self.shift)
+        x, w = system.run(Request(double(y), double(b), double(mu), limits, need_w))
+        return Solution(x.to(b.dtype), None if w is None else w.to(b.dtype))
 
     def _remember(self, x: Tensor, name: str, build: Callable[[], T], with_weights: bool = False) -> T:
         a, t = self.a, self.t

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from ctypes import CDLL
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -30,6 +31,8 @@ _MOST_DIRECT_AT_SCALE_1 = 16
 _MOST_IN_STRIPS = 0.8
 """Past this share of the picture, the strips along the borders cost more than the blur's own products."""
 
+_axes_once = lru_cache(maxsize=256)(blur_axes)  # a small solve with a new kernel feels their cost
+
 
 class _Strip(NamedTuple):
     """The same blur on both ends of an axis, with the middle cut out."""
@@ -53,7 +56,7 @@ class Blur(ElementaryMatrix):
         self.batch, channels = stencil.shape[:2]
         self.same_for_channels = channels == 1
         self.wraps = axes[0].padding == "circular"
-        self.is_periodic = all(axis.periodic for axis in axes)
+        self.is_periodic = False not in [axis.periodic for axis in axes]
 
         self._native = None if self._library is None else NativeBlur(self._library, stencil, axes)
         self.products: NativeBlur | Polyphase | Padded
@@ -65,7 +68,8 @@ class Blur(ElementaryMatrix):
     @classmethod
     def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "Blur":
         stencil = stencil_of(tensors[0], x)
-        return Blur(stencil, blur_axes(layout, stencil.shape[2:]), native.kernel_for(x))
+        axes = (blur_axes if is_exporting() else _axes_once)(layout, stencil.shape[2:])
+        return Blur(stencil, axes, native.kernel_for(x))
 
     def apply(self, x: Tensor) -> Tensor:
         return self.products.apply(x)

@@ -11,6 +11,8 @@ from fsr_torch.support.compat import has_values
 
 _WORST_CONDITION = 1e3
 """The condition number of K. Its pseudo-inverse would cost too many digits beyond that."""
+_ROUNDINGS = 4
+"""A singular value of R below so many roundings of the largest is 0, lest a tiny μ divide by it."""
 
 
 class Bands(NamedTuple):
@@ -88,6 +90,7 @@ class CoarseAndSharp(NamedTuple):
         mixes = [on_host(mix) @ whiten for mix in self.sharp_mixes] or [whiten[:, :0]]
         batch = max(len(mix) for mix in mixes)
         u, singular, turn = torch.linalg.svd(torch.cat([mix.expand(batch, -1, -1) for mix in mixes], 1))
+        singular = singular * (singular > _ROUNDINGS * torch.finfo(x.dtype).eps * singular[:, :1])
         rank = singular.shape[1]
         v = whiten @ turn.mT
 

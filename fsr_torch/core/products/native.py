@@ -23,7 +23,7 @@ class NativeBlur:
         self.scales = rows.scale, columns.scale
         padding = PADDINGS.index(rows.padding)
         shape = *stencil.shape[:2], *rows[:-1], padding, *columns[:-1], padding
-        self._plan = Plan(library, "blur", shape, stencil)
+        self._plan = Plan(library, library.fsr_plan_blur, shape, stencil)
         self.multiplications = library.fsr_blur_multiplications(self._plan) / (rows.scale * columns.scale)
         """For each sample of x. Negligible taps take none, and a separable stencil takes few."""
 

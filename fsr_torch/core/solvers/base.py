@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from fsr_torch.core.matrices.base import ClosedForm
 from fsr_torch.core.matrices.modes import BlockModes, Modes
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.core.solvers.problem import Problem
@@ -40,8 +39,6 @@ class Solver(ABC):
 
     exact = False
     """Whether it takes no iterations."""
-    closed_form: ClosedForm | None = None
-    """The whole solve as one call, if it is that."""
 
     @staticmethod
     @abstractmethod
@@ -72,6 +69,10 @@ class Solver(ABC):
     @abstractmethod
     def _solve(self, request: Request) -> Solution:
         """The same in the problem's own variables."""
+
+    def lacks_digits(self, request: Request) -> bool:
+        """Whether rounding in the request's dtype would spoil the solution."""
+        return False
 
     def invert_gram(self, r: Tensor, mu: Tensor) -> Tensor:
         """(A (W M)⁻¹ Aᵀ + μ)⁻¹ r, which is the w for a b of 0."""

@@ -15,7 +15,16 @@ State = tuple[Tensor, ...]
 
 
 class ConvergenceWarning(UserWarning):
-    """Conjugate gradients stopped before they reached their tolerance."""
+    """A solve has not reached its tolerance: conjugate gradients stopped short, or rounding is in the way."""
+
+
+def warn_of_rounding(mu: float, dtype: torch.dtype) -> None:
+    warnings.warn(
+        f"with this operator and transform, rounding in {dtype} may spoil the solve for a mu of {mu:.1e}; "
+        "bring mu nearer to 1, or give y and the operator float64",
+        ConvergenceWarning,
+        stacklevel=2,
+    )
 
 
 class Limits(NamedTuple):

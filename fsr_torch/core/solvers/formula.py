@@ -1,7 +1,7 @@
 """The closed form."""
 
 from fsr_torch.core.matrices.modes import Modes, SeparableModes
-from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
+from fsr_torch.core.solvers.base import Request, Solution, Solver
 from fsr_torch.core.solvers.problem import Problem
 from fsr_torch.support.modes import tracing
 
@@ -27,15 +27,12 @@ class Formula(Solver):
         inverse = problem.gram_inverse()
         return inverse is not None and inverse.exact
 
-    def __init__(self, problem: Problem, choose: Choose) -> None:
-        super().__init__(problem, choose)
-        self.closed_form = problem.a.closed_form
-
     def _solve(self, request: Request) -> Solution:
         y, prior, mu, _, need_w = request
-        if self.closed_form is not None:
-            return Solution(*self.closed_form(y, prior, mu, need_w))
-        a, inverse = self._problem.a, self._problem.gram_inverse()
+        a = self._problem.a
+        if a.closed_form is not None:
+            return Solution(*a.closed_form(y, prior, mu, need_w))
+        inverse = self._problem.gram_inverse()
         assert inverse is not None
         w = inverse.apply(a.residual(y, prior), mu)
         return Solution(a.add_adjoint(prior, w), w)

@@ -8,11 +8,16 @@ from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver, times
 from fsr_torch.core.solvers.cg import Limits, conjugate_gradients, inner_product
 from fsr_torch.core.solvers.preconditioners import primal_preconditioner
 from fsr_torch.core.solvers.problem import Problem
+from fsr_torch.support.cache import lazy
+from fsr_torch.support.compat import has_values
+from fsr_torch.support.tensors import probe
 
 _PASSES = 2
 """The data term is 1/μ times the other, which only a second pass then resolves."""
 _SHARE_OF_DIGITS, _ROUGHEST = 0.6, 1e-3
 """The tolerance of one pass: this power of the whole one's, and at most that."""
+_MOST_ROUNDING = 1e-3
+"""The rounding of either term of the equations may be this share of the other term."""
 _TINY = 1e-30
 
 
@@ -39,6 +44,29 @@ class Primal(Solver):
                 pull = times_weights(b - self._regularized(x), self._problem.weights)
                 x += self._step(a.add_adjoint(pull, a.residual(y, x) / mu), mu, limits)
         return Solution(x, a.residual(y, x) / mu if need_w else None)
+
+    def lacks_digits(self, request: Request) -> bool:
+        """Only M holds what A does not see, and only A what T does not. Each has to outweigh the other's rounding."""
+        _, b, mu, limits, _ = request
+        if (
+            self._problem.m is None
+            or limits.tolerance(b) >= _ROUGHEST
+            or not limits.warn
+            or not has_values(b)
+        ):
+            return False
+        if self._problem.a.estimate is not None:
+            return False
+        ratio = self._balance / mu
+        return bool(ratio.maximum(1 / ratio).max() * torch.finfo(b.dtype).eps > _MOST_ROUNDING)
+
+    @lazy
+    def _balance(self) -> Tensor:
+        """The μ at which both terms are about equally large."""
+        problem = self._problem
+        v = probe(problem.x.shape, problem.x)
+        penalty = (v * times_weights(self._regularized(v), problem.weights)).sum() / v.square().sum()
+        return problem.a.gain(problem.x).square() / penalty
 
     def _roughly(self, request: Request, estimate: Estimate) -> Tensor:
         """One short pass. What no sample sees converges slowly, so it starts from a good picture."""
