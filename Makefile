@@ -5,9 +5,9 @@ CPP := $(NATIVE)/cpp/*.cpp $(NATIVE)/cpp/*/*.h
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8
 QUICK := -m "not slow" --hypothesis-profile quick
 
-.PHONY: test quick lint sanitize test-with test-lowest wheels cross demo bench
+.PHONY: test quick lint sanitize slim test-slim test-with test-lowest wheels cross demo bench
 
-test: lint sanitize
+test: lint sanitize test-slim
 	$(PYTEST)
 
 quick: .venv/native.stamp
@@ -45,6 +45,12 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/bounds.txt -e '.[dev]'
 	OMP_NUM_THREADS=1 .venv-lowest/bin/python -m pytest -q -n auto --maxprocesses 8 $(QUICK) $(ARGS)
 
+slim: .venv/hatchling.stamp
+	cd slim && $(CURDIR)/$(BIN)/python -m hatchling build --target wheel --directory ../dist
+
+test-slim: slim .venv/dev.stamp
+	$(BIN)/python tests/slim.py
+
 wheels: .venv/wheels.stamp
 	$(BIN)/python hatch_build.py --wheels
 
@@ -63,6 +69,10 @@ $(BIN)/pip:
 
 .venv/native.stamp: $(CPP) hatch_build.py .venv/dev.stamp
 	$(BIN)/python hatch_build.py $(NATIVE) -Wall -Wextra -Werror
+	touch $@
+
+.venv/hatchling.stamp: | $(BIN)/pip
+	$(BIN)/pip install -q 'hatchling>=1.27'
 	touch $@
 
 .venv/base.stamp: pyproject.toml | $(BIN)/pip

@@ -2,6 +2,8 @@
 
 python hatch_build.py FOLDER FLAG…   builds into a folder with further flags, and fails if that fails
 python hatch_build.py --wheels       builds a wheel for each of `TARGETS` into dist/
+
+slim/pyproject.toml builds the same package with the hooks here, as `fsr-torch-slim`.
 """
 
 import os
@@ -12,6 +14,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
@@ -19,9 +22,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from hatchling.metadata.plugin.interface import MetadataHookInterface
 from packaging import tags
+from packaging.requirements import Requirement
 
-ROOT = Path(__file__).parent
+ROOT = Path(__file__).resolve().parent
 SOURCE = ROOT / "fsr_torch" / "native"
 AGREED = runpy.run_path(str(SOURCE / "source.py"))
 ZIG = "ziglang>=0.15,<0.18"
@@ -40,6 +45,8 @@ TARGETS = {
 }
 """A wheel's platform, and zig's name for it."""
 TARGET_VARIABLE = "FSR_WHEEL_PLATFORM"
+OWN_EXTRAS = "bench", "dev", "wheels"
+"""Those for work in a checkout, which the slim wheel does not offer."""
 
 
 class Compiler(NamedTuple):
@@ -169,6 +176,33 @@ def libraries_in(folder: Path) -> list[Path]:
     return [path for path in sorted(folder.glob("_*")) if path.suffix in (".so", ".dll")]
 
 
+def package_files() -> dict[str, str]:
+    """Each file of the package that is not built, with its path in a wheel."""
+    paths = (path for path in (ROOT / "fsr_torch").rglob("*") if path.is_file())
+    sources = (path for path in paths if path.suffix not in (".so", ".dll", ".pyc"))
+    return {str(path): path.relative_to(ROOT).as_posix() for path in sources}
+
+
+class SlimMetadata(MetadataHookInterface):
+    """The project's metadata, with only the dependencies in `keep`. The others become the extra `full`."""
+
+    def update(self, metadata: dict[str, Any]) -> None:
+        project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+        metadata.update({key: project[key] for key in metadata["dynamic"]})
+        metadata["readme"] = {
+            "content-type": "text/markdown",
+            "text": (ROOT / "README.md").read_text("utf-8"),
+        }
+        kept = [line for line in project["dependencies"] if Requirement(line).name in self.config["keep"]]
+        left_out = [line for line in project["dependencies"] if line not in kept]
+        extras = {
+            name: lines for name, lines in project["optional-dependencies"].items() if name not in OWN_EXTRAS
+        }
+        metadata["dependencies"] = kept
+        extras["train"] += left_out  # training reads pictures
+        metadata["optional-dependencies"] = {"full": left_out, **extras}
+
+
 class Hook(BuildHookInterface):  # type: ignore[type-arg]
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self._scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
@@ -177,6 +211,9 @@ class Hook(BuildHookInterface):  # type: ignore[type-arg]
             build_for(folder, wheel_platform)
         else:
             build_here(folder, self.app.display_warning)
+        if Path(self.root).resolve() != ROOT:  # the slim wheel, whose folder holds no files of its own
+            build_data["force_include"] |= package_files()
+            build_data["extra_metadata"][str(ROOT / "LICENSE")] = "LICENSE"
         if version != "editable" and (libraries := libraries_in(folder)):
             build_data["force_include"] |= {str(path): f"fsr_torch/native/{path.name}" for path in libraries}
             # They use neither Python's nor torch's interface, so only the platform matters.

@@ -19,6 +19,7 @@ from .operators.gradient import Gradient
 from .operators.periodic import Periodic
 from .operators.resize import Resize
 from .operators.stack import Stack
+from .operators.varying import VaryingBlur
 from .operators.wavelet import Wavelet
 from .restore.blur.estimation import estimate_kernel
 from .restore.frames.registration import register
@@ -53,6 +54,7 @@ __all__ = [
     "Stack",
     "TotalVariation",
     "UnrolledADMM",
+    "VaryingBlur",
     "Wavelet",
     "WaveletL1",
     "admm",

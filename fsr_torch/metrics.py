@@ -2,9 +2,13 @@
 
 import math
 
-from skimage.color import rgb2ycbcr
-from skimage.metrics import mean_squared_error, structural_similarity
 from torch import Tensor, from_numpy
+
+from fsr_torch.support.optional import needed_for
+
+with needed_for("fsr_torch.metrics"):
+    from skimage.color import rgb2ycbcr
+    from skimage.metrics import mean_squared_error, structural_similarity
 
 _WINDOW = 11
 

@@ -151,7 +151,7 @@ def solve_for(
 def prior_for(
     observed: Observation, prior: Any, mu: float | Tensor, transform: Degradation | None, limits: Limits
 ) -> Any:
-    """The given prior in the solve's dtype, or else the default one. Under a transform that is None, for 0."""
+    """The given prior in the solve's dtype, or else the default one. Under a transform that is None."""
     if prior is not None:
         return each_tensor(lambda part: cast(part, observed.y.dtype), prior)
     return default_prior(observed, mu, limits) if transform is None else None

@@ -127,7 +127,7 @@ def dtype_for_mu(
 ) -> torch.dtype:
     """`working_dtype`, widened if μ is so large that the rounding of Tᵀ prior would outweigh y.
 
-    That decides what T does not see, such as the mean under `Gradient`. Where float64 is not at hand, it warns.
+    y alone decides what T does not see, such as the mean under `Gradient`. Without float64, it warns.
     """
     if prior is None or dtype == torch.float64 or is_orthogonal(transform):
         return dtype

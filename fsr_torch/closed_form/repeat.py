@@ -1,8 +1,8 @@
 """The cache before `solve`, for a blur or a `Resize` with a prior and nothing else.
 
 Checking the arguments takes longer than a small solve, and a GPU waits for it too. The checks depend only on
-a call's signature: its shapes, dtypes and devices, and the operator's settings. So a signature that has passed
-is remembered, for any operator. An operator then keeps its solver for it, while its kernel stays the same.
+a call's signature: its shapes, dtypes and devices, and the operator's settings. So a signature that has
+passed is remembered, for any operator. Each keeps its own solver for it, while its kernel stays the same.
 
 After a network's layers the interpreter's own code is out of the processor's cache, and each helper takes
 about 10 µs to fetch. So the path of a repeated call stands in few functions.
@@ -63,7 +63,7 @@ def remember(y: Any, prior: Any, op: Any) -> None:
         _checked = with_entry(_checked, (signature, _kind_of(op, kernel)), bare, _MOST_CHECKED)
 
 
-def _signature(y: Any, prior: Any, op: Any) -> tuple[Hashable, Tensor | None, Cache] | None:
+def _signature(y: Any, prior: Any, op: Any) -> tuple[Any, Tensor | None, Cache] | None:
     """The signature, with the operator's kernel and cache. None if the call has to take the long way."""
     if is_dynamo_compiling() or type(prior) is not type(y) or (found := repeatable(op)) is None:
         return None
@@ -84,7 +84,7 @@ def _no_tool_objects(y: Any) -> bool:
     return has_values(y) and not is_capturing() and not (y.is_cpu and is_recording())
 
 
-def _kind_of(op: Any, kernel: Tensor | None) -> Hashable:
+def _kind_of(op: Any, kernel: Tensor | None) -> Any:
     return type(op) if kernel is None else (type(op), kernel.shape, kernel.dtype, kernel.device)
 
 

@@ -11,7 +11,8 @@ from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
 from fsr_torch.models.checkpoints import HEADER
-from fsr_torch.models.weights import can_save, metadata, save_weights
+from fsr_torch.models.own_format import metadata
+from fsr_torch.models.weights import can_save, save_weights
 from fsr_torch.support.checks import real
 
 _BETAS, _PRECONDITION_EVERY = (0.95, 0.99), 30

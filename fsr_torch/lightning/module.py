@@ -17,7 +17,8 @@ from fsr_torch.lightning.base import Training
 from fsr_torch.lightning.degradations import Batch
 from fsr_torch.metrics import scores
 from fsr_torch.models.checkpoints import HEADER
-from fsr_torch.models.weights import metadata, network_in, pretrained
+from fsr_torch.models.own_format import metadata
+from fsr_torch.models.weights import network_in, pretrained
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
 from fsr_torch.operators.interface import packed

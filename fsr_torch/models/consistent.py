@@ -12,6 +12,7 @@ from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.models.data_steps import effective_scale, noise_variance, smooth_start
 from fsr_torch.models.enlarging import enlarge, input_channels
 from fsr_torch.models.networks import UnrolledADMM
+from fsr_torch.models.own_format import shipped
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
 from fsr_torch.operators.interface import check_observation, grids, is_reduction, packed
@@ -143,12 +144,9 @@ class Consistent(nn.Module):
 
 def restorer(like: Tensor) -> UnrolledADMM:
     """The shipped `unrolled`, for such tensors. No module holds it, so none stores or trains it."""
-    from fsr_torch.models.weights import pretrained  # which builds on this module
-
     if (found := _restorers.get(key := (like.device, like.dtype))) is None:
         with torch.inference_mode(False):
-            found = pretrained("unrolled").requires_grad_(False).to(*key)  # type: ignore[assignment]
-        assert found is not None
+            found = shipped("unrolled").requires_grad_(False).to(*key)
         if not tracing():
             _restorers[key] = found
     return found

@@ -155,7 +155,7 @@ def blur_size(low: Size, taps: Size, scales: int | Size, padding: str) -> Size:
 
 
 def blur_layout(size: Size, taps: Size, scales: int | Size, padding: str, offsets: int | Size) -> Layout:
-    """The layout of a blur. Its grids count half samples, since the middle of an even kernel lies between two."""
+    """A blur's layout. It counts half pixels, since the middle of an even kernel lies between two."""
     valid = padding == "valid"
     grids = []
     for n, k, (scale, offset) in zip(size, taps, blur_steps(scales, offsets, len(size)), strict=True):

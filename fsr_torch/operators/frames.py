@@ -135,7 +135,8 @@ class Frames(LaidOut):
             )
 
         def build() -> tuple[Tensor, Tensor]:
-            dtype = working(x).dtype
+            # A CPU may solve in float64 for a tiny μ, which would divide by the rounding of float32 kernels.
+            dtype = torch.float64 if x.is_cpu else working(x).dtype
             return shifted_kernels(_five_axes(kernel).to(dtype), self._pixels(shifts.to(dtype)))
 
         return self._cache.derive(x, self.scale, build, (kernel, shifts), costly=True)

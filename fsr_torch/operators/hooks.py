@@ -1,4 +1,4 @@
-"""An operator's forward hooks, which a solve would pass over, since it uses the matrix and calls no module."""
+"""An operator's forward hooks, which a solve would pass over, since it calls the matrix and no module."""
 
 import torch
 from torch import Tensor
@@ -28,7 +28,7 @@ def run_hooks(op: Operator, x: Tensor) -> None:
         plain = tensors_in(type(op).forward(op, probe(x.shape, x)))
         require(
             _are_same(hooked, plain),
-            f"a hook on {type(op).__name__} changes its input or its result, and so its adjoint and its solve "
+            f"a hook on {type(op).__name__} changes its input or its result, so its adjoint and its solve "
             "would not be those of op(x); remove the hook, and compose with @ or subclass fsr.Degradation",
         )
     for part, picture in describe(op)._parts(x):

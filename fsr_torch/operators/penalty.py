@@ -52,7 +52,7 @@ def penalty(transform: Degradation, x: Tensor, weights: Tensor | None = None) ->
 
 
 def _root_of(weights: Tensor, low: tuple[int, ...], picture: Tensor) -> Linear:
-    """The diagonal matrix of their roots, for packed coefficients of shape `low`, whose bands are such pictures."""
+    """The diagonal matrix of their roots, for packed coefficients of shape `low` with such bands."""
     grids = unit_grids(low[2:])
     channels = low[1]
 

@@ -7,6 +7,10 @@ from functools import cache
 from importlib import resources
 from types import ModuleType
 
+import numpy as np
+
+from fsr_torch.support.optional import needed_for
+
 _lock = threading.Lock()
 
 
@@ -19,7 +23,8 @@ def lowlevel() -> ModuleType:
         vars(stand_in)["resource_stream"] = lambda package, name: (resources.files(package) / name).open("rb")
         sys.modules.setdefault("pkg_resources", stand_in)
         try:
-            return importlib.import_module("pytorch_wavelets.dwt.lowlevel")
+            with needed_for("Wavelet"):
+                return importlib.import_module("pytorch_wavelets.dwt.lowlevel")
         finally:
             if sys.modules.get("pkg_resources") is stand_in:
                 del sys.modules["pkg_resources"]
@@ -27,8 +32,8 @@ def lowlevel() -> ModuleType:
 
 def orthogonal_filters(name: str) -> tuple[list[float], list[float]]:
     """The low-pass and high-pass synthesis filters of an orthogonal wavelet."""
-    import numpy as np
-    import pywt
+    with needed_for("Wavelet"):
+        import pywt
 
     if name not in pywt.wavelist(kind="discrete"):
         raise ValueError(f"wavelet must be a name such as 'haar', 'db4', 'sym8' or 'coif2', got {name!r}")

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from fsr_torch.closed_form.missing import filled
 from fsr_torch.models.conditions import ROUNDING
@@ -24,6 +23,7 @@ from fsr_torch.restore.frames.tracks import Track
 from fsr_torch.restore.luma import LUMA_NOISE, luma_of
 from fsr_torch.restore.methods import noise_level, tune, with_rounding
 from fsr_torch.restore.options import Options, whole_scales
+from fsr_torch.restore.progress import with_bar
 from fsr_torch.restore.sources import MosaicPicture, Picture, TrackedFrames, optics_of
 from fsr_torch.restore.tiles import Source, by_tiles
 from fsr_torch.support.tensors import no_autocast
@@ -151,7 +151,7 @@ def restore_several(
         typical = burst.frame(burst.sharpest if burst.smears[reference] else reference).samples[None]
         scene = Scene(typical, options)
         noise = scene.noise_of(scene.stretch(typical)).clamp_min(_LEAST_NOISE)
-        bar = partial(tqdm, unit="frame", leave=False, disable=None if options.progress else True)
+        bar = partial(with_bar, unit="frame", shown=options.progress)
         tracked = burst.track(reference, scene.stretch, noise.item(), bar)
 
     if len(tracked.tracks) < 2:

@@ -8,12 +8,12 @@ from itertools import product
 from typing import NamedTuple
 
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.models.foreign import Upscaler
 from fsr_torch.operators.base import Degradation
 from fsr_torch.restore.methods import Restore
+from fsr_torch.restore.progress import with_bar
 from fsr_torch.support.checks import whole
 
 _REACH = 16
@@ -76,7 +76,7 @@ def by_tiles(
         )
     ]
     tiles, x = list(product(*axes)), None
-    for spans in tqdm(tiles, unit="tile", leave=False, disable=None if progress and tiles[1:] else True):
+    for spans in with_bar(tiles, "tile", progress and len(tiles) > 1):
         y, op, confidence, margins = source.window(spans)
         solved = restore(y, op, confidence)
         for dim, (span, margin) in enumerate(zip(spans, margins, strict=True), 2):

@@ -1,6 +1,7 @@
 """Random operators, every shape of μ, transforms and confidence, against dense least squares."""
 
 import copy
+import warnings
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 import fsr_torch as fsr
 from tests import dense
+from tests.accelerator import DEVICE, Accelerator
 from tests.operators.random_operators import (
     OTHER_TRANSFORMS,
     PERIODIC_TRANSFORMS,
@@ -99,3 +101,44 @@ def test_gradients_agree_with_those_of_the_dense_solve(name, data, periodic):
         *(torch.autograd.grad((x * weights).sum(), inputs) for x in results), strict=True
     ):
         dense.assert_near(ours, theirs, 1e-5)
+
+
+def is_well_conditioned(op, shape):
+    """Whether A is, apart from any null space."""
+    values = torch.linalg.svdvals(dense.whole_matrix(op, shape))
+    return not ((values > 1e-14) & (values < 0.03 * values.max())).any()
+
+
+@pytest.mark.parametrize("name", ["none", "gradient", "open gradient", "filters", "convolution", "unknown"])
+@given(data=st.data(), exponent=st.integers(-12, 6), periodic=st.booleans())
+@torch.no_grad()
+def test_float32_is_right_or_warns_for_any_mu(name, data, exponent, periodic):
+    y, v, op, mu, transform, shape = problem(data, periodic, name, 10.0**exponent)
+    y, v, mu = dense.each(torch.Tensor.float, y), v.float(), torch.as_tensor(mu).float()
+    op, transform = op.float(), transform and transform.float()
+    in_double = copy.deepcopy(op).double(), mu, transform and copy.deepcopy(transform).double(), shape
+    assume(is_well_conditioned(in_double[0], shape))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fsr.ConvergenceWarning)
+        x = fsr.solve(y, v, op, mu, transform)
+    if not caught:
+        dense.assert_near(x, expected(y, v, *in_double), 2e-3)
+
+
+@pytest.mark.parametrize("mu", [1e-12, 1e-10, 1e-8, 1e-6, 1e4, 1e6])
+def test_a_cpu_is_right_where_float32_is_not_and_an_accelerator_warns(mu):
+    shifts, shape = torch.tensor([[0, 0], [0.3, 0.5]]), (1, 1, 6, 6)
+    op = fsr.Frames(fsr.kernels.gaussian(5, 0.8), 2, shifts) @ fsr.Resize(2, padding="circular")
+    y, v = torch.rand(1, 2, 1, 2, 2, requires_grad=True), torch.rand(1, 1, 2, 6, 6)
+    results = fsr.solve(y, v, op, mu, fsr.Gradient()), expected(y, v, op, mu, fsr.Gradient(), shape)
+    assert results[0].dtype == torch.float32
+    dense.assert_near(*results, 1e-4)
+    dense.assert_near(*(torch.autograd.grad(x.square().sum(), y)[0] for x in results), 1e-3)
+    with Accelerator(), pytest.warns(fsr.ConvergenceWarning, match="rounding in torch.float32.*float64"):
+        fsr.solve(y.to(DEVICE), v.to(DEVICE), op.to(DEVICE), mu, fsr.Gradient())
+
+
+def test_a_fusion_does_not_divide_by_the_rounding_of_its_rank():
+    op, x = fsr.MixChannels(torch.rand(2, 1)) @ fsr.MixChannels(torch.rand(1, 5)), torch.rand(1, 5, 2, 2)
+    y = torch.rand(1, 2, 2, 2)
+    dense.assert_near(fsr.solve(y, x, op, 1e-10), expected(y, x, op, 1e-10, None, x.shape), 1e-4)

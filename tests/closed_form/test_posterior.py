@@ -223,3 +223,53 @@ def test_on_the_simulated_accelerator(name):
 
     op, transform, _ = CASES[name]()
     assert_as_on_the_cpu(outputs, torch.rand(2, 3, 2, 4), op.float(), torch.tensor(0.1), tolerance=2e-3)
+
+
+READINGS = {
+    "mean": lambda p: p.mean,
+    "variance": lambda p: p.variance,
+    "evidence": lambda p: p.log_evidence(),
+    "draw": lambda p: p.rsample(),
+}
+
+
+def inputs_and_posterior(**options):
+    shapes = (1, 1, 3, 4), (1, 1, 2, 6, 8), (1, 3, 2), (3, 3), (), ()
+    y, v, filters, kernel, mu, noise = inputs = [(dense.rand(*s) + 0.1).requires_grad_() for s in shapes]
+    transform = fsr.FilterBank(torch.cat([filters, -filters.flip(1) / 2 + 1]))
+    return inputs, fsr.Posterior(y, v, fsr.BlurDownsample(kernel, 2), mu, noise, transform, **options)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("read", READINGS.values(), ids=READINGS)
+def test_a_reading_without_gradients_leaves_later_ones_theirs(read, mode):
+    def gradient(first_mode):
+        torch.manual_seed(0)
+        (*_, kernel, _, _), posterior = inputs_and_posterior()
+        with first_mode():
+            read(posterior)
+        return torch.autograd.grad(read(posterior).square().sum(), kernel)[0]
+
+    torch.testing.assert_close(gradient(mode), gradient(torch.enable_grad))
+
+
+@pytest.mark.parametrize("read", READINGS.values(), ids=READINGS)
+def test_edits_of_the_inputs_or_of_a_reading_change_nothing(read):
+    def reading(edit):
+        torch.manual_seed(0)
+        inputs, posterior = inputs_and_posterior()
+        with torch.no_grad():
+            for tensor in inputs if edit else ():
+                tensor.mul_(2)
+            read(posterior).mul_(2 if edit else 1)
+            return read(posterior)
+
+    torch.testing.assert_close(reading(edit=True), reading(edit=False))
+
+
+def test_an_estimated_variance_stays_the_same_and_still_gets_gradients():
+    inputs, posterior = inputs_and_posterior(confidence=dense.rand(3, 4), samples=2)
+    with torch.no_grad(), pytest.warns(UserWarning, match="estimated"):
+        assert torch.equal(posterior.variance, posterior.variance)
+    with pytest.warns(UserWarning, match="estimated"):
+        assert torch.autograd.grad(posterior.variance.sum(), inputs[-1])[0] > 0

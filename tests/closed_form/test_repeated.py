@@ -133,3 +133,26 @@ def test_what_an_operator_keeps_goes_with_it_at_once():
         assert kernel() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("kind", ["fixed", "parameter", "predicted"])
+def test_a_new_operator_of_a_known_signature_is_solved_for_its_own_kernel(kind):
+    call = warmed()
+    for _ in range(2):
+        leaf = (torch.rand(3, 3) / 4).requires_grad_(kind != "fixed")
+        call["op"] = fsr.BlurDownsample(leaf * 2 if kind == "predicted" else leaf, 2)
+        x = fsr.solve(**call)
+        dense.assert_near(x, exact(**call), 1e-5)
+        assert x.requires_grad == (kind != "fixed")
+
+
+def test_and_its_kernel_is_still_checked():
+    call = warmed()
+    with pytest.raises(ValueError, match="does not fit pictures"):
+        fsr.solve(**call | {"op": fsr.BlurDownsample(torch.rand(5, 1, 3, 3), 2)})
+
+
+def test_a_map_of_mu_after_plain_calls():
+    call, mu = warmed(), torch.rand(8, 8) + 0.1
+    x = fsr.solve(**call | {"mu": mu})
+    dense.assert_near(call["op"].adjoint(call["y"] - call["op"](x)), mu * (x - call["prior"]), 1e-5)

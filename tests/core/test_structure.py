@@ -23,28 +23,17 @@ SOURCES = {
 
 
 LAYERS = [
-    *["_", "native", "core", "core.products", "core.matrices", "core.solvers", "core.autograd", "kernels"],
-    *[
-        "operators",
-        "transforms",
-        "closed_form",
-        "splitting",
-        "models",
-        "freezing",
-        "blind",
-        "metrics",
-        "printed",
-        "io",
-    ],
+    *["support", "native"],
+    *["core", "core.products", "core.matrices", "core.solvers", "core.autograd"],
+    *["kernels", "operators", "closed_form", "splitting", "models", "freezing", "metrics", "printed", "io"],
     *["restore.blur", "restore.frames", "restore", "deepinv", "lightning", "cli", "__main__"],
 ]
-"""The folders and the files beside them, from the bottom up. "_" stands for the private helpers."""
+"""The folders and the files beside them, from the bottom up."""
 
 
-def imports(name, deferred=True):
-    """The package's modules that it imports; if `deferred`, those inside functions too."""
-    tree = ast.parse(SOURCES[name])
-    for node in ast.walk(tree) if deferred else tree.body:
+def imports(name):
+    """The package's modules that it imports, inside functions too."""
+    for node in ast.walk(ast.parse(SOURCES[name])):
         if isinstance(node, ast.ImportFrom):
             inner = (f"{node.module}.{alias.name}" for alias in node.names)
             found = [module if module in SOURCES else node.module for module in inner]
@@ -56,8 +45,7 @@ def imports(name, deferred=True):
 def layer(name):
     path = PACKAGE.parent.joinpath(*name.split("."))
     folder = path if path.is_dir() or path.parent == PACKAGE else path.parent
-    label = ".".join(folder.relative_to(PACKAGE).parts)
-    return LAYERS.index("_" if re.match("_[a-z]", label) else label)
+    return LAYERS.index(".".join(folder.relative_to(PACKAGE).parts) or "support")
 
 
 def test_no_folder_imports_from_above():
@@ -66,7 +54,7 @@ def test_no_folder_imports_from_above():
 
 
 def test_no_files_import_each_other():
-    graph = {name: set(imports(name, deferred=False)) for name in SOURCES}
+    graph = {name: set(imports(name)) for name in SOURCES}
     assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)  # a circle raises
 
 

@@ -10,7 +10,7 @@ from safetensors.torch import load_file, save_file
 
 import fsr_torch as fsr
 from fsr_torch.metrics import psnr
-from fsr_torch.models.weights import metadata
+from fsr_torch.models.own_format import metadata
 from fsr_torch.support.names import SHIPPED
 
 SMALL = {"widths": (4, 6), "blocks": (1, 1)}

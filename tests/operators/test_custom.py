@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -102,3 +104,39 @@ def test_an_adjoint_of_the_wrong_scale_gives_a_warning():
 
     with pytest.warns(UserWarning, match=r"not the adjoint.*is 16 but.*is 8"):
         fsr.solve(torch.ones(1, 1, 2, 2), torch.ones(1, 1, 2, 2), Double(), 1)
+
+
+class Careless(fsr.Degradation):
+    def __init__(self, blur, adjoint):
+        super().__init__()
+        self.blur, self.wrong = blur, adjoint
+
+    def forward(self, x):
+        return self.blur(x)
+
+    def adjoint(self, y, size=None):
+        return self.wrong(self.blur, y)
+
+
+MISTAKES = {
+    "shifted": lambda op, y: op.adjoint(y).roll(1, 3),
+    "not flipped": lambda op, y: fsr.BlurDownsample(op.kernel.flip(0, 1), 2, op.padding).adjoint(y),
+    "other borders": lambda op, y: fsr.BlurDownsample(op.kernel, 2, "replicate").adjoint(y),
+}
+
+
+@pytest.mark.parametrize("width", [1, 6])
+@pytest.mark.parametrize("mistake", MISTAKES.values(), ids=MISTAKES)
+def test_an_adjoint_that_smooth_pictures_would_pass_gives_a_warning(mistake, width, photo):
+    kernel = fsr.kernels.gaussian(6 * width + 1, width) * torch.linspace(0.7, 1.3, 6 * width + 1)
+    op, x = Careless(fsr.BlurDownsample(kernel, 2), mistake), photo[..., :96, :96]
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="Careless.adjoint is not the adjoint"):
+            fsr.solve(op(x), x, op, 1.0, tol=1e-2)
+
+
+def test_an_adjoint_in_half_precision_gives_none():
+    op = Careless(fsr.BlurDownsample(torch.rand(5, 5), 2), lambda op, y: op.adjoint(y.bfloat16()).float())
+    x = torch.rand(1, 3, 32, 32)
+    with warnings.catch_warnings(action="error"):
+        assert fsr.solve(op(x) / 2, x, op, 10.0, tol=1e-2).isfinite().all()

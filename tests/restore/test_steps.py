@@ -1,5 +1,7 @@
 """Each step of `fuse` earns its place: on the burst that it is for, the result is worse without it."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +12,7 @@ from fsr_torch.lightning.cameras import photographed
 from fsr_torch.metrics import psnr
 from fsr_torch.restore import pipeline
 from fsr_torch.restore.blur import stated
-from fsr_torch.restore.frames import alignment, burst, exposure, pieces, refinement, tracks
+from fsr_torch.restore.frames import alignment, burst, exposure, flow, pieces, refinement, tracks
 from fsr_torch.restore.frames.fields import smooth
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.frames.sharpness import relative_sharpness, sharpness
@@ -179,3 +181,18 @@ def test_frames_that_show_different_things_are_equally_sharp(photo):
     grey = photo[0].mean(0)
     other = smooth(grey.flip(0), 1.5)
     assert relative_sharpness(other, grey, torch.ones_like(grey, dtype=torch.bool)) == 1
+
+
+def test_without_opencv_another_flow_does_as_well(photo, monkeypatch):
+    def score():
+        bursts = [BURSTS[kind](photo[..., :168, :168]) for kind in ("walkers", "crossed", "parallax")]
+        return np.mean([psnr(fsr.fuse(y, 2, blur=0.7, method="prior"), truth) for y, truth in bursts])
+
+    assert flow._opencv() is not None
+    with_opencv = score()
+    monkeypatch.setitem(sys.modules, "cv2", None)
+    assert flow._opencv() is None
+    without = score()
+    assert without > with_opencv - 0.15
+    monkeypatch.setattr(flow, "_REACHES", ())
+    assert score() < without - 0.03

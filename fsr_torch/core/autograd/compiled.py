@@ -36,7 +36,7 @@ def derivative(numbers: list[int], by: int, w: Any, x: Any, *tensors: Tensor) ->
 
 @torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
 def solve(numbers: list[int], max_iter: int, tol: float | None, *inputs: Any) -> tuple[Tensor, Tensor | None]:
-    """`System.solve`. `numbers` are the integers of A and of any T, and `inputs` are y, b, μ and the tensors."""
+    """`System.solve`, for the system with those `integers`. `inputs` are y, b, μ and its tensors."""
     y, b, mu, weights, confidence, *tensors = inputs
     a, t = _read(numbers, tensors, _OpaqueElementary, None)
     x, w = _OpaqueSystem(a, t, weights, confidence).solve(Request(y, b, mu, Limits(max_iter, tol), True))

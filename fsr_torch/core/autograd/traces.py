@@ -147,7 +147,7 @@ class DisjointTraces:
 
     @torch.no_grad()
     def holds(self) -> bool:
-        """Whether no two share one. Then the signs of y's samples leave the magnitudes of Aᵀ y as they are."""
+        """Whether no two share one. Then the signs of y leave the magnitudes of Aᵀ y as they are."""
         signs = torch.where(probe(self._ones.shape, self._ones) > 0, self._ones, -1)
         return torch.equal(self._a.adjoint(signs).abs(), self._a.adjoint(self._ones).abs())
 

@@ -89,7 +89,7 @@ class FrequencyBlocks:
         values = self._of_x.gains(self._diagonal.values)
         return values.expand(-1, self._planes[1], -1, -1).flatten(1, 2)[:, None] if self._joint else values
 
-    def decompose(self, factor: Callable[[Tensor, Tensor | None], Any], where: Tensor | None = None) -> Any:
+    def decompose(self, factor: Callable[[Tensor, Any], Any], where: Tensor | None = None) -> Any:
         """`factor(a, m)` at all frequencies, or at those that the mask `where` marks.
 
         It gets the blocks of a few frequencies at a time, which bounds the memory. Of a diagonal M it gets

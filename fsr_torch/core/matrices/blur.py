@@ -103,11 +103,15 @@ class Blur(ElementaryMatrix):
     def gram_inverse(self, x: Tensor) -> GramInverse:
         if not self.is_periodic and self._kronecker is not None:
             return GramInverse(self._kronecker.invert, exact=True)
+        return self.circulant_gram_inverse()
+
+    def circulant_gram_inverse(self) -> GramInverse:
+        """The inverse by FFTs, which is exact only if the blur is periodic."""
         circulant = self._circulant_gram
         return GramInverse(lambda r, mu: circulant(r, mu, True), exact=self.is_periodic)
 
     @lazy
-    def closed_form(self) -> ClosedForm | None:  # type: ignore[override]
+    def closed_form(self) -> ClosedForm | None:
         if not self.is_periodic:
             return None
         if self._library is not None and self._native is not None and can_transform(self.low):
@@ -137,7 +141,7 @@ class Blur(ElementaryMatrix):
 
     @lazy
     def _circulant_gram(self) -> Callable[[Tensor, Tensor, bool], Tensor]:
-        """Multiplies or divides by A Aᵀ + μ; with borders, by that of the blur on a larger, periodic canvas."""
+        """Multiplies or divides by A Aᵀ + μ; with borders, by that of the blur on a periodic canvas."""
         axes = self._axes if self.is_periodic else canvas(self._axes)
         size = self.low if self.is_periodic else tuple([axis.outputs for axis in axes])
         if self._library is not None and self._native is not None and can_transform(size):

@@ -62,7 +62,7 @@ class GramFactors(NamedTuple):
 
 
 class NormalFactors(NamedTuple):
-    """For any A and M: a basis of x in which AᴴA is `singular`², M is `penalties`, and A·basis = left·singular.
+    """For any A and M: a basis of x in which M is `penalties`, and A·basis = left·singular.
 
     It is larger than the Gram matrix's factors, but divides by nothing that may be small.
     """
@@ -125,7 +125,7 @@ class NormalFactors(NamedTuple):
 
 
 def _whitening(normal: Tensor) -> Tensor:
-    """W with Wᴴ normal W = 1, but for the directions that only ε holds: they would magnify rounding by 1/ε."""
+    """W with Wᴴ normal W = 1, but for the directions that only ε holds, which would magnify rounding."""
     values, vectors = torch.linalg.eigh(normal)
     largest = values[..., -1:].clamp_min(1)
     values = torch.where(values - EPSILON < _UNSEEN * largest, largest, values)

@@ -66,7 +66,7 @@ class _Normal(Regularization):
         return _diagonal(self._t.unweighted, self._floor)
 
     @lazy
-    def separated(self) -> Separated | None:  # type: ignore[override]
+    def separated(self) -> Separated | None:
         if not self.mixes_channels or not has_values(self._x):
             return None
         if (found := self._shown_factors() or self._measured_factors()) is None:

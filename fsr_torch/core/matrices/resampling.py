@@ -23,7 +23,7 @@ from fsr_torch.support.tensors import Size
 
 
 class Banded(ElementaryMatrix):
-    """The `resampling` table of that name on each axis. A layout alone builds the transposed interpolation."""
+    """The `resampling` table of that name on each axis. From a layout, it is a transposed interpolation."""
 
     same_for_channels = True
 

@@ -31,7 +31,7 @@ class Bands(NamedTuple):
 
 
 class CoarseAndSharp(NamedTuple):
-    """A coarse sensor mixes the bands by K, and does the same map S to each. Sharp ones only mix them, by R."""
+    """A coarse sensor mixes the bands by K, and maps each by S. The sharp ones only mix them, by R."""
 
     sensors: Sensors
     parts: list[Factors]
@@ -80,7 +80,7 @@ class CoarseAndSharp(NamedTuple):
         return sum(mix.shape[1] for mix in self.sharp_mixes)
 
     def bands(self, x: Tensor, q: Tensor | None) -> Bands:
-        """The bands of pictures like x. Q is M's factor for the channels, on the host; None is the identity."""
+        """The bands of pictures like x. Q is M's factor for the channels, on the host; None is 1."""
         identity = torch.eye(x.shape[1], dtype=host().dtype, device="cpu")[None]
         whiten = identity
         if q is not None:

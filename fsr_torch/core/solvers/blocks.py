@@ -33,7 +33,7 @@ class _Factors(NamedTuple):
 
 
 class Blocks(Solver):
-    """x = Ψ b + Ψ Aᵀ w by the Gram matrix's factors, and by the normal equations' where those do not serve."""
+    """x = Ψ b + Ψ Aᵀ w by the Gram matrix's factors where they serve, and else by the normal equations."""
 
     exact = True
 
@@ -58,11 +58,11 @@ class Blocks(Solver):
             return Solution(a.add_adjoint(b, w) if weights is None else b + a.adjoint(w) / weights, w)
 
         vectors = None if y is None else blocks.of_y(y)
-        x, w = self._solve_vectors(vectors, blocks.of_x(b), _four_axes(mu), need_w)
-        x = blocks.to_x(x)
+        of_x, of_w = self._solve_vectors(vectors, blocks.of_x(b), _four_axes(mu), need_w)
+        x = blocks.to_x(of_x)
         if gram is not None and gram.psi is None:  # Ψ b is b, which need not pass through the FFT
             x = b + x
-        return Solution(x, None if w is None else blocks.to_y(w))
+        return Solution(x, None if of_w is None else blocks.to_y(of_w))
 
     def invert_gram(self, r: Tensor, mu: Tensor) -> Tensor:
         gram = self._factors.gram

@@ -24,7 +24,7 @@ _HARMLESS = 0.29
 _MOST_INHERENT = 1e4
 """A wide blur magnifies it by about ‖A‖/√μ whatever the solver. Up to this factor, that passes too."""
 _W_ERROR, _FEW_STEPS = 1e-3, 50
-"""In backward, a faster solver's w may hold rounding over μ. Past this share, so many steps are tried first."""
+"""In backward, a faster solver's w holds rounding over μ. Past this share, so many steps go first."""
 _MOST_TRACED_ERROR = 1e-3
 """Under a tracer, which cannot turn to iterations, rounding may reach this share of x."""
 MIXES_CHANNELS = (

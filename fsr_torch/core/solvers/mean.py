@@ -1,7 +1,7 @@
 """The mean of x, which is solved apart wherever Ψ = M⁻¹ is used: for differences, Ψ is 1e8 on a constant.
 
-Ψ then leaves the constant picture out. Let m be M's eigenvalue for that picture, and gain·e its image under A,
-where e has norm 1. With t, the part of w along e, the mean solves two equations of its own:
+Ψ then leaves the constant picture out. Let m be M's eigenvalue for that picture, and gain·e its image
+under A, where e has norm 1. With t, the part of w along e, the mean solves two equations of its own:
 
     m·mean − gain·t = β      gain·mean + γ·t = ρ
 
@@ -42,7 +42,7 @@ class MeanElimination:
         beta: Tensor,
         mu: Tensor,
         precondition: Map,
-        typical: Tensor,
+        typical: Tensor | float,
         limits: Limits,
         reference: Tensor | None,
     ) -> tuple[Tensor, Tensor]:

@@ -46,7 +46,7 @@ class Primal(Solver):
         return Solution(x, a.residual(y, x) / mu if need_w else None)
 
     def lacks_digits(self, request: Request) -> bool:
-        """Only M holds what A does not see, and only A what T does not. Each has to outweigh the other's rounding."""
+        """Only M holds what A does not see, and the reverse. So each must outweigh the other's rounding."""
         _, b, mu, limits, _ = request
         if (
             self._problem.m is None

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from fsr_torch.support.optional import needed_for
+
 _LEAST_SIDE = 7
 """A smaller kernel has no rim to judge by."""
 _SUM_TOLERANCE = 0.1
@@ -121,7 +123,8 @@ def _pedestal(kernel: Tensor) -> tuple[float, float] | None:
 
 def _around_the_peak(above: Tensor, kernel: Tensor) -> Tensor:
     """The connected part of `above` that holds the peak, and a sample more on each side."""
-    from scipy import ndimage
+    with needed_for("checking a stated kernel"):
+        from scipy import ndimage
 
     labels = ndimage.label(above.numpy(), torch.ones([3] * above.ndim).numpy())[0]
     return torch.from_numpy(ndimage.binary_dilation(labels == labels.flat[int(kernel.argmax())]))

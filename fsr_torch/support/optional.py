@@ -1,0 +1,29 @@
+"""The error for a dependency that `fsr-torch-slim` leaves out."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_DISTRIBUTIONS = {
+    "PIL": "pillow",
+    "pytorch_wavelets": "pytorch-wavelets PyWavelets",
+    "pywt": "pytorch-wavelets PyWavelets",
+    "skimage": "scikit-image",
+}
+"""What to install for a module, where that has another name."""
+
+
+def remedy(what: str, error: ModuleNotFoundError) -> str:
+    module = (error.name or "").partition(".")[0]
+    return (
+        f"{what} needs {module}; install it with `pip install {_DISTRIBUTIONS.get(module, module)}`, "
+        "or all that fsr-torch-slim leaves out with `pip install 'fsr-torch-slim[full]'`"
+    )
+
+
+@contextmanager
+def needed_for(what: str) -> Iterator[None]:
+    """Around imports. If one is missing, the error names the command that installs it."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(remedy(what, error), name=error.name) from None
