@@ -1,4 +1,9 @@
-"""Load pytorch-wavelets, whose release 1.3.0 imports `pkg_resources`, which setuptools no longer has."""
+"""Load pytorch-wavelets, whose release 1.3.0 needs some care.
+
+It imports `pkg_resources`, which setuptools no longer has, and does not declare PyWavelets. It rounds filters
+to the default dtype, so we call its one-dimensional filter banks with our own. It also grows odd sizes and
+wraps short signals only once, which wavelet.py works around.
+"""
 
 import importlib
 import sys

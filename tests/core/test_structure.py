@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import fsr_torch as fsr
+from fsr_torch.core.solvers.choice import SOLVERS
 from fsr_torch.support import compat
 
 PACKAGE = Path(fsr.__file__).parent
@@ -58,11 +59,12 @@ def test_no_files_import_each_other():
     assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)  # a circle raises
 
 
-def test_the_architecture_names_every_file_of_the_core():
+def test_the_architecture_names_every_folder_and_solver_and_no_file_that_is_gone():
     page = (PACKAGE.parent / "docs" / "architecture.md").read_text("utf-8")
-    named = set(re.findall(r"(\w+)\.py`", page))
-    files = [path for folder in ("core", "operators") for path in (PACKAGE / folder).rglob("[a-z]*.py")]
-    assert [path for path in files if path.stem not in named] == []
+    folders = [path.parent.name for pattern in ("*", "core/*") for path in PACKAGE.glob(f"{pattern}/__init__.py")]
+    assert [name for name in folders if f"{name}/" not in page] == []
+    assert [kind for kind in SOLVERS if f"`{kind.__name__}`" not in page] == []
+    assert [name for name in re.findall(r"[\w/]+\.py", page) if not any(PACKAGE.rglob(name))] == []
 
 
 @pytest.mark.parametrize(

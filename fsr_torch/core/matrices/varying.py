@@ -30,7 +30,7 @@ _LEAST_CELL = 16
 
 
 class _Windows(NamedTuple):
-    """Overlapping windows on one axis: entry j of window t is `weights[t, j]` times sample `samples[t, j]`."""
+    """Overlapping windows on one axis, as (window, entry). An entry is a weight times a sample."""
 
     samples: Array
     weights: Array
