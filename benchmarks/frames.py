@@ -1,10 +1,12 @@
 """Several frames: the solve's time, `register`'s error, and what `fuse` gains over one frame."""
 
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -138,6 +140,13 @@ def video(data: Path) -> None:
     show("Seven frames of video at ×4, dB of luma", rows, ".2f")
 
 
+def without_opencv(data: Path) -> None:
+    """The parts that need optical flow, with scikit-image's."""
+    with patch.dict(sys.modules, cv2=None):
+        motion(data)
+        video(data)
+
+
 def cost(data: Path) -> None:
     """Of `fuse`, in runs of `upscale` on one of the frames."""
     scene = colour(folder(data, "set14", 2)[0].with_name("monarch.png"))
@@ -156,4 +165,4 @@ def cost(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(speed, set14, motion, video, cost)
+    run_parts(speed, set14, motion, video, without_opencv, cost)

@@ -101,9 +101,8 @@ def _split(mu: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         largest = mu.detach().amax((1, *spatial(mu)) if joint else spatial(mu), keepdim=True)
         return largest, mu / largest
 
-    if not is_map(
-        mu
-    ):  # the same weights are the same tensor, so that what the host derives from them is kept
+    if not is_map(mu):
+        # The same μ gives the same tensor of weights, so that what the host derives from them is kept.
         return _splits.derive(mu, mu.shape, split, [mu])
     if not tracing() and has_values(mu) and not 0 < (least := mu.min()) <= mu.max() < torch.inf:
         bad = mu.max() if least > 0 else least
@@ -132,15 +131,20 @@ def dtype_for_mu(
     if prior is None or dtype == torch.float64 or is_orthogonal(transform):
         return dtype
     like = first_tensor(prior)
-    if isinstance(mu, Tensor):  # whose values are read only where that costs nothing
-        can_read = (
-            mu.is_cpu and mu.is_floating_point() and mu.numel() > 0 and has_values(mu) and not tracing()
-        )
-        mu = mu.max().item() if can_read else 0
-    if not isinstance(mu, (int, float)) or mu <= _MOST_MU or mu * mu <= _MOST_MU**2 * like.shape[-2:].numel():
+    largest = _largest(mu)
+    if largest <= _MOST_MU or largest * largest <= _MOST_MU**2 * like.shape[-2:].numel():
         return dtype
     if like.is_cpu and is_known(op) and (has_spectrum(transform) or is_traceable(transform)):
         return torch.float64
     if not tracing():
-        warn_of_rounding(mu, dtype)
+        warn_of_rounding(largest, dtype)
     return dtype
+
+
+def _largest(mu: Any) -> float:
+    """The largest value of an unchecked μ. It is 0 where reading it would stall a device or a trace."""
+    if isinstance(mu, (int, float)):
+        return mu
+    if not isinstance(mu, Tensor) or not mu.is_floating_point() or mu.numel() == 0:
+        return 0
+    return mu.max().item() if mu.is_cpu and has_values(mu) and not tracing() else 0

@@ -69,10 +69,11 @@ def _checked(confidence: Any, y: Observed) -> tuple[Observed, Observed]:
     """For a `Stack`, the confidence is one for all parts, or a tuple in which None is 1."""
     if isinstance(y, Tensor):
         return (y, torch.ones_like(y)) if confidence is None else checked(confidence, y)
-    shares = confidence if isinstance(confidence, (tuple, list)) else [confidence] * len(y)
-    if len(shares) != len(y):
+    confidences = confidence if isinstance(confidence, (tuple, list)) else [confidence] * len(y)
+    if len(confidences) != len(y):
         raise ValueError(
-            f"got {len(shares)} confidences for {len(y)} observations; give one for each, with None for 1"
+            f"got {len(confidences)} confidences for {len(y)} observations; "
+            "give one for each, with None for 1"
         )
-    pairs = [_checked(share, part) for share, part in zip(shares, y, strict=True)]
+    pairs = [_checked(*pair) for pair in zip(confidences, y, strict=True)]
     return tuple([pair[0] for pair in pairs]), tuple([pair[1] for pair in pairs])

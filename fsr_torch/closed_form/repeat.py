@@ -67,17 +67,14 @@ def _signature(y: Any, prior: Any, op: Any) -> tuple[Any, Tensor | None, Cache] 
     """The signature, with the operator's kernel and cache. None if the call has to take the long way."""
     if is_dynamo_compiling() or type(prior) is not type(y) or (found := repeatable(op)) is None:
         return None
-    if not (type(y) is Tensor and y.is_cpu and is_plain_eager()) and not _no_tool_objects(y):
+    if not (type(y) is Tensor and y.is_cpu and is_plain_eager()) and not _may_skip_checks(y):
         return None
     settings, kernel, cache = found
-    return (
-        (type(y), y.shape, y.dtype, y.device, prior.shape, prior.dtype, prior.device, settings, switch()),
-        kernel,
-        cache,
-    )
+    tensors = type(y), y.shape, y.dtype, y.device, prior.shape, prior.dtype, prior.device
+    return (tensors, settings, switch()), kernel, cache
 
 
-def _no_tool_objects(y: Any) -> bool:
+def _may_skip_checks(y: Any) -> bool:
     """Whether nothing is at work that must see the whole solve, or that gives tensors no values."""
     if not isinstance(y, Tensor) or is_exporting() or may_transform():
         return False

@@ -80,8 +80,8 @@ class Fourier:
     def back(self, z: Spectrum) -> Tensor:
         if not self._waves:
             return torch.fft.irfftn(z, self.size, self.dims)
-        cos, sin, twins = self._waves[-1]
-        z = self._leading(scaled(z, twins / math.prod(self.size), False).conj_physical())
+        cos, sin, multiplicity = self._waves[-1]
+        z = self._leading(scaled(z, multiplicity / math.prod(self.size), False).conj_physical())
         return z.real @ cos + z.imag @ sin
 
     def _leading(self, z: Parts) -> Parts:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from fsr_torch.core.autograd.linear import Gradients, Linear, Pairs, gradients_of
 from fsr_torch.core.matrices.base import Matrix
-from fsr_torch.core.matrices.foreign import ForeignMatrix
+from fsr_torch.core.matrices.custom import CustomMatrix
 from fsr_torch.core.solvers.least_squares import MIXES_CHANNELS
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.compat import has_values, own_tensors
@@ -52,11 +52,9 @@ class Custom(Linear):
     def low_shape(self, shape: Sequence[int]) -> Size:
         return shape_with_axes(self.image_shape, len(shape))
 
-    def matrix(self, x: Tensor) -> ForeignMatrix:
+    def matrix(self, x: Tensor) -> CustomMatrix:
         wraps = getattr(self._op, "padding", None) == "circular"
-        return ForeignMatrix(
-            self._call, self._x, self.image_shape, self._inverts, wraps, self._remember_trial
-        )
+        return CustomMatrix(self._call, self._x, self.image_shape, self._inverts, wraps, self._remember_trial)
 
     def apply(self, x: Tensor) -> Tensor:
         return self.matrix(x).apply(x)

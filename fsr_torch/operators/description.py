@@ -1,7 +1,7 @@
 """What the library needs to know of an operator beyond its public methods.
 
-Built-in operators describe themselves, and `Foreign` does it for all others. Everywhere here, y is as the
-user has it, and x may be a stand-in.
+Built-in operators describe themselves, and `CustomDescription` does it for all others. Everywhere here,
+y is as the user has it, and x may be a stand-in.
 """
 
 from abc import ABC, abstractmethod
@@ -58,6 +58,10 @@ class Description(ABC):
     """Whether y can be judged as a picture of x: for one blur, reduction or set of frames, or a user's."""
     _is_reduction = False
     """Whether it is a `Resize`, or a tile of one."""
+    _is_pixelwise_mix = False
+    """Whether it only mixes the channels of each pixel, by one matrix."""
+    _has_spectrum = False
+    """Whether AᵀA is one function of the frequency for all channels, at any size."""
 
     # ---- The matrix
 
@@ -164,7 +168,7 @@ class Description(ABC):
             )
 
 
-class Foreign(Description):
+class CustomDescription(Description):
     """The description of a user's operator."""
 
     _is_known = False
@@ -213,7 +217,7 @@ class Foreign(Description):
 
 
 def describe(op: Operator) -> Description:
-    return op if op._is_builtin else Foreign(op)
+    return op if op._is_builtin else CustomDescription(op)
 
 
 def interpolation(y: Tensor, grids: Sequence[Grid], circular: bool) -> Tensor:

@@ -10,7 +10,8 @@ from fsr_torch.support.tensors import probe, tensors_in
 
 def has_hooks(op: Operator) -> bool:
     """Whether it or any module inside it does."""
-    return True in [is_hooked(module) for module in op.modules()]
+    # Dynamo refuses `modules()` of an operator that was built while it traces.
+    return is_hooked(op) or any(has_hooks(child) for child in op.children())
 
 
 def run_hooks(op: Operator, x: Tensor) -> None:

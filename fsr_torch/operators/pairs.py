@@ -30,10 +30,11 @@ def observation_as_pairs(op: Operator, y: Observed, confidence: Any = None) -> t
     if isinstance(y, Tensor):
         axis = channel_axis(op)
         return to_pairs(y, axis), paired(confidence, axis - y.ndim)
-    shares = confidence if isinstance(confidence, (tuple, list)) else [confidence] * len(y)
-    if len(shares) != len(y):
+    confidences = confidence if isinstance(confidence, (tuple, list)) else [confidence] * len(y)
+    if len(confidences) != len(y):
         return y, confidence  # which is refused with the reason
-    found = [observation_as_pairs(*triple) for triple in zip(describe(op)._sensors, y, shares, strict=True)]
+    triples = zip(describe(op)._sensors, y, confidences, strict=True)
+    found = [observation_as_pairs(*triple) for triple in triples]
     return tuple(pair[0] for pair in found), None if confidence is None else tuple(pair[1] for pair in found)
 
 

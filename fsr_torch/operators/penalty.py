@@ -15,7 +15,6 @@ from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import describe
 from fsr_torch.operators.hooks import run_hooks
 from fsr_torch.operators.pairs import channel_axis
-from fsr_torch.operators.transform import Transform
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.tensors import across_bands, each_tensor, is_map, stand_in
 
@@ -89,7 +88,7 @@ def is_orthogonal(transform: Degradation | None) -> bool:
 
 def has_spectrum(transform: Degradation | None) -> bool:
     """Whether TᵀT is one function of the frequency for all channels, at any size."""
-    return transform is None or (isinstance(transform, Transform) and transform._is_builtin)
+    return transform is None or describe(transform)._has_spectrum
 
 
 def is_traceable(transform: Degradation | None) -> bool:

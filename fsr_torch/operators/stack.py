@@ -121,9 +121,9 @@ class Stack(Builtin):
         return pack(self._packed_parts(y), self._mixes_channels)
 
     def _unpacked(self, packed: Tensor, like: Sequence[Observed]) -> tuple[Observed, ...]:
-        shares = unpack(packed, [tuple(share.shape) for share in self._packed_parts(like)])
+        pieces = unpack(packed, [tuple(piece.shape) for piece in self._packed_parts(like)])
         return tuple(
-            [part._unpacked(*pair) for part, *pair in zip(self._descriptions, shares, like, strict=True)]
+            [part._unpacked(*pair) for part, *pair in zip(self._descriptions, pieces, like, strict=True)]
         )
 
     def _packed_parts(self, y: Sequence[Observed]) -> list[Tensor]:

@@ -10,7 +10,6 @@ from torch import Tensor
 from fsr_torch.core.autograd.combined import Chained
 from fsr_torch.core.autograd.linear import Linear
 from fsr_torch.operators.base import Builtin, Composed, Degradation
-from fsr_torch.operators.channels import MixChannels
 from fsr_torch.operators.description import describe
 from fsr_torch.support.checks import check_float
 from fsr_torch.support.compat import refuse_old_vmap
@@ -22,6 +21,7 @@ class Transform(Builtin):
 
     _mixes_channels = False
     _same_for_channels = True
+    _has_spectrum = True
     _gives_bands = True
 
     def adjoint(self, v: Tensor, size: Sequence[int] | None = None) -> Tensor:
@@ -32,7 +32,9 @@ class Transform(Builtin):
 
     def __rmatmul__(self, outer: Degradation) -> Degradation:
         """Mixing the channels may as well come first."""
-        return self @ outer if type(outer) is MixChannels else NotImplemented
+        if isinstance(outer, Degradation) and describe(outer)._is_pixelwise_mix:
+            return self @ outer
+        return NotImplemented
 
     def _after(self, inner: Degradation) -> Degradation:
         return Transformed(self, inner)

@@ -61,7 +61,7 @@ def is_plain_eager() -> bool:
 
 def refuse_old_vmap(*tensors: Tensor | None) -> None:
     """It hides a batch in tensors that have neither storage nor most views, and skips a Function's `vmap`."""
-    if True in [isinstance(tensor, Tensor) and _is_old_batch(tensor) for tensor in tensors]:
+    if any(isinstance(tensor, Tensor) and _is_old_batch(tensor) for tensor in tensors):
         raise NotImplementedError(
             "vectorize=True and is_grads_batched=True use an old vmap that cannot run fsr-torch's operators; "
             "use torch.func.jacrev, jacfwd or vmap, or leave that argument out"

@@ -105,7 +105,7 @@ def probe(shape: Sequence[int], like: Tensor) -> Tensor:
 
 
 def needs_graph(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and True in [t is not None and t.requires_grad for t in tensors]
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
 def no_autocast(x: Tensor) -> AbstractContextManager[object]:

@@ -61,7 +61,9 @@ def test_no_files_import_each_other():
 
 def test_the_architecture_names_every_folder_and_solver_and_no_file_that_is_gone():
     page = (PACKAGE.parent / "docs" / "architecture.md").read_text("utf-8")
-    folders = [path.parent.name for pattern in ("*", "core/*") for path in PACKAGE.glob(f"{pattern}/__init__.py")]
+    folders = [
+        path.parent.name for pattern in ("*", "core/*") for path in PACKAGE.glob(f"{pattern}/__init__.py")
+    ]
     assert [name for name in folders if f"{name}/" not in page] == []
     assert [kind for kind in SOLVERS if f"`{kind.__name__}`" not in page] == []
     assert [name for name in re.findall(r"[\w/]+\.py", page) if not any(PACKAGE.rglob(name))] == []

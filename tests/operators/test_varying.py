@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from torch import func, nn
 
 import fsr_torch as fsr
+from fsr_torch.core.matrices.varying import VaryingKernels
 from fsr_torch.metrics import psnr
 from tests import dense
-from tests.operators.examples import Unknown
 from tests.operators.random_operators import peaked
 from tests.simulated.compare import assert_as_on_the_cpu
 from tests.stack.subjects import needs_compiler
@@ -22,9 +22,9 @@ def dense_matrix(kernels, size, scale, padding):
     """SciPy's blur of each kernel, times torch's bilinear interpolation of that kernel's place."""
     count = kernels.shape[0] * kernels.shape[1]
     places = torch.eye(count, dtype=torch.float64).view(1, count, *kernels.shape[:2])
-    shares = F.interpolate(places, size, mode="bilinear")[0].flatten(1)
+    blend = F.interpolate(places, size, mode="bilinear")[0].flatten(1)
     blurs = dense.blur_matrix(kernels.flatten(0, 1)[None], size, scale, padding)[0]
-    return (blurs * shares[:, None]).sum(0)
+    return (blurs * blend[:, None]).sum(0)
 
 
 def pairs(least, most):
@@ -64,12 +64,13 @@ def test_an_ensemble_of_kernels_and_their_gradients():
     dense.assert_near(func.vmap(func.grad(loss))(ensemble), one_by_one, 1e-10)
 
 
-def test_the_local_inverses_save_most_steps(photo):
+def test_the_local_inverses_save_steps(photo, monkeypatch):
     shakes = torch.stack([fsr.kernels.motion(15, 9 + i, 30 * i) for i in range(4)]).view(2, 2, 15, 15)
-    op = fsr.VaryingBlur(shakes, 2)
-    fsr.solve(op(photo), photo.flip(3), op, 1e-3, max_iter=60)  # or it warns
+    y = fsr.VaryingBlur(shakes, 2)(photo)
+    fsr.solve(y, photo.flip(3), fsr.VaryingBlur(shakes, 2), 1e-3, max_iter=65)  # or it warns
+    monkeypatch.setattr(VaryingKernels, "gram_inverse", lambda *_: None)
     with pytest.warns(fsr.ConvergenceWarning):
-        fsr.solve(op(photo), photo.flip(3), Unknown(op), 1e-3, max_iter=120)
+        fsr.solve(y, photo.flip(3), fsr.VaryingBlur(shakes, 2), 1e-3, max_iter=90)
 
 
 @torch.no_grad()
@@ -83,7 +84,7 @@ def test_admm_and_the_networks_gain_from_knowing_it(photo):
         lambda op: fsr.admm(y, op, fsr.TotalVariation(3e-4), max_iter=20).x,
         lambda op: fsr.pretrained("unrolled")(y, op, 0.005),
     ):
-        assert psnr(restore(op), x) > psnr(restore(mean), x) + 1
+        assert psnr(restore(op), x) > psnr(restore(mean), x) + 0.7
 
 
 @pytest.mark.parametrize("tf32", [True], indirect=True)

@@ -129,7 +129,7 @@ class Stacked(Combined):
         unpacked = [(self._unpack(w), x) for w, x in pairs]
         found: Gradients = []
         for i, (part, own_needs) in enumerate(self._shares(needs)):
-            found += part.gradients([(shares[i], x) for shares, x in unpacked], own_needs)
+            found += part.gradients([(pieces[i], x) for pieces, x in unpacked], own_needs)
         return found
 
     def tangents(self, w: Tensor, x: Tensor, moves: Sequence[Tensor | None]) -> tuple[Tensor, Tensor] | None:

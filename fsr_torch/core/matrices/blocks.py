@@ -24,7 +24,7 @@ MOST_ENTRIES = 1 << 27
 _CHUNK = 1 << 18
 """The host measures and decomposes about so many entries at a time."""
 _NEGLIGIBLE = 1e-15
-"""Below this share of its peak, a response is the rounding of float64."""
+"""Below this fraction of its peak, a response is the rounding of float64."""
 
 
 class FrequencyBlocks:
@@ -42,7 +42,7 @@ class FrequencyBlocks:
         self._grid = tuple(n // p for n, p in zip(x.shape[2:], period.shift, strict=True))
         self._joint = weighted or a.mixes_channels or (m is not None and m.mixes_channels)
         self.channels = x.shape[1] if weighted else None
-        """How many there are, if each needs its own share of the factors."""
+        """How many there are, if each needs its own term of the factors."""
 
         pictures = a.split(stand_in(a.low_shape(x.shape), x))
         self.pictures = len(pictures)

@@ -56,7 +56,7 @@ class Blur(ElementaryMatrix):
         self.batch, channels = stencil.shape[:2]
         self.same_for_channels = channels == 1
         self.wraps = axes[0].padding == "circular"
-        self.is_periodic = False not in [axis.periodic for axis in axes]
+        self.is_periodic = all(axis.periodic for axis in axes)
 
         self._native = None if self._library is None else NativeBlur(self._library, stencil, axes)
         self.products: NativeBlur | Polyphase | Padded

@@ -1,7 +1,7 @@
 """The two factorisations of periodic A and M at each frequency. Each serves every μ.
 
-Where each channel has a weight in M, a factor is the sum of a weighted share from each channel. The host
-makes the shares once, and the device sums and solves them for each μ.
+Where each channel has a weight in M, a factor is the sum of a weighted term from each channel. The host
+makes the terms once, and the device sums and solves them for each μ.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from fsr_torch.core.phases import adjoint, times
 from fsr_torch.support.devices import pad
 
 _UNSEEN = 1e-12
-"""A direction counts as unseen by both A and T below this share of the largest eigenvalue."""
+"""A direction counts as unseen by both A and T below this fraction of the largest eigenvalue."""
 
 
 class GramFactors(NamedTuple):
@@ -26,27 +26,27 @@ class GramFactors(NamedTuple):
     right: Tensor | None
     psi: Tensor | None
     """The diagonal of Ψ. None is 1."""
-    shares: Tensor | None
-    """Each channel's share of `values`."""
+    by_channel: Tensor | None
+    """Each channel's term of `values`."""
 
     @staticmethod
     def of(a: Tensor, psi: Tensor | None, channels: int | None, with_right: bool) -> "GramFactors":
         whitened = a if psi is None else a * psi.sqrt().unsqueeze(3)
         values, left = torch.linalg.eigh(whitened @ whitened.mH)
         columns = whitened.mH @ left if with_right or channels else None
-        right = shares = None
+        right = by_channel = None
         if columns is not None and with_right:
             right = columns if psi is None else columns * psi.sqrt().unsqueeze(4)
         if columns is not None and channels:
-            shares = _shares(columns, columns, channels)
-        return GramFactors(values.clamp_min(0), left, right, psi, shares)
+            by_channel = _channel_terms(columns, columns, channels)
+        return GramFactors(values.clamp_min(0), left, right, psi, by_channel)
 
     def divide(self, residual: Tensor, mu: Tensor, weights: Tensor | None) -> Tensor:
         """The coefficients of w along `left`, from those of the residual."""
         if weights is None:
             return residual * (self.values + mu).reciprocal()
-        assert self.shares is not None
-        return _solve_sum(self.values + mu, _weighted_sum(self.shares, 1 / weights - 1), residual)
+        assert self.by_channel is not None
+        return _solve_sum(self.values + mu, _weighted_sum(self.by_channel, 1 / weights - 1), residual)
 
     def solve(
         self, y: Tensor | None, b: Tensor, mu: Tensor, weights: Tensor | None, need_w: bool
@@ -71,8 +71,8 @@ class NormalFactors(NamedTuple):
     penalties: Tensor
     left: Tensor
     basis: Tensor
-    shares: Tensor | None
-    """Each channel's share of `penalties`."""
+    by_channel: Tensor | None
+    """Each channel's term of `penalties`."""
 
     @staticmethod
     def of(a: Tensor, m: Tensor | None, channels: int | None) -> "NormalFactors":
@@ -86,8 +86,10 @@ class NormalFactors(NamedTuple):
         singular = pad(singular, (0, columns - singular.shape[-1]))
         basis = adjoint(turn) if whiten is None else whiten @ adjoint(turn)
         penalties = torch.ones_like(singular) if whiten is None else (1 - singular.square()).clamp_min(0)
-        shares = None if channels is None else _shares(basis, basis if m is None else m @ basis, channels)
-        return NormalFactors(singular, penalties, left, basis, shares)
+        by_channel = None
+        if channels is not None:
+            by_channel = _channel_terms(basis, basis if m is None else m @ basis, channels)
+        return NormalFactors(singular, penalties, left, basis, by_channel)
 
     def solve(
         self, y: Tensor | None, b: Tensor, mu: Tensor, weights: Tensor | None, need_w: bool
@@ -104,9 +106,9 @@ class NormalFactors(NamedTuple):
         if weights is None:
             x = right * gains
         else:
-            assert self.shares is not None
+            assert self.by_channel is not None
             least = weights.amin(1, keepdim=True)  # so that no term is negative
-            above = _weighted_sum(self.shares, weights - least)
+            above = _weighted_sum(self.by_channel, weights - least)
             x = _solve_sum(
                 self.singular.square() + mu * least * self.penalties, mu[:, :, None] * above, right
             )
@@ -132,15 +134,15 @@ def _whitening(normal: Tensor) -> Tensor:
     return vectors * values.rsqrt().unsqueeze(-2)
 
 
-def _shares(first: Tensor, second: Tensor, channels: int) -> Tensor:
+def _channel_terms(first: Tensor, second: Tensor, channels: int) -> Tensor:
     """(B, 1, F, C, k, k): the terms of firstᴴ second that come from each channel's rows."""
     return adjoint(first.unflatten(3, (channels, -1))) @ second.unflatten(3, (channels, -1))
 
 
-def _weighted_sum(shares: Tensor, weights: Tensor) -> Tensor:
-    """The sum of the shares on the device, (B, 1, C, k, k, F), with weights (B, C, 1, 1)."""
-    terms = zip(shares.unbind(2), weights[:, :, None].split(1, 1), strict=True)
-    first, *rest = (share * weight for share, weight in terms)
+def _weighted_sum(terms: Tensor, weights: Tensor) -> Tensor:
+    """The sum of the channels' terms on the device, (B, 1, C, k, k, F), with weights (B, C, 1, 1)."""
+    pairs = zip(terms.unbind(2), weights[:, :, None].split(1, 1), strict=True)
+    first, *rest = (term * weight for term, weight in pairs)
     return sum(rest, first)
 
 

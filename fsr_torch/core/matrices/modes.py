@@ -83,8 +83,8 @@ class BlockModes(Modes):
 
     def diagonal(self, mu: Tensor) -> Tensor:
         mu = mu.flatten(2)
-        shares = (mu / (self._values + mu)).unsqueeze(2)
-        phases = exactly(torch.matmul, shares, self._weights).squeeze(2) + self._unseen
+        shrinkage = (mu / (self._values + mu)).unsqueeze(2)
+        phases = exactly(torch.matmul, shrinkage, self._weights).squeeze(2) + self._unseen
         return phases.view(len(phases), -1, *self.tile)
 
     def log_determinant(self, mu: Tensor) -> Tensor:

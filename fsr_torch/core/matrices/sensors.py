@@ -65,15 +65,17 @@ class CoarseAndSharp(NamedTuple):
 
     def split(self, y: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """The coarse sensor's y, and that of all sharp ones."""
-        shares = self.sensors.unpack(y)
-        coarse = None if self.coarse is None else shares.pop(self.coarse)
-        return coarse, shares[0] if len(shares) == 1 else torch.cat(shares, 1) if shares else None
+        sharp = self.sensors.unpack(y)
+        coarse = None if self.coarse is None else sharp.pop(self.coarse)
+        if not sharp:
+            return coarse, None
+        return coarse, sharp[0] if len(sharp) == 1 else torch.cat(sharp, 1)
 
     def join(self, coarse: Tensor | None, sharp: Tensor | None) -> Tensor:
-        shares = [] if sharp is None else list(sharp.split([m.shape[1] for m in self.sharp_mixes], 1))
+        observations = [] if sharp is None else list(sharp.split([m.shape[1] for m in self.sharp_mixes], 1))
         if self.coarse is not None and coarse is not None:
-            shares.insert(self.coarse, coarse)
-        return self.sensors.pack(shares)
+            observations.insert(self.coarse, coarse)
+        return self.sensors.pack(observations)
 
     @property
     def sharp_bands(self) -> int:

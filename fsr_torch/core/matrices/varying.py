@@ -1,6 +1,6 @@
-"""A blur that changes across the picture: A = Σₖ Hₖ Wₖ, where Wₖ is kernel k's share of each pixel.
+"""A blur that changes across the picture: A = Σₖ Hₖ Wₖ, where Wₖ is kernel k's weight at each pixel.
 
-A share is 0 beyond the neighbouring cells, so each kernel blurs only a tile. A is then three products: cut x
+A weight is 0 beyond the neighbouring cells, so each kernel blurs only a tile. A is then three products: cut x
 into weighted tiles, blur them as one batch, and add them up in y. That costs about four blurs, however many
 kernels there are.
 """
@@ -48,18 +48,16 @@ class _Tiles:
         for index, weights, size in (rows, columns):
             table = index.reshape(-1, 1), weights.reshape(-1, 1)
             self._forth.append([upload(part, like.dtype, like.device) for part in table])
-            self._back.append(
-                [upload(part, like.dtype, like.device) for part in transposed_table(table, size)]
-            )
+            transposed = transposed_table(table, size)
+            self._back.append([upload(part, like.dtype, like.device) for part in transposed])
 
     def cut(self, x: Tensor) -> Tensor:
         for dim in (3, 2):
             index, weights = self._forth[dim - 2]
             x = self._multiply(index, weights, x, dim, None)
         down, height, across, width = self._shape
-        return (
-            x.view(-1, down, height, across, width).transpose(2, 3).reshape(-1, down * across, height, width)
-        )
+        tiles = x.view(-1, down, height, across, width).transpose(2, 3)
+        return tiles.reshape(-1, down * across, height, width)
 
     def add_up(self, tiles: Tensor, planes: Sequence[int]) -> Tensor:
         """The adjoint of `cut`, for pictures with that batch and those channels."""
@@ -137,8 +135,8 @@ class VaryingKernels(ElementaryMatrix):
         return Blur(stencils, tuple(axes), native.kernel_for(stencils))
 
 
-def _shares(places: Array, size: int, cells: int) -> Array:
-    """(cell, place): the share of each of so many equal cells, at places on an axis of that size."""
+def _blend_weights(places: Array, size: int, cells: int) -> Array:
+    """(cell, place): the weight of each of so many equal cells, at places on an axis of that size."""
     at = np.clip((places + 0.5) * cells / size - 0.5, 0, cells - 1)
     return np.maximum(1 - abs(at - np.arange(cells)[:, None]), 0)
 
@@ -158,22 +156,22 @@ def _tiles_of_kernels(axis: Axis, kernels: int) -> tuple[_Windows, _Windows, Arr
     """On one axis: the windows on x, those on y, and (window, kernel) with a 1 for the kernel of each."""
 
     def read(first: Array, count: int) -> tuple[Array, Array]:
-        """The pixels that outputs from `first` on read, and each kernel's share of them."""
+        """The pixels that outputs from `first` on read, and each kernel's weights there."""
         position = axis.start + axis.scale * first[:, None] + np.arange((count - 1) * axis.scale + axis.taps)
         pixel = extend(position, axis.size, axis.padding)
         is_read = (pixel == position) | (axis.padding != "zeros")
-        return pixel, _shares(np.arange(axis.size), axis.size, kernels)[:, pixel] * is_read
+        return pixel, _blend_weights(np.arange(axis.size), axis.size, kernels)[:, pixel] * is_read
 
     kernel, outputs = _covering(read(np.arange(axis.outputs), 1)[1].sum(2) > 0)
-    pixel, shares = read(outputs[:, 0], outputs.shape[1])
-    of_x = _Windows(pixel, shares[kernel, np.arange(len(kernel))], axis.size)
+    pixel, blend = read(outputs[:, 0], outputs.shape[1])
+    of_x = _Windows(pixel, blend[kernel, np.arange(len(kernel))], axis.size)
     return of_x, _Windows(outputs.clip(0), 1.0 * (outputs >= 0), axis.outputs), np.eye(kernels)[kernel]
 
 
 def _tiles_of_samples(axis: Axis, kernels: int) -> tuple[_Windows, Array]:
     """On one axis: windows on y whose squares sum to 1, and (window, kernel) with the blend of each."""
     cells = 1 if kernels == 1 else max(min(_FINER * kernels, axis.outputs // _LEAST_CELL), 1)
-    shares = _shares(np.arange(axis.outputs), axis.outputs, cells)
-    cell, samples = _covering(shares > 0)
-    weights = np.sqrt(shares[cell[:, None], samples]) * (samples >= 0)
-    return _Windows(samples.clip(0), weights, axis.outputs), _shares(cell, cells, kernels).T
+    blend = _blend_weights(np.arange(axis.outputs), axis.outputs, cells)
+    cell, samples = _covering(blend > 0)
+    weights = np.sqrt(blend[cell[:, None], samples]) * (samples >= 0)
+    return _Windows(samples.clip(0), weights, axis.outputs), _blend_weights(cell, cells, kernels).T

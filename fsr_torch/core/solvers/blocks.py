@@ -16,9 +16,9 @@ from fsr_torch.core.solvers.problem import Problem
 from fsr_torch.support.compat import has_values
 
 _WELL_CONDITIONED = 1e-4
-"""If no eigenvalue is below this share of the largest, Aᵀ w magnifies rounding at most a hundredfold."""
+"""If no eigenvalue is below this fraction of the largest, Aᵀ w magnifies rounding at most a hundredfold."""
 _STIFF = 1e-3
-"""Where M falls below this share of what it reaches at other frequencies, Ψ b dwarfs x."""
+"""Where M falls below this fraction of what it reaches at other frequencies, Ψ b dwarfs x."""
 _LEAST = 100 * EPSILON
 """So it does below this."""
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fsr_torch.core.matrices.foreign import commutes_with_gains
+from fsr_torch.core.matrices.custom import commutes_with_gains
 from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver, over_weights, times_weights
 from fsr_torch.core.solvers.cg import Limits, inner_product, unit_of
 from fsr_torch.core.solvers.circulant import circulant_normal_inverse
@@ -45,7 +45,7 @@ class LeastSquares(Solver):
     residuals that never grow.
 
     It is slow. So a faster method goes first wherever A has an inverse to offer, and its result stands unless
-    rounding has spoilt it.
+    it has magnified rounding errors too much.
     """
 
     @staticmethod
@@ -69,7 +69,7 @@ class LeastSquares(Solver):
         return solution
 
     def _by_faster_method(self, faster: Solver, request: Request) -> Solution | None:
-        """None if rounding has spoilt its solution."""
+        """The faster method's solution, or None if it has magnified rounding errors too much."""
         if not has_values(request.b):
             return faster._solve(request)
         gain = self._gain
@@ -84,8 +84,8 @@ class LeastSquares(Solver):
 
         solution = faster._solve(request._replace(need_w=True))
         inherent = (3 * gain / least_mu.sqrt()).clamp_max(_MOST_INHERENT)
-        spoilt = self._magnification(request, solution) > inherent.clamp_min(eps**-_HARMLESS)
-        return None if spoilt.any() else solution
+        inaccurate = self._magnification(request, solution) > inherent.clamp_min(eps**-_HARMLESS)
+        return None if inaccurate.any() else solution
 
     def _checked_in_graph(self, solution: Solution, request: Request) -> Solution:
         """The solution by a user's own inverse, or an error. Where a tracer drops the error, NaN."""

@@ -48,12 +48,8 @@ class Primal(Solver):
     def lacks_digits(self, request: Request) -> bool:
         """Only M holds what A does not see, and the reverse. So each must outweigh the other's rounding."""
         _, b, mu, limits, _ = request
-        if (
-            self._problem.m is None
-            or limits.tolerance(b) >= _ROUGHEST
-            or not limits.warn
-            or not has_values(b)
-        ):
+        is_rough = limits.tolerance(b) >= _ROUGHEST or not limits.warn
+        if is_rough or self._problem.m is None or not has_values(b):
             return False
         if self._problem.a.estimate is not None:
             return False

@@ -32,6 +32,9 @@ class Unwrapped(Solver):
         # The root of the weights keeps the system symmetric.
         self._root = 1 if problem.weights is None else problem.weights.flatten(2).sqrt()
 
+    def lacks_digits(self, request: Request) -> bool:
+        return self._circular.lacks_digits(request)
+
     def _solve(self, request: Request) -> Solution:
         b, root = request.b, self._root
         dims = (1, 2) if 1 in self._problem.coupled_axes(request.mu) else (2,)

@@ -20,7 +20,7 @@ _AGREEMENT = 1e-5
 _DISTINCT_GAINS = 17
 
 
-class ForeignMatrix(Matrix):
+class CustomMatrix(Matrix):
     """The matrix for pictures like x. Autograd can follow its products, if it can follow the methods.
 
     Args:
