@@ -24,9 +24,10 @@ with torch.no_grad():
         assert torch.allclose(fsr.freeze(model, op)(y), model(y, op), atol=1e-3)
     assert fsr.upscale(y, 2).shape == (1, 3, 24, 24)
 """
+FLOW = "from fsr_torch.restore.frames.flow import optical_flow; optical_flow(*torch.rand(2, 40, 40))"
 LACKS = {
     "fsr.Wavelet()": "pip install pytorch-wavelets PyWavelets",
-    "fsr.fuse(torch.rand(1, 1, 3, 40, 40) + torch.rand(1, 3, 3, 40, 40) / 50, 2)": "pip install scikit-image",
+    FLOW: "pip install scikit-image",
     "import fsr_torch.metrics": "pip install scikit-image",
     "import fsr_torch.lightning": "pip install",
     "import fsr_torch.deepinv": "pip install deepinv",
