@@ -49,28 +49,6 @@ class CosineBasis:
         return x
 
 
-class CosineFilter:
-    """Multiplies the coefficients by `gains`, (B|1, C|1, …). It saves the passes that put them in order."""
-
-    def __init__(self, gains: Tensor) -> None:
-        self._size = gains.shape[2:]
-        self._turns = [_turn(n, gains) for n in self._size]
-        self._returns = [turn.reciprocal() for turn in self._turns]
-        for dim, n in enumerate(self._size, 2):
-            k = torch.arange(n // 2 + 1, device=gains.device)
-            gains = gains.index_select(dim, torch.stack([k, -k % n], 1).flatten())
-        self._gains = in_cosine_order(gains)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        for i, turn in enumerate(reversed(self._turns)):
-            x = torch.view_as_real(_spectrum(x.movedim(-1, 2) if i else x, turn)).flatten(-2)
-        x = x.mul_(self._gains)
-        for i, (n, turn) in enumerate(zip(self._size, self._returns, strict=True)):
-            pairs = (x.movedim(2, -1) if i else x).contiguous().unflatten(-1, (-1, 2))
-            x = _samples(torch.view_as_complex(pairs), turn, n)
-        return x
-
-
 def in_cosine_order(values: Tensor) -> Tensor:
     """One value for each frequency, with its axes as the coefficients have them."""
     return values.movedim(2, -1).contiguous()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch.core.cosine import CosineFilter
+from fsr_torch.core.cosine import CosineBasis, in_cosine_order
 from fsr_torch.core.host import moved
 from fsr_torch.core.matrices.base import Period
 from fsr_torch.support.cache import lazy
@@ -81,9 +81,10 @@ class Diagonal(Regularization):
 
     def filter(self, gains: Tensor) -> Map:
         """The map with M's eigenvectors and the eigenvalues `gains`."""
-        if not self.is_periodic:
-            return CosineFilter(gains)
         size, dims = gains.shape[2:], spatial(gains)
+        if not self.is_periodic:
+            basis, ordered = CosineBasis(size, gains), in_cosine_order(gains)
+            return lambda x: basis.synthesise(basis.analyse(x).mul_(ordered))
         half = gains[..., : size[-1] // 2 + 1].contiguous()
         return lambda x: torch.fft.irfftn(torch.fft.rfftn(x, dim=dims).mul_(half), size, dims)
 
