@@ -29,7 +29,7 @@ sanitize-%:
 	FSR_NATIVE=$(CURDIR)/.venv/sanitized-$*.so ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=2 OMP_WAIT_POLICY=passive \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -q -s -p no:cacheprovider tests/core/test_products.py tests/models/test_convolution.py \
-		tests/restore/test_fusion.py -k "native or prime or large or sampling"
+		tests/restore/test_fusion.py tests/closed_form/test_converse.py -k "native or prime or large or sampling"
 
 # `make test-with PYTHON=/path/to/python` keeps that interpreter's own torch and torchvision.
 test-with:

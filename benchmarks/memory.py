@@ -24,6 +24,11 @@ def saved(way: str, case: Case, learn_mu: bool = False) -> float:
     step = WAYS[way](case, y, kernel)
     if learn_mu:
         step = partial(step, mu=torch.tensor(1e-2, requires_grad=True))  # type: ignore[call-arg]
+    return saved_bytes(partial(step, y, prior.requires_grad_())) / prior.nbytes
+
+
+def saved_bytes(call: Callable[[], object]) -> int:
+    """Those that autograd keeps for the call's backward pass."""
     storages = {}
 
     def note(tensor: Tensor) -> Tensor:
@@ -31,8 +36,8 @@ def saved(way: str, case: Case, learn_mu: bool = False) -> float:
         return tensor
 
     with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        x = step(y, prior.requires_grad_())
-    return sum(storages.values()) / x.nbytes
+        call()
+    return sum(storages.values())
 
 
 def megabytes(field: str) -> float:

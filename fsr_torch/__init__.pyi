@@ -1,5 +1,5 @@
 from . import kernels
-from .closed_form.features import ConvInverse2d
+from .closed_form.features import Converse2D, ConvInverse2d
 from .closed_form.functional import solve
 from .closed_form.layer import DataConsistency
 from .closed_form.noise import estimate_noise
@@ -35,6 +35,7 @@ __all__ = [
     "Consistent",
     "ConvInverse2d",
     "ConvergenceWarning",
+    "Converse2D",
     "DataConsistency",
     "Degradation",
     "Fidelity",

@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -12,3 +15,11 @@ def tf32(request):
     yield
     for backend, allowed in zip(backends, before, strict=True):
         backend.allow_tf32 = allowed
+
+
+@pytest.fixture
+def public_data():
+    """The folder of public data that docs/benchmarks.md describes."""
+    if not (folder := os.environ.get("FSR_DATA")):
+        pytest.skip("needs FSR_DATA")
+    return Path(folder)

@@ -53,10 +53,11 @@ Axes = Annotated[
 ]
 Weights = Annotated[
     Path | None,
-    Option(exists=True, dir_okay=False, help="Your own network, or an upscaler that spandrel opens."),
+    Option(exists=True, dir_okay=False, help="Your own network, USRNet, or one that spandrel opens."),
 ]
 Mu = Annotated[
-    float | None, Option(min=0, help="How firmly such an upscaler keeps its edges: 0.2; 0 agrees exactly.")
+    float | None,
+    Option(min=0, help="How firmly spandrel's upscalers keep their edges: 0.2; 0 agrees exactly."),
 ]
 Pattern = Annotated[
     str | None,

@@ -9,8 +9,7 @@ from fsr_torch.cli.messages import say
 from fsr_torch.cli.options import Model, set_mu
 from fsr_torch.freezing.function import freeze
 from fsr_torch.freezing.onnx import require_onnx, to_onnx
-from fsr_torch.models.foreign import Upscaler
-from fsr_torch.models.weights import load, pretrained, save_weights
+from fsr_torch.models.weights import foreign_network, load, pretrained, save_weights
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.misfits import correct_kernel
 from fsr_torch.support.files import write_whole
@@ -41,7 +40,8 @@ def write_onnx(source: Path, output: Path, model: Model, mu: float | None, half:
         raise ValueError("an ONNX file takes pictures, not volumes; give one scale or two")
     network = pretrained(str(source) if str(source) in SHIPPED else source)
     set_mu(network, mu)
-    if half and any(isinstance(m, Upscaler) and torch.float16 in m.refused_dtypes for m in network.modules()):
+    foreign = foreign_network(network)
+    if half and foreign is not None and torch.float16 in foreign.refused_dtypes:
         raise ValueError(f"the network in {source} does not work in float16; leave out --half")
     kernel = None if model.kernel is None else correct_kernel(model.kernel, model.scales, model.rest["align"])
     stated = acquisition(torch.empty(1, 3, 1, 1), model.scales, kernel, **model.rest)

@@ -134,7 +134,7 @@ def set_mu(prior: object, mu: float | None) -> None:
         return
     if not isinstance(prior, Consistent):
         raise ValueError(
-            f"--mu {mu:g} is for other people's upscalers; ours choose it, so give --noise instead"
+            f"--mu {mu:g} is for other people's upscalers; this network chooses it, so give --noise instead"
         )
     prior.mu = real("--mu", mu, least=0)
 

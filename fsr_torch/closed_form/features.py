@@ -1,18 +1,106 @@
-"""The closed form as a learned upsampling of feature maps."""
+"""The closed form as a learned layer for feature maps, with a kernel and a μ for each channel."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from fsr_torch.closed_form.functional import solve
+from fsr_torch.closed_form.feature_solve import Sampling, solve_features
 from fsr_torch.closed_form.layer import mu_from
-from fsr_torch.operators.blur import BlurDownsample
+from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import check_choice, check_device, check_images, real, whole
-from fsr_torch.support.tensors import no_autocast, replicate, working
+from fsr_torch.support.tensors import cast, no_autocast, working
+
+_BIAS_OFFSET = 9
+"""Converse2D's μ is the sigmoid of its bias less this, so it starts near 1e-4."""
 
 
-class ConvInverse2d(nn.Module):
-    """Upsample by inverting a learned depthwise strided convolution, after Converse2D (Huang et al. 2025).
+class _FeatureLayer(nn.Module):
+    def __init__(self, scale: int) -> None:
+        super().__init__()
+        self.scale = whole("scale", scale)
+        self._cache = Cache()
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__({"_cache": Cache(), **state})  # a stored `ConvInverse2d` may have none
+
+    def _solve(self, y: Tensor, kernel: Tensor, mu: Tensor, sampling: Sampling) -> Tensor:
+        check_images("y", y)
+        check_device("the layer", kernel, "y", y)
+        channels = kernel.shape[1]
+        if y.ndim != 4 or y.shape[1] != channels:
+            raise ValueError(
+                f"y must have shape (B, {channels}, H, W), got {tuple(y.shape)}; "
+                "build the layer with y's channels"
+            )
+        with no_autocast(y):
+            fine = working(y)
+            x = solve_features(fine, cast(kernel, fine.dtype), cast(mu, fine.dtype), sampling, self._cache)
+        return cast(x, y.dtype)
+
+
+class Converse2D(_FeatureLayer):
+    """The layer of Huang et al. (2025), with its arguments and its `state_dict`.
+
+    It inverts a learned depthwise strided convolution. With y padded, and the result cropped, it is
+
+        solve(y, nearest(y), BlurDownsample(weight, scale), sigmoid(bias − 9) + eps)
+
+    Args:
+        in_channels: How many channels there are.
+        out_channels: The same number, since channels do not mix.
+        kernel_size: The kernels' side. `weight` is (1, C, k, k), and `bias` (1, C, 1, 1).
+        scale: A whole number. 1 keeps the size.
+        padding: The samples to add to each side of y.
+        padding_mode: As in `F.pad`: "circular", "replicate", "reflect" or "constant".
+        eps: The least μ.
+
+    Example:
+        >>> fsr.Converse2D(64, 64, kernel_size=2, scale=2)(torch.rand(4, 64, 10, 12)).shape
+        torch.Size([4, 64, 20, 24])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int,
+        scale: int = 1,
+        padding: int = 2,
+        padding_mode: str = "circular",
+        eps: float = 1e-5,
+    ) -> None:
+        super().__init__(scale)
+        self.in_channels = whole("in_channels", in_channels)
+        self.out_channels = whole("out_channels", out_channels)
+        if in_channels != out_channels:
+            raise ValueError(
+                f"out_channels must equal in_channels, {in_channels}, got {out_channels}; "
+                "change their number with a 1×1 convolution"
+            )
+        self.kernel_size = size = whole("kernel_size", kernel_size)
+        self.padding = whole("padding", padding, least=0)
+        check_choice("padding_mode", padding_mode, ("circular", "replicate", "reflect", "constant"))
+        self.padding_mode = padding_mode
+        self.eps = real("eps", eps, least=0)
+        self.weight = nn.Parameter(_softmax(torch.randn(1, self.in_channels, size, size)))
+        self.bias = nn.Parameter(torch.zeros(1, self.in_channels, 1, 1))
+
+    @property
+    def mu(self) -> Tensor:
+        """(1, C, 1, 1)"""
+        return torch.sigmoid(working(self.bias) - _BIAS_OFFSET) + self.eps
+
+    def forward(self, y: Tensor) -> Tensor:
+        """From (B, C, h, w) to (B, C, scale·h, scale·w)."""
+        return self._solve(y, self.weight, self.mu, Sampling(self.scale, 0, self.padding, self.padding_mode))
+
+    def extra_repr(self) -> str:
+        names = "kernel_size", "scale", "padding", "padding_mode", "eps"
+        settings = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        return f"{self.in_channels}, {self.out_channels}, {settings}"
+
+
+class ConvInverse2d(_FeatureLayer):
+    """A `Converse2D` for new networks: its kernels sum to 1, and its samples lie at their cells' centres.
 
     Each channel has a kernel and a μ, and its prior is y's nearest-neighbour interpolation:
 
@@ -42,9 +130,8 @@ class ConvInverse2d(nn.Module):
         mu: float = 1e-2,
         padding: str = "replicate",
     ) -> None:
-        super().__init__()
+        super().__init__(scale)
         check_choice("padding", padding, ("replicate", "zeros", "circular"))
-        self.scale = whole("scale", scale)
         self.padding = padding
         channels, size = whole("channels", channels), whole("kernel_size", kernel_size)
         self.logits = nn.Parameter(torch.randn(1, channels, size, size) / 2)
@@ -53,7 +140,7 @@ class ConvInverse2d(nn.Module):
     @property
     def kernel(self) -> Tensor:
         """(1, C, k, k)"""
-        return working(self.logits).flatten(2).softmax(2).view(self.logits.shape)
+        return _softmax(working(self.logits))
 
     @property
     def mu(self) -> Tensor:
@@ -61,23 +148,16 @@ class ConvInverse2d(nn.Module):
         return mu_from(self.log_mu)
 
     def forward(self, y: Tensor) -> Tensor:
-        check_images("y", y)
-        check_device("the layer", self.logits, "y", y)
-        _, channels, _, size = self.logits.shape
-        if y.ndim != 4 or y.shape[1] != channels:
-            raise ValueError(
-                f"y must have shape (B, {channels}, H, W), got {tuple(y.shape)}; "
-                "build the layer with y's channels"
-            )
-        margin = 0 if self.padding == "circular" else size - 1
-        padded = working(y)
-        with no_autocast(y):
-            if margin:
-                padded = (F.pad if self.padding == "zeros" else replicate)(padded, [margin] * 4)
-            op = BlurDownsample(self.kernel.to(padded.dtype), self.scale, offset=(self.scale - 1) // 2)
-            x = solve(padded, F.interpolate(padded, scale_factor=self.scale), op, self.mu.to(padded.dtype))
-        return (F.pad(x, [-self.scale * margin] * 4) if margin else x).to(y.dtype)
+        """From (B, C, h, w) to (B, C, scale·h, scale·w)."""
+        margin = 0 if self.padding == "circular" else self.logits.shape[-1] - 1
+        mode = "constant" if self.padding == "zeros" else self.padding
+        return self._solve(y, self.kernel, self.mu, Sampling(self.scale, (self.scale - 1) // 2, margin, mode))
 
     def extra_repr(self) -> str:
         _, channels, _, size = self.logits.shape
         return f"{channels}, scale={self.scale}, kernel_size={size}, padding={self.padding!r}"
+
+
+def _softmax(logits: Tensor) -> Tensor:
+    """Over each kernel of (1, C, k, k)."""
+    return logits.flatten(2).softmax(2).view(logits.shape)

@@ -8,8 +8,8 @@ from torch import Tensor
 from fsr_torch.closed_form.missing import checked, filled
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
-from fsr_torch.operators.interface import packed, sharp_shape, try_to_interpolate, unpacked
-from fsr_torch.support.tensors import Size, cast, each_tensor, first_tensor
+from fsr_torch.operators.interface import grids, is_simple, packed, sharp_shape, try_to_interpolate, unpacked
+from fsr_torch.support.tensors import Size, cast, each_tensor, first_tensor, replicate
 
 
 class Observation(NamedTuple):
@@ -45,6 +45,18 @@ class Observation(NamedTuple):
         if self.confidence is None or not isinstance(self.given, Tensor):
             return try_to_interpolate(self.op, self.given)
         return try_to_interpolate(self.op, unpacked(self.op, filled(self.y, self.confidence), self.given))
+
+    def nearest(self) -> Tensor | None:
+        """Each sample repeated, after filling any gaps. None unless y is one picture at a whole scale."""
+        shape = self.shape
+        if not is_simple(self.op) or not self.given.ndim == len(shape) == 4 or self.y.shape[1] != shape[1]:
+            return None
+        scales = [grid.scale for grid in grids(self.op, self.y, shape[2:])]
+        if any(scale % 1 for scale in scales):
+            return None
+        x = torch.nn.functional.interpolate(filled(self.y, self.confidence), scale_factor=scales)
+        rows, columns = [n - m for n, m in zip(shape[2:], x.shape[2:], strict=True)]  # beyond real borders
+        return replicate(x, (columns // 2, columns - columns // 2, rows // 2, rows - rows // 2))
 
 
 def observe(y: Observed, op: Degradation, confidence: Any, dtype: torch.dtype) -> Observation:

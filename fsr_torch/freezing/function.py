@@ -19,11 +19,13 @@ from fsr_torch.freezing.modules import (
     FrozenPenalties,
     Redraw,
     kind_of,
+    name_of_rule,
 )
 from fsr_torch.freezing.operator import Convolution, FrozenOperator
 from fsr_torch.freezing.smooth import SmoothCorrection
 from fsr_torch.models.consistent import Consistent, restorer
 from fsr_torch.models.data_steps import DataSteps
+from fsr_torch.models.half_quadratic import HalfQuadratic
 from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.gradient import gradient_for
@@ -52,7 +54,8 @@ def freeze(
     a small μ would need too many taps, the error names the μ that would do.
 
     Args:
-        model: A `DataConsistency` without a transform, a `PriorNet`, an `UnrolledADMM` or a `Consistent`.
+        model: A `DataConsistency` without a transform, a `PriorNet`, an `UnrolledADMM`, a `Consistent`, or
+            anything from `pretrained`.
         op: A `BlurDownsample` or a `Resize` by a whole scale, for pictures. None is the layer's own.
         noise: As in a network's call.
         tolerance: The error of each solve, relative to what it adds to its prior.
@@ -63,9 +66,9 @@ def freeze(
         >>> torch.allclose(frozen(y), model(y, op), atol=1e-3)
         True
     """
-    if not isinstance(model, (DataConsistency, PriorNet, UnrolledADMM, Consistent)):
+    if not isinstance(model, (DataConsistency, PriorNet, UnrolledADMM, Consistent, HalfQuadratic)):
         raise TypeError(
-            "freeze takes a DataConsistency, PriorNet, UnrolledADMM or Consistent, "
+            "freeze takes a DataConsistency, PriorNet, UnrolledADMM or Consistent, or a network from pretrained, "
             f"got {type(model).__name__}; "
             "within a module of your own, replace each of those by its frozen form"
         )
@@ -137,7 +140,7 @@ def _of_channels(mu: float | Tensor) -> Tensor:
 
 def _freeze_network(network: nn.Module, op: Degradation, noise: float, tolerance: float) -> nn.Module:
     convolution = Convolution(op)
-    penalties = copy.deepcopy(network.get_submodule("penalties")).double()
+    penalties = copy.deepcopy(network.get_submodule(name_of_rule(network))).double()
     counts = (3, 1) if len(convolution.stencil) == 1 else (len(convolution.stencil),)
 
     def trials(noise: float) -> dict[str, DataSteps]:

@@ -10,7 +10,7 @@ from fsr_torch.freezing.borders import extended
 from fsr_torch.freezing.filters import Filter, bicubic_reduction
 from fsr_torch.freezing.inverse import Design, GramInverse
 from fsr_torch.freezing.operator import Convolution, FrozenOperator, Sized
-from fsr_torch.models.data_steps import DataSteps, change_basis
+from fsr_torch.models.data_steps import DataSteps, StepRule, change_basis
 from fsr_torch.models.enlarging import enlarge
 from fsr_torch.support.checks import check_images
 from fsr_torch.support.compat import weight_dtype
@@ -44,25 +44,30 @@ class FrozenLayer(nn.Module):
 
 
 class FrozenNetwork(nn.Module):
-    """A copy of a `PriorNet` or an `UnrolledADMM`, whose own code runs with frozen data steps."""
+    """A copy of a network, whose own code runs with frozen data steps."""
 
     def __init__(self, network: nn.Module, penalties: "FrozenPenalties") -> None:
         super().__init__()
         self.network = copy.deepcopy(network)
-        self.network.penalties = penalties
+        setattr(self.network, name_of_rule(network), penalties)
 
     def forward(self, y: Tensor) -> Tensor:
         """y is (B, C, h, w)."""
         return self.network(y, None)
 
 
+def name_of_rule(network: nn.Module) -> str:
+    return next(name for name, child in network.named_children() if isinstance(child, StepRule))
+
+
 class FrozenPenalties(nn.Module):
-    """Stands for a network's `Penalties`. `trials` are what those gave for RGB, and for other channels."""
+    """Stands for a network's `StepRule`. `trials` are what that gave for RGB, and for other channels."""
 
     def __init__(self, convolution: Convolution, trials: dict[str, DataSteps], tolerance: float) -> None:
         super().__init__()
         self.op = FrozenOperator(convolution)
-        self.interpolation = convolution.interpolation()
+        from_nearest = any(steps.starts_from_nearest for steps in trials.values())
+        self.interpolation = convolution.nearest() if from_nearest else convolution.interpolation()
         design = Design(convolution)
         self.kinds = nn.ModuleDict(
             {kind: _Solves(design, steps, tolerance) for kind, steps in trials.items()}

@@ -33,6 +33,11 @@ class Convolution:
     def interpolation(self) -> Filter:
         return interpolation(self.grids, [at.extra for at in self.placements], self.wraps)
 
+    def nearest(self) -> Filter:
+        """Repeats each sample, and the outer ones beyond real borders."""
+        placements = [at._replace(start=at.extra // 2) for at in self.placements]
+        return enlargement(self.stencil.new_ones(1, *self.scales), placements, "replicate")
+
     def spectrum(self) -> Tensor:
         """That of Aᵀ's stencil, with its first tap at the origin, on a periodic x."""
         return torch.fft.fft2(fold(self.stencil, [GRID * scale for scale in self.scales], (0, 0)))

@@ -12,6 +12,8 @@ from torch import Tensor
 
 HEADER = "fsr_torch"
 """The key under which a checkpoint holds a weight file's metadata."""
+_WRAPPERS = ("params_ema", "params", "state_dict", "model_state_dict", "model", "net")
+"""The keys under which other people's checkpoints hold their network, in the order of preference."""
 
 
 def read_tensors(path: Path) -> tuple[dict[str, str], Mapping[str, Any]]:
@@ -28,6 +30,12 @@ def read_tensors(path: Path) -> tuple[dict[str, str], Mapping[str, Any]]:
 def network_state(checkpoint: Mapping[str, Any], prefix: str) -> dict[str, Tensor]:
     state = checkpoint.get("state_dict", {})
     return {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+
+
+def unwrapped(stored: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Somebody's `state_dict`, without a checkpoint around it or the prefix of `DataParallel`."""
+    state = next((stored[key] for key in _WRAPPERS if isinstance(stored.get(key), Mapping)), stored)
+    return {str(key).removeprefix("module."): value for key, value in state.items()}
 
 
 def _unpickled(path: Path) -> Mapping[str, Any]:

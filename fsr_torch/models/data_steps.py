@@ -1,6 +1,7 @@
 """The closed-form steps of a network, each with a learned μ."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +54,8 @@ class DataSteps:
     """If there is one, μ belongs to the channels in it."""
     rotated: Observation
     """The observation of those channels."""
+    starts_from_nearest: bool = False
+    """Whether the first prior repeats y's samples, where it can."""
 
     def __call__(self, step: int, prior: Tensor) -> Tensor:
         prior = prior.to(self.mu.dtype)
@@ -67,20 +70,14 @@ class DataSteps:
         if start is not None:
             return start.to(self.mu.dtype)
         with no_autocast(self.mu):
-            if (prior := self.observed.interpolation()) is None:
+            prior = self.observed.nearest() if self.starts_from_nearest else None
+            if prior is None and (prior := self.observed.interpolation()) is None:
                 prior = smooth_start(self.observed, self.variance)
         return self(0, prior)
 
 
-class Penalties(nn.Module):
-    """Learns each step's μ, as a multiple of the noise's variance.
-
-    A prior errs far less in colour than in brightness, so RGB pictures get a μ for each.
-    """
-
-    def __init__(self, steps: int) -> None:
-        super().__init__()
-        self.factors = embedding(3 * steps)
+class StepRule(nn.Module, ABC):
+    """The part of a network that chooses its solves. `freeze` replaces it."""
 
     def forward(
         self,
@@ -97,10 +94,28 @@ class Penalties(nn.Module):
             check_device("start", start, "y", like)
         observed = observe(y, op, confidence, working_dtype(dtype_of(y), like, op, None))
         shape = observed.shape if start is None else tuple(start.shape)
-        x = stand_in(shape, observed.y)
+        return self._steps(observed, stand_in(shape, observed.y), noise, confidence)
 
+    @abstractmethod
+    def _steps(self, observed: Observation, x: Tensor, noise: float | Tensor, confidence: Any) -> DataSteps:
+        """The solves for pictures like x. The noise and the confidence are as the user gave them."""
+
+
+class Penalties(StepRule):
+    """Learns each step's μ, as a multiple of the noise's variance.
+
+    A prior errs far less in colour than in brightness, so RGB pictures get a μ for each.
+    """
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self.factors = embedding(3 * steps)
+
+    def _steps(self, observed: Observation, x: Tensor, noise: float | Tensor, confidence: Any) -> DataSteps:
+        shape = tuple(x.shape)
         variance = noise_variance(noise, x)
-        conditions = describe(variance, effective_scale(op, y, shape), colour=shape[1] == 3)
+        scale = effective_scale(observed.op, observed.given, shape)
+        conditions = describe(variance, scale, colour=shape[1] == 3)
         with no_autocast(x):
             logs = self.factors(conditions.to(weight_dtype(self.factors, x))).to(x.dtype)
         basis, errors = _colours(x)

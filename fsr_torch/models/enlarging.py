@@ -1,5 +1,7 @@
 """Call a user's upscaling module on pictures with any number of channels."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -17,10 +19,10 @@ def input_channels(network: nn.Module, stated: int | None) -> int | None:
     return None if first is None else _FIRST_INPUTS.get(first.in_channels)
 
 
-def enlarge(network: nn.Module, x: Tensor, channels: int | None) -> Tensor:
+def enlarge(network: Callable[[Tensor], Tensor], x: Tensor, channels: int | None) -> Tensor:
     """`network(x)`. If it takes another number of channels, each of x's is a grey picture of its own."""
     if channels is None or channels == x.shape[1]:
-        return _checked(network(x), x)
+        return _checked(network(x.clone()), x)  # some networks work in place
     if (channels, x.shape[1]) == (4, 3):  # RGB is opaque RGBA
         return enlarge(network, torch.cat([x, torch.ones_like(x[:, :1])], 1), 4)[:, :3]
     planes = x.flatten(0, 1)[:, None].repeat_interleave(channels, 1)

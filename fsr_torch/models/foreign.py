@@ -1,4 +1,4 @@
-"""Other people's upscalers, whose architectures spandrel knows."""
+"""Other people's networks, whose architectures spandrel knows."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -10,13 +10,28 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fsr_torch.support.compat import is_certain
-from fsr_torch.support.tensors import corner, no_autocast
+from fsr_torch.support.tensors import corner, needs_graph, no_autocast
+
+_ONE_AT_A_TIME = ("IPT", "SeemoRe")
+"""spandrel promises only a batch of one, and these architectures take no more."""
+_WITH_SHORTCUTS = ("Conv3XC", "PLKConv2d", "RectSparsePLKConv2d")
+"""Layers of SPAN and PLKSR. In evaluation mode they compute the same, but in a way that has no gradients."""
+_CHANGES_TONES = "which changes a picture's tones, and the solve would undo that"
+_REFUSALS = {
+    "Inpainting": "which needs a mask",
+    "FaceSR": "which takes only aligned faces",
+    "HVI-CIDNet": _CHANGES_TONES,
+    "MixDehazeNet": _CHANGES_TONES,
+    "RetinexFormer": _CHANGES_TONES,
+}
+"""For spandrel's purposes and architectures, why they cannot serve as a prior."""
 
 
-class Upscaler(nn.Module):
+class ForeignNetwork(nn.Module):
     """The network that a state describes, under the rules of spandrel's descriptor.
 
-    It takes any size, stays in float32 where it has no half precision, and unlike the descriptor can train.
+    It takes any size and batch, stays in float32 where it has no half precision, and unlike the descriptor
+    can train.
     """
 
     def __init__(self, state: Mapping[str, Any]) -> None:
@@ -33,13 +48,23 @@ class Upscaler(nn.Module):
         self._sizes: tuple[int, int, bool] = rules.minimum, rules.multiple_of, rules.square
         self._call: Callable[[nn.Module, Tensor], Tensor] = descriptor._call_fn
 
-    def forward(self, x: Tensor) -> Tensor:
+    @property
+    def takes_level(self) -> bool:
+        """Whether it is a denoiser that reads the noise's level from one more channel."""
+        return self.architecture == "DRUNet" or getattr(self.model, "mode", None) == "FDnCNN"
+
+    def forward(self, x: Tensor, level: Tensor | None = None) -> Tensor:
+        """x is (B, channels, H, W). A denoiser that takes a level gets that one, of shape (B,)."""
+        needs_gradients = needs_graph(x, *self.parameters())
+        for layer in self.model.modules():
+            if type(layer).__name__ in _WITH_SHORTCUTS:
+                layer.training = self.training or needs_gradients
         kind = x.device.type
         refused = (
             torch.amp.is_autocast_available(kind) and torch.get_autocast_dtype(kind) in self.refused_dtypes
         )
         with no_autocast(x) if refused else nullcontext():
-            large = self._call(self.model, self._padded(x))
+            large = self._run(self._padded(x), level)
         large = corner(large, [n * self.scale for n in x.shape[2:]])
         if self.training:  # a clipped pixel would get no gradient
             return large
@@ -49,6 +74,14 @@ class Upscaler(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.architecture}, scale={self.scale}"
+
+    def _run(self, x: Tensor, level: Tensor | None) -> Tensor:
+        if self.takes_level and level is not None:
+            return self.model(torch.cat([x, level.view(-1, 1, 1, 1).expand_as(x[:, :1])], 1))
+        x = x.clone()  # RCAN works in place
+        if self.takes_level or self.architecture in _ONE_AT_A_TIME:
+            return torch.cat([self._call(self.model, one) for one in x.split(1)])
+        return self._call(self.model, x)
 
     def _padded(self, x: Tensor) -> Tensor:
         """Mirrored at the far ends, up to a size that the network takes."""
@@ -76,6 +109,10 @@ class Upscaler(nn.Module):
         self._call = _describe({k: v.cpu() for k, v in self.model.state_dict().items()})._call_fn
 
 
+Upscaler = ForeignNetwork
+"""Modules that were saved whole may name it so."""
+
+
 def _describe(state: Mapping[str, Any]) -> Any:
     """spandrel's descriptor. An error reads as the end of a sentence about the file."""
     try:
@@ -94,20 +131,18 @@ def _describe(state: Mapping[str, Any]) -> Any:
     except spandrel.UnsupportedModelError:
         raise ValueError(
             "it does not say which network it holds, and spandrel knows none with its tensors; "
-            "give an upscaler that spandrel lists, or a file from fsr.save_weights"
+            "give USRNet, a network that spandrel lists, or a file from fsr.save_weights"
         ) from None
     except Exception as error:  # each architecture fails in its own way
         reason = " ".join(f"{type(error).__name__}: {error}".split())[:160]
         raise ValueError(f"its tensors do not fit their architecture ({reason}); fetch it again") from None
 
     name = descriptor.architecture.name
-    if not isinstance(descriptor, spandrel.ImageModelDescriptor) or descriptor.scale < 2:
-        raise ValueError(f"it holds a {name}, which does not enlarge; give an upscaler's weights")
+    if reason := _REFUSALS.get(descriptor.purpose) or _REFUSALS.get(name):
+        raise ValueError(f"it holds a {name}, {reason}; give an upscaler or a denoiser")
     if descriptor.input_channels != descriptor.output_channels:
         raise ValueError(
             f"its {name} turns {descriptor.input_channels} channels into {descriptor.output_channels}; "
-            "give an upscaler that keeps them"
+            "give a network that keeps them"
         )
-    if not all(weight.isfinite().all() for weight in descriptor.model.parameters()):
-        raise ValueError(f"some weights of its {name} are NaN or infinite; fetch it again")
     return descriptor

@@ -280,7 +280,8 @@ def _apply(
         features: list[Tensor] = []
         return prior(x, steps.conditions, memory, features), features
     dtype = weight_dtype(prior, x)
-    seen = x.to(dtype) if dtype in (torch.float16, torch.bfloat16) else x  # x itself stays in float32
+    # A copy, since a prior may work in place. x itself stays in float32.
+    seen = x.to(dtype if dtype in (torch.float16, torch.bfloat16) else x.dtype, copy=True)
     z = prior(seen) if sigma is None else denoise(prior, seen, sigma.to(seen.dtype))
     if not isinstance(z, Tensor) or z.shape != x.shape:
         got = tuple(z.shape) if isinstance(z, Tensor) else type(z).__name__

@@ -1,9 +1,9 @@
 """Our own weight files: safetensors, with a format version and the architecture in the metadata."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,7 @@ from fsr_torch.models.estimator import BlurEstimator
 from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.models.unet import UNet
 
+M = TypeVar("M", bound=nn.Module)
 Own = PriorNet | UnrolledADMM | BlurEstimator
 
 _FORMATS = ("1", "2")
@@ -59,12 +60,23 @@ def assemble(header: Mapping[str, str], tensors: Mapping[str, Tensor]) -> Own:
             f"its format is {header['format_version']} and this release reads up to {_FORMATS[-1]}; "
             "upgrade fsr-torch"
         )
-    try:
+
+    def build() -> Own:
         arguments = json.loads(header["architecture"])
+        return _CLASSES[arguments.pop("class")](**arguments)
+
+    return filled_with(tensors, build)
+
+
+def filled_with(tensors: Mapping[str, Tensor], build: Callable[[], M]) -> M:
+    """The network that `build` makes, with those tensors and in evaluation mode."""
+    try:
         with torch.device("meta"):  # draws no random numbers, and takes no memory before shapes are checked
-            model = _CLASSES[arguments.pop("class")](**arguments)
+            model = build()
         model.load_state_dict({key: value.clone() for key, value in tensors.items()}, assign=True)
     except (AttributeError, KeyError, TypeError, RuntimeError) as error:
         reason = " ".join(str(error).split())[:200]
-        raise ValueError(f"its tensors and architecture do not fit ({reason}); export it again") from None
+        raise ValueError(
+            f"its tensors and architecture do not fit ({reason}); fetch or export it again"
+        ) from None
     return model.eval()

@@ -108,9 +108,10 @@ def _network(network: nn.Module, level: Tensor) -> Restore:
     keeps_flat = isinstance(network, Consistent) or getattr(network, "flat_slope", 0) > 0
 
     def restore(y: Tensor, op: Degradation, confidence: Tensor | None) -> Tensor:
-        options = {} if confidence is None else {"confidence": confidence}  # a user's network may not know it
+        # A user's network may not know this argument.
+        options = {} if confidence is None else {"confidence": confidence.clone()}
         with torch.set_grad_enabled(needs_graph(y, confidence, *op.buffers(), *op.parameters())):
-            x = network(y, op, noise, **options)
+            x = network(y.clone(), op, noise.clone(), **options)  # it may work in place
             return x if keeps_flat else _interpolate_flat_areas(x, y, op)
 
     return restore

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from fsr_torch.models.consistent import Consistent
-from fsr_torch.models.foreign import Upscaler
+from fsr_torch.models.half_quadratic import HalfQuadratic
+from fsr_torch.models.weights import foreign_network
 from fsr_torch.operators.base import Degradation
 from fsr_torch.restore.methods import Restore
 from fsr_torch.restore.progress import with_bar
@@ -19,7 +20,7 @@ from fsr_torch.support.checks import whole
 _REACH = 16
 """How many pixels of the result away our priors still have an effect."""
 _FOREIGN_REACH = 16
-"""The same for another upscaler, in samples of y."""
+"""The same for other people's networks, in samples of y."""
 _STRIDE = 8
 """Tiles start at multiples of this, so that a U-Net's coarse grids fall as in the whole picture."""
 
@@ -68,7 +69,8 @@ def by_tiles(
 ) -> Tensor:
     """`restore`'s result, `tile` pixels a side at a time."""
     side = _side(tile, source.default_tile, prior)
-    reach = math.ceil(_FOREIGN_REACH * max(source.scales)) if isinstance(prior, Consistent) else _REACH
+    is_foreign = isinstance(prior, (Consistent, HalfQuadratic))
+    reach = math.ceil(_FOREIGN_REACH * max(source.scales)) if is_foreign else _REACH
     axes = [
         _spans(samples, scale, 0 if source.is_whole else side, reach + own, step)
         for samples, scale, own, step in zip(
@@ -93,8 +95,8 @@ def by_tiles(
 
 def _side(tile: int | None, default: int, prior: str | nn.Module) -> int:
     """0 is the whole picture, which is the default for a network that looks at all of it."""
-    network = prior.network if isinstance(prior, Consistent) else None
-    refuses = isinstance(network, Upscaler) and not network.takes_tiles
+    network = foreign_network(prior)
+    refuses = network is not None and not network.takes_tiles
     if tile is None:
         return 0 if refuses else default
     if (side := whole("tile", tile, least=0)) and refuses:

@@ -130,7 +130,7 @@ def curvature(fidelity: Fidelity, y: Tensor, confidence: Tensor | float, residua
     weight = torch.ones_like(y) * confidence
     exponent = torch.zeros_like(residual)
     for move in (32, 16, 8, 4, 2, 1, 0.5):
-        left = (fidelity.prox(y + residual, y, weight / exponent.exp2()) - y) / residual
+        left = (fidelity.prox(y + residual, y.clone(), weight / exponent.exp2()) - y) / residual
         too_soft = ((left - 0.5) * weight.sqrt()).sum(tuple(range(1, y.ndim)), keepdim=True) < 0
         exponent += torch.where(too_soft, move, -move)
     return exponent.exp2()

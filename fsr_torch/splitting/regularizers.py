@@ -18,7 +18,7 @@ from fsr_torch.splitting.denoisers import denoise
 from fsr_torch.support.checks import keep, per_sample, positive, real
 from fsr_torch.support.complex import clip, from_pairs, paired, to_pairs, unpaired
 
-_DPIR = 0.23
+DPIR_WEIGHT = 0.23
 """A denoiser's μ over (noise / sigma)², as in DPIR (Zhang et al. 2021)."""
 _LEAST_NOISE = 1e-3
 """About that of rounding to 8 bits."""
@@ -98,7 +98,8 @@ class Regularizer(nn.Module, ABC):
         return None
 
     def _term(self, wraps: bool) -> Term:
-        return self._fixed(self.transform, self.prox, self.value)
+        # A user's prox may work in place.
+        return self._fixed(self.transform, lambda v, step: self.prox(v.clone(), step), self.value)
 
     def _fixed(
         self,
@@ -225,7 +226,9 @@ class PlugAndPlay(Regularizer):
     def _term(self, wraps: bool) -> Term:
         if (schedule := self.schedule) is None:
             return super()._term(wraps)
-        return Term(None, self.weight, lambda v, _, i: denoise(self.denoiser, v, schedule[i]), self.value)
+        return Term(
+            None, self.weight, lambda v, _, i: denoise(self.denoiser, v.clone(), schedule[i]), self.value
+        )
 
     def _schedule(self, iteration: int) -> float | None:
         return None if self.schedule is None else (self.schedule[0] / self.schedule[iteration]) ** 2
@@ -242,7 +245,7 @@ class PlugAndPlay(Regularizer):
 
     def _default_mu(self, weight: Tensor, contrast: Tensor, pictures: Sequence[Tensor], x: Tensor) -> Tensor:
         noise = least_noise(pictures).view(contrast.shape).clamp_min(_LEAST_NOISE)
-        return _DPIR * (noise / per_sample("sigma", self.sigma, x)).square()
+        return DPIR_WEIGHT * (noise / per_sample("sigma", self.sigma, x)).square()
 
 
 def _inner(v: Tensor) -> Tensor:

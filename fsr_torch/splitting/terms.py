@@ -38,8 +38,11 @@ class DataTerm:
             self.weight = _SPLIT_WEIGHT * curvature(self._fidelity, whole, self._confidence, guide.contrast)
 
     def prox(self, v: Tensor) -> Tensor:
-        z = self._fidelity.prox(v, self._y, self._confidence / self.weight)
-        return z if type(self._fidelity) is Squared else z.where(self._confidence > 0, v)
+        step = self._confidence / self.weight
+        if type(self._fidelity) is Squared:
+            return self._fidelity.prox(v, self._y, step)
+        z = self._fidelity.prox(v.clone(), self._y.clone(), step)  # a user's may work in place
+        return z.where(self._confidence > 0, v)
 
     def value(self, z: Tensor) -> Tensor:
         terms = self._fidelity.value(z, self._y)

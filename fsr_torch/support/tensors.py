@@ -105,7 +105,11 @@ def probe(shape: Sequence[int], like: Tensor) -> Tensor:
 
 
 def needs_graph(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+    if torch.is_grad_enabled():
+        for tensor in tensors:  # a generator would cost a small solve one Python call for each
+            if tensor is not None and tensor.requires_grad:
+                return True
+    return False
 
 
 def no_autocast(x: Tensor) -> AbstractContextManager[object]:

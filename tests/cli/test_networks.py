@@ -13,7 +13,7 @@ import fsr_torch
 from benchmarks.engines import ENGINES
 from fsr_torch.freezing.onnx import to_onnx
 from fsr_torch.io.files import read_colour
-from tests.models import upscalers
+from tests.models import architectures, upscalers
 from tests.stack.subjects import needs_compiler
 
 
@@ -30,6 +30,23 @@ def test_another_makers_file_serves_every_kind_of_picture(fsr, mode):
     large = Image.open("out.png")
     assert (large.mode, large.size) == (small.mode, (120, 96))
     assert np.asarray(large).mean((0, 1)) == pytest.approx(np.asarray(small).mean((0, 1)), rel=0.01)
+
+
+FILES = {
+    "usrnet": upscalers.usrnet_state,
+    "denoiser": lambda: architectures.build("DnCNN").state_dict(),
+}
+
+
+@pytest.mark.parametrize("options", ["", "--blur auto", "--blur 1.2 --padding valid --tile 48"])
+@pytest.mark.parametrize("kind", FILES)
+def test_usrnet_and_denoisers_take_the_options_of_our_networks(fsr, kind, options):
+    torch.save(FILES[kind](), "w.pth")
+    fsr(f"upscale small.png -s 2 -o theirs.png --weights w.pth {options}")
+    fsr(f"upscale small.png -s 2 -o ours.png {options}")
+    theirs, ours = read_colour(Path("theirs.png")), read_colour(Path("ours.png"))
+    assert theirs.shape == ours.shape
+    assert not torch.equal(theirs, ours)
 
 
 def test_mu_moves_towards_exact_agreement(fsr):
@@ -66,13 +83,16 @@ def test_one_line_says_what_is_wrong(fsr, line, message):
 
 @needs_compiler
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["ours", "theirs"])
+@pytest.mark.parametrize("source", ["ours", "theirs", "usrnet"])
 @torch.no_grad()
 def test_one_onnx_file_runs_at_any_size_in_both_engines(fsr, source, photo):
     if source == "ours":
         network = fsr_torch.UnrolledADMM(stages=1, widths=(4, 6), blocks=(1, 0), keep_flat=True)
         fsr_torch.save_weights(network, "w.pth")
         flags, options = "--blur 1 --noise 0.02", {"blur": 1, "noise": 0.02}
+    elif source == "usrnet":
+        torch.save(upscalers.usrnet_state(blocks=1), "w.pth")
+        flags, options = "--noise 0.02", {"noise": 0.02}
     else:
         upscalers.stored(upscalers.unshuffling(), "w.pth")
         flags, options = "", {"noise": 0}

@@ -12,7 +12,7 @@ import fsr_torch as fsr
 from fsr_torch.cli import main
 from fsr_torch.io.files import read_colour, to_image
 from fsr_torch.lightning import PictureData, SuperResolution
-from tests.models import upscalers
+from tests.models import architectures, upscalers
 from training.ablation import WithoutLayer
 
 ROOT = Path(__file__).parents[2]
@@ -160,8 +160,12 @@ def test_every_recipe_builds(recipe, monkeypatch):
 
 
 @pytest.mark.slow
-def test_another_makers_network_is_fine_tuned_and_comes_back(tmp_path):
-    path = upscalers.stored(upscalers.compact(2), tmp_path / "theirs.pth")
+@pytest.mark.parametrize("kind", ["upscaler", "usrnet", "denoiser"])
+def test_another_makers_network_is_fine_tuned_and_comes_back(tmp_path, kind):
+    network = upscalers.compact(2) if kind == "upscaler" else architectures.build("DRUNet")
+    torch.save(
+        upscalers.usrnet_state() if kind == "usrnet" else network.state_dict(), path := tmp_path / "w.pth"
+    )
     tuned = fit(tmp_path, str(path), logger=False).eval()
     y, op = torch.rand(1, 3, 6, 7), fsr.Resize(2)
     assert not torch.allclose(fsr.pretrained(path)(y, op), tuned(y, op), atol=1e-4)

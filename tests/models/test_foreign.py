@@ -6,7 +6,6 @@ import pytest
 import spandrel
 import torch
 from safetensors.torch import save_file
-from spandrel.architectures import DnCNN
 
 import fsr_torch as fsr
 from tests.models import upscalers
@@ -91,7 +90,6 @@ def _changed(path, change):
         (lambda path: torch.save([1, 2], path), "state_dict alone"),
         (lambda path: torch.jit.script(upscalers.plain()).save(path), "TorchScript"),
         (lambda path: stored(upscalers.plain(), path), "spandrel knows none"),
-        (lambda path: stored(DnCNN.DnCNN(nc=4, nb=17), path), "DnCNN, which does not enlarge"),
         (lambda path: _changed(path, lambda state: state.pop("body.2.bias")), "do not fit"),
         (lambda path: _changed(path, lambda state: state["body.2.bias"].fill_(torch.nan)), "NaN"),
     ],

@@ -27,3 +27,23 @@ def transformer():
 def stored(network, path):
     torch.save({"params_ema": network.state_dict()}, path)
     return path
+
+
+def usrnet_state(widths=(4, 4, 8, 8), stages=2, blocks=2):
+    """With the names of USRNet's files."""
+    shapes = {"p.m_head": (widths[0], 4, 3, 3), "p.m_tail": (3, widths[0], 3, 3)}
+
+    def add_blocks(part, first, width):
+        for n in range(first, first + blocks):
+            shapes.update({f"p.m_{part}.{n}.res.{i}": (width, width, 3, 3) for i in (0, 2)})
+
+    add_blocks("body", 0, widths[3])
+    for n in (1, 2, 3):
+        add_blocks(f"down{n}", 0, widths[n - 1])
+        add_blocks(f"up{n}", 1, widths[n - 1])
+        shapes[f"p.m_down{n}.{blocks}"] = shapes[f"p.m_up{n}.0"] = widths[n], widths[n - 1], 2, 2
+    state = {f"{name}.weight": torch.randn(shape) / (3 * shape[1]) for name, shape in shapes.items()}
+    for n, (outputs, inputs) in zip((0, 2, 4), [(5, 2), (5, 5), (2 * stages, 5)], strict=True):
+        state[f"h.mlp.{n}.weight"] = torch.randn(outputs, inputs, 1, 1) / 3
+        state[f"h.mlp.{n}.bias"] = torch.randn(outputs) / 3
+    return state

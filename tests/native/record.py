@@ -95,12 +95,18 @@ def examples():
     def learn(y, op):
         return torch.autograd.grad(op(y).square().sum(), op.kernel)[0] / y.numel()
 
+    def features(y, layer):
+        x = layer(y.requires_grad_())
+        gradients = torch.autograd.grad(x.square().mean(), (y, *layer.parameters()))
+        return torch.cat([tensor.flatten() for tensor in (x, *gradients)])
+
     for scale in range(1, 6):
         yield solve, large, fsr.BlurDownsample(shake + 1e-3, scale)
         yield solve, small, fsr.BlurDownsample(bell, scale, "reflect")
     yield solve, large, fsr.BlurDownsample(bell, 2)
     yield solve, small, fsr.BlurDownsample(shake, 2, "valid")
     yield solve, large, fsr.Resize(2), fsr.Gradient("replicate")
+    yield features, large.clone(), fsr.ConvInverse2d(3)
     yield fuse, torch.rand(1, 3, 9, 8), torch.rand(2, 1, 9, 8)
     yield learn, large, fsr.BlurDownsample(torch.nn.Parameter(shake), 3, "replicate")
     yield lambda y, net: net(y, fsr.Resize(2)), small[:, :1], fsr.pretrained("prior").requires_grad_(False)

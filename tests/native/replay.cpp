@@ -22,6 +22,7 @@ static void* find(void* library, const char* name) { return dlsym(library, name)
 
 using Word = std::int64_t;
 using Bytes = std::vector<char>;
+using Function = int (*)(Word*, Word, Word, Word, Word, Word, Word, Word, Word, Word);
 enum Kind : Word { NUMBER, BUFFER, PLAN, NEW_PLAN, BUFFERS };  // as in record.py
 
 constexpr Word THREADS = 3;
@@ -69,7 +70,7 @@ int main(int count, char** words) {
     for (Bytes& buffer : buffers) buffer = read_bytes();
     auto address = [&](Word i) { return i < 0 ? 0 : Word(buffers[i].data()); };
 
-    Word a[7] = {}, pictures[4];
+    Word a[9] = {}, pictures[4];
     for (Word i = 0, arguments = read_word(); i < arguments; i++) {
       switch (read_word()) {
         case NUMBER:
@@ -89,8 +90,8 @@ int main(int count, char** words) {
           a[i] = Word(pictures);
       }
     }
-    auto function = (int (*)(Word*, Word, Word, Word, Word, Word, Word, Word))find(library, name.c_str());
-    if (!function || function(team, a[0], a[1], a[2], a[3], a[4], a[5], a[6]))
+    auto function = (Function)find(library, name.c_str());
+    if (!function || function(team, a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8]))
       return std::printf("%s failed\n", name.c_str()), 1;
     float& error = worst[name];
     for (Bytes& buffer : buffers) error = std::max(error, error_of(buffer, read_bytes()));

@@ -12,6 +12,7 @@
 #include "convolution/winograd.h"
 #include "fourier/circulant.h"
 #include "fourier/cosines.h"
+#include "fourier/features.h"
 #include "resampling/banded.h"
 #include "resampling/sampling.h"
 
@@ -174,6 +175,27 @@ EXPORT int fsr_deconvolve(const Team* all, const Batch* batch, const Planned<Dec
   Index samples = batch->planes.count * a->it.shape.size.samples();
   return run(all, 2 * samples, x, samples,
              [&](Team team) { a->it.solve(team, batch->planes, batch->mus, mus, y, prior, w, x); });
+}
+
+EXPORT int fsr_plan_features(const Team* all, const FeatureSolve::Shape* shape, const Index* sources,
+                             Plan** plan) {
+  return run(all, 0, nullptr, 0, [&](Team) { *plan = new Planned<FeatureSolve>(*shape, sources); });
+}
+
+EXPORT int fsr_features(const Team* all, const FeatureSolve::Job* job, const Planned<FeatureSolve>* a,
+                        const float* stencils, const float* mus, const float* y, float* x) {
+  Index samples = job->batch * job->channels * a->it.high();
+  return run(all, 2 * samples, x, samples, [&](Team team) { a->it.solve(team, *job, stencils, mus, y, x); });
+}
+
+EXPORT int fsr_feature_gradients(const Team* all, const FeatureSolve::Job* job,
+                                 const Planned<FeatureSolve>* a, const float* stencils, const float* mus,
+                                 const float* y, const float* by_x, float* by_y, float* by_stencils,
+                                 float* by_mus) {
+  Index planes = job->batch * job->channels;
+  return run(all, 2 * planes * a->it.high(), by_y, planes * a->it.shape.size.samples(), [&](Team team) {
+    a->it.gradients(team, *job, stencils, mus, y, by_x, by_y, by_stencils, by_mus);
+  });
 }
 
 EXPORT int fsr_plan_cosines(const Team* all, const Index* n, Plan** plan) {
