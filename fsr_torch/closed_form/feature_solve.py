@@ -21,7 +21,7 @@ from fsr_torch.support.tensors import Size, no_autocast, replicate
 
 
 class Sampling(NamedTuple):
-    """`scale` and `offset` are as in `BlurDownsample`. y gets `margin` samples a side, in `F.pad`'s `mode`."""
+    """`scale` and `offset` are as in `BlurDownsample`. `F.pad` adds `margin` samples a side, in `mode`."""
 
     scale: int
     offset: int
@@ -30,7 +30,7 @@ class Sampling(NamedTuple):
 
 
 def solve_features(y: Tensor, kernel: Tensor, mu: Tensor, sampling: Sampling, cache: Cache) -> Tensor:
-    """y is (B, C, h, w), the kernel (1, C, k, k) and μ (1, C, 1, 1), in one dtype. Callers turn autocast off."""
+    """y is (B, C, h, w), the kernel (1, C, k, k) and μ (1, C, 1, 1), in one dtype and without autocast."""
     if not tracing() and not may_transform() and (library := native.kernel_for(y)) is not None:
         size = tuple(y.shape[2:])
         if native.kernel_for(kernel) and can_transform(tuple(n + 2 * sampling.margin for n in size)):

@@ -68,8 +68,8 @@ def freeze(
     """
     if not isinstance(model, (DataConsistency, PriorNet, UnrolledADMM, Consistent, HalfQuadratic)):
         raise TypeError(
-            "freeze takes a DataConsistency, PriorNet, UnrolledADMM or Consistent, or a network from pretrained, "
-            f"got {type(model).__name__}; "
+            "freeze takes a DataConsistency, PriorNet, UnrolledADMM or Consistent, "
+            f"or a network from pretrained, got {type(model).__name__}; "
             "within a module of your own, replace each of those by its frozen form"
         )
     op = model.op if op is None and isinstance(model, DataConsistency) else op

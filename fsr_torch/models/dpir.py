@@ -31,7 +31,7 @@ class FallingLevels(Schedule):
 
     Args:
         level: For a denoiser that cannot be told a level, the one that it removes. It then stays there,
-            and smooths more than a clean y needs. So a last μ follows, for a solve that brings the detail back.
+            and smooths more than a clean y needs. So one more solve brings the detail back.
     """
 
     def __init__(self, level: float | None) -> None:

@@ -138,8 +138,8 @@ def _describe(state: Mapping[str, Any]) -> Any:
         raise ValueError(f"its tensors do not fit their architecture ({reason}); fetch it again") from None
 
     name = descriptor.architecture.name
-    if reason := _REFUSALS.get(descriptor.purpose) or _REFUSALS.get(name):
-        raise ValueError(f"it holds a {name}, {reason}; give an upscaler or a denoiser")
+    if refusal := _REFUSALS.get(descriptor.purpose) or _REFUSALS.get(name):
+        raise ValueError(f"it holds a {name}, {refusal}; give an upscaler or a denoiser")
     if descriptor.input_channels != descriptor.output_channels:
         raise ValueError(
             f"its {name} turns {descriptor.input_channels} channels into {descriptor.output_channels}; "

@@ -9,7 +9,7 @@ from fsr_torch.support.tensors import Size
 
 
 class NativeFeatures:
-    """For a y of `size`. Stencils are (1, C, taps, taps), with the first tap at pixel `start`, and μ has C values.
+    """For a y of `size`. Stencils are (1, C, taps, taps), with the first tap at pixel `start`.
 
     `sources` lists the row of y that each padded row reads, and then the same for the columns. −1 is zero.
     """
