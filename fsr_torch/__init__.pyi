@@ -26,8 +26,9 @@ from .restore.frames.registration import register
 from .restore.function import upscale
 from .restore.fusion import fuse
 from .splitting.fidelities import Fidelity, Huber, Poisson
-from .splitting.loop import ADMMResult, admm
+from .splitting.loop import admm
 from .splitting.regularizers import PlugAndPlay, Regularizer, TotalVariation, WaveletL1
+from .splitting.result import ADMMResult
 
 __all__ = [
     "ADMMResult",

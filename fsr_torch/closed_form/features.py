@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch.closed_form.feature_solve import Sampling, solve_features
-from fsr_torch.closed_form.layer import mu_from
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import check_choice, check_device, check_images, real, whole
+from fsr_torch.support.positive import from_log
 from fsr_torch.support.tensors import cast, no_autocast, working
 
 _BIAS_OFFSET = 9
@@ -145,7 +145,7 @@ class ConvInverse2d(_FeatureLayer):
     @property
     def mu(self) -> Tensor:
         """(1, C, 1, 1)"""
-        return mu_from(self.log_mu)
+        return from_log(self.log_mu)
 
     def forward(self, y: Tensor) -> Tensor:
         """From (B, C, h, w) to (B, C, scale·h, scale·w)."""

@@ -10,8 +10,8 @@ from fsr_torch.closed_form.functional import solve
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import check_operator
 from fsr_torch.operators.penalty import check_transform
-from fsr_torch.support.checks import check_float, keep, keep_settings, real
-from fsr_torch.support.tensors import working
+from fsr_torch.support.checks import keep, keep_settings
+from fsr_torch.support.positive import from_log, initial
 
 
 class DataConsistency(nn.Module):
@@ -45,7 +45,7 @@ class DataConsistency(nn.Module):
         if op is not None:
             check_operator(op)
         check_transform(transform)
-        mu = _checked(mu)
+        mu = initial("mu", mu)
         self.op = op
         if transform is None:
             keep_settings(self, transform=None)
@@ -61,7 +61,7 @@ class DataConsistency(nn.Module):
     def mu(self) -> float | Tensor:
         """The current μ."""
         log_mu = _child(self, self._parameters, "log_mu")
-        return self.fixed_mu if log_mu is None else mu_from(log_mu)
+        return self.fixed_mu if log_mu is None else from_log(log_mu)
 
     def forward(
         self,
@@ -97,22 +97,3 @@ class DataConsistency(nn.Module):
 def _child(module: nn.Module, children: Mapping[str, Any], name: str) -> Any:
     """`getattr`, which for a module's children is slow enough for a small solve to feel it."""
     return children[name] if name in children else getattr(module, name)
-
-
-def mu_from(log_mu: Tensor) -> Tensor:
-    log_mu = working(log_mu)
-    return log_mu.exp().clamp_min(torch.finfo(log_mu.dtype).tiny)
-
-
-def _checked(mu: float | Tensor) -> float | Tensor:
-    if not isinstance(mu, Tensor):
-        return real("mu", mu, above=0)
-    check_float("mu", mu)
-    if mu.requires_grad:
-        raise ValueError(
-            "mu needs a gradient, which a layer's initial value cannot get; "
-            "pass mu.detach() with learn_mu=True, or pass mu in each call"
-        )
-    if not mu.is_meta and not (good := (mu > 0) & mu.isfinite()).all():
-        raise ValueError(f"mu must be positive and finite, got a tensor that holds {mu[~good][0].item()}")
-    return mu.clone()

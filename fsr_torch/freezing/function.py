@@ -30,6 +30,7 @@ from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.gradient import gradient_for
 from fsr_torch.operators.interface import check_operator, is_reduction
+from fsr_torch.splitting.regularizers import Regularizer
 from fsr_torch.support.checks import per_plane, real
 from fsr_torch.support.compat import own_tensors, weight_dtype
 from fsr_torch.support.modes import eager
@@ -139,6 +140,10 @@ def _of_channels(mu: float | Tensor) -> Tensor:
 
 
 def _freeze_network(network: nn.Module, op: Degradation, noise: float, tolerance: float) -> nn.Module:
+    if any(isinstance(part, Regularizer) for part in network.modules()):
+        raise ValueError(
+            "a Regularizer runs in admm, which cannot be frozen; give the network a module as its prior"
+        )
     convolution = Convolution(op)
     penalties = copy.deepcopy(network.get_submodule(name_of_rule(network))).double()
     counts = (3, 1) if len(convolution.stencil) == 1 else (len(convolution.stencil),)

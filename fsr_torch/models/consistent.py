@@ -20,6 +20,7 @@ from fsr_torch.operators.resize import ResizeWindow
 from fsr_torch.support.checks import check_images, real
 from fsr_torch.support.compat import weight_dtype
 from fsr_torch.support.modes import tracing
+from fsr_torch.support.positive import WithPositives
 from fsr_torch.support.tensors import corner, first_tensor, needs_graph, no_autocast, stand_in
 
 _DEFAULT_MU = 0.2
@@ -33,7 +34,7 @@ _TOLERANCE = 1e-4
 _restorers: dict[tuple[torch.device, torch.dtype], UnrolledADMM] = {}
 
 
-class Consistent(nn.Module):
+class Consistent(WithPositives):
     """A network's edges with y's tones: argmin ‖y − A x‖² + μ‖∇x − ∇x̄‖², where x̄ is the network's picture.
 
     The network sees y itself if `op` is a `Resize` by no more than the network's scale. For any other
@@ -45,6 +46,7 @@ class Consistent(nn.Module):
             rings. A call's `noise` adds to it.
         channels: How many the network takes. Of a picture with another number, it sees each as a grey one.
             None reads 1 or 3 off its first convolution, and otherwise passes pictures as they are.
+        learn_mu: Learn μ, starting from `mu`. The parameter is `log_mu`, so it stays positive.
 
     Example:
         >>> network = torch.nn.Sequential(torch.nn.Conv2d(3, 12, 3, padding=1), torch.nn.PixelShuffle(2))
@@ -53,14 +55,26 @@ class Consistent(nn.Module):
         True
     """
 
-    def __init__(self, network: nn.Module, mu: float = _DEFAULT_MU, *, channels: int | None = None) -> None:
+    mu: float | Tensor
+
+    def __init__(
+        self,
+        network: nn.Module,
+        mu: float = _DEFAULT_MU,
+        *,
+        channels: int | None = None,
+        learn_mu: bool = False,
+    ) -> None:
         super().__init__()
         if not isinstance(network, nn.Module):
             raise TypeError(
                 f"network must be an nn.Module, got {network!r:.60}; for a file, call fsr.pretrained(path)"
             )
         self.network = network
-        self.mu = real("mu", mu, least=0)
+        if learn_mu:
+            self._keep_positive("mu", mu, learn=True)
+        else:
+            self.mu = real("mu", mu, least=0)
         self.channels = input_channels(network, channels)
         restorer(torch.empty(0, dtype=torch.float32, device="cpu"))  # a compiler could not load it
 
@@ -99,12 +113,14 @@ class Consistent(nn.Module):
         return self._estimate(_observe(y, op, confidence), noise, confidence, start).to(dtype_of(y))
 
     def extra_repr(self) -> str:
-        return f"mu={self.mu}, channels={self.channels}"
+        return f"mu={'learned' if hasattr(self, 'log_mu') else self.mu}, channels={self.channels}"
 
     def _mu(self, noise: float | Tensor, x: Tensor) -> Tensor:
         """(B, 1, 1, 1)"""
         variance = noise_variance(noise, x, rounding=0).view(-1, *[1] * (x.ndim - 1))
-        return variance / _SLOPE_ERROR**2 + max(real("mu", self.mu, least=0), _LEAST_MU)
+        mu = self.mu
+        mu = mu.clamp_min(_LEAST_MU) if isinstance(mu, Tensor) else max(real("mu", mu, least=0), _LEAST_MU)
+        return variance / _SLOPE_ERROR**2 + mu
 
     def _estimate(
         self, observed: Observation, noise: float | Tensor, confidence: Observed, start: Tensor | None

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,7 @@ from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import check_device, check_images, per_sample, real
 from fsr_torch.support.compat import weight_dtype
 from fsr_torch.support.modes import tracing
+from fsr_torch.support.positive import from_log, log_parameter
 from fsr_torch.support.tensors import Size, cast, first_tensor, no_autocast, stand_in
 
 _OPPONENTS = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
@@ -126,6 +128,29 @@ class Penalties(StepRule):
         if rotated is None:
             return DataSteps(observed, variance, conditions, mu[:, :, :1], None, observed)
         return DataSteps(observed, variance, conditions, mu, basis, rotated)
+
+
+class PlainPenalties(StepRule):
+    """Learns one μ for each stage. The solve before the first stage takes that stage's."""
+
+    def __init__(self, mu: float | Sequence[float], stages: int) -> None:
+        super().__init__()
+        values = mu if isinstance(mu, Sequence) else [mu] * stages
+        if len(values) != stages:
+            raise ValueError(f"got {len(values)} values of mu for {stages} stages; give one, or one for each")
+        self.log_mu = log_parameter("mu", torch.tensor([real("mu", value, above=0) for value in values]))
+
+    @property
+    def mu(self) -> Tensor:
+        return from_log(self.log_mu)
+
+    def _steps(self, observed: Observation, x: Tensor, noise: float | Tensor, confidence: Any) -> DataSteps:
+        variance = noise_variance(noise, x)
+        scale = effective_scale(observed.op, observed.given, tuple(x.shape))
+        conditions = describe(variance, scale, colour=x.shape[1] == 3)
+        mu = torch.cat([self.mu[:1], self.mu]).to(x.dtype).view(-1, *[1] * x.ndim)
+        mu = mu.expand(-1, x.shape[0], *mu.shape[2:])
+        return DataSteps(observed, variance, conditions, mu, None, observed)
 
 
 def effective_scale(op: Degradation, y: Observed, shape: Size) -> float:

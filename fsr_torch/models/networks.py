@@ -1,7 +1,7 @@
 """Networks that alternate between a prior and the closed form."""
 
-import math
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import Any, Literal, overload
 
 import torch
@@ -9,18 +9,17 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from fsr_torch.closed_form.observation import dtype_of
-from fsr_torch.models.data_steps import DataSteps, Penalties
+from fsr_torch.models.data_steps import DataSteps, Penalties, PlainPenalties
 from fsr_torch.models.flat import FLAT_SLOPE, detail
+from fsr_torch.models.priors import apply_prior, checked_prior, first_log_sigmas, needs_sigma
+from fsr_torch.models.regularized import DefaultPenalties, are_regularizers, regularized_stages
 from fsr_torch.models.unet import Memory, UNet
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
-from fsr_torch.splitting.denoisers import accepts_sigma, denoise, requires_sigma
-from fsr_torch.support.checks import per_axis, real, whole
-from fsr_torch.support.compat import weight_dtype
-from fsr_torch.support.tensors import working
-
-_SIGMAS = (0.08, 0.03)
-"""The first and the last stage's noise level, before training."""
+from fsr_torch.splitting.regularizers import Regularizer
+from fsr_torch.splitting.updates import HALF_QUADRATIC, UNROLLED, Splitting
+from fsr_torch.support.checks import whole
+from fsr_torch.support.positive import from_log
 
 
 class PriorNet(nn.Module):
@@ -48,7 +47,7 @@ class PriorNet(nn.Module):
         blocks: Sequence[int] = (2, 4),
     ) -> None:
         super().__init__()
-        self.prior = UNet(widths, blocks) if prior is None else _module(prior)
+        self.prior = UNet(widths, blocks) if prior is None else checked_prior(prior)
         self.penalties = Penalties(2)
 
     def forward(
@@ -66,7 +65,7 @@ class PriorNet(nn.Module):
         estimate, and has the result's shape.
         """
         steps = self.penalties(y, op, noise, confidence, start)
-        return steps(1, _apply(self.prior, steps.first(start), steps)[0]).to(dtype_of(y))
+        return steps(1, apply_prior(self.prior, steps.first(start), steps)[0]).to(dtype_of(y))
 
     def predict(
         self,
@@ -79,23 +78,25 @@ class PriorNet(nn.Module):
     ) -> Tensor:
         """x̄ alone, to pass to `solve`."""
         steps = self.penalties(y, op, noise, confidence, start)
-        return _apply(self.prior, steps.first(start), steps)[0].to(dtype_of(y))
+        return apply_prior(self.prior, steps.first(start), steps)[0].to(dtype_of(y))
 
 
 class UnrolledADMM(nn.Module):
     """A fixed number of ADMM iterations, in which networks stand for the proximal map.
 
-    From u = 0 and the solve against y's interpolation, or against a smooth solution, stage k does
+    From d = 0 and the solve against y's interpolation, or against a smooth solution, stage k does
 
-        z = prior_k(x + u)      x = solve(y, z − u, op, μ_k)      u = u + x − z
+        u = prior_k(x + d)      x = solve(y, u − d, op, μ_k)      d = d + x − u
 
-    Each μ_k is a learned function of the noise and the scale.
+    Each μ_k is a learned function of the noise and the scale. With a `Regularizer` as the prior, a stage is
+    an iteration of `admm`, and μ_k is a learned multiple of the μ that `admm` would choose.
 
     Args:
-        prior: Any module that maps pictures to pictures of the same shape, which all stages share; or a list
-            with one for each stage. None is a U-Net for each stage.
-        stages: How many. None is the list's length, or 5.
-        dual: False keeps u at 0, which is half-quadratic splitting.
+        prior: Any module that maps pictures to pictures of the same shape, or a `Regularizer`, which all
+            stages share; or a list with one for each stage. None is a U-Net for each stage.
+        stages: How many. None is the length of a list of priors or of μs, or 5.
+        mu: Learn plain values instead, starting from this one or from one for each stage. They stay positive.
+        dual: False keeps d at 0, which is half-quadratic splitting.
         checkpointing: Recompute each prior during backward, to save memory.
         widths: The U-Nets' channels on each level, from half resolution down.
         blocks: Their residual blocks on each level.
@@ -123,6 +124,7 @@ class UnrolledADMM(nn.Module):
         prior: nn.Module | Sequence[nn.Module] | None = None,
         stages: int | None = None,
         *,
+        mu: float | Sequence[float] | Tensor | None = None,
         dual: bool = True,
         checkpointing: bool = False,
         widths: Sequence[int] = (32, 64),
@@ -133,7 +135,10 @@ class UnrolledADMM(nn.Module):
     ) -> None:
         super().__init__()
         listed = list(prior) if isinstance(prior, (list, tuple, nn.ModuleList)) else None
-        self.stages = whole("stages", (5 if listed is None else len(listed)) if stages is None else stages)
+        mus = mu.tolist() if isinstance(mu, Tensor) else mu
+        if stages is None:
+            stages = next((len(each) for each in (listed, mus) if isinstance(each, Sequence)), 5)
+        self.stages = whole("stages", stages)
         if listed is not None and len(listed) != self.stages:
             raise ValueError(
                 f"got {len(listed)} priors for {stages} stages; list one for each, or pass one to share"
@@ -142,14 +147,35 @@ class UnrolledADMM(nn.Module):
             listed = [UNet(widths, blocks, memory and k > 0) for k in range(self.stages)]
         elif memory:
             raise ValueError("memory=True needs the built-in U-Nets; leave out the prior, or the memory")
-        self.priors = nn.ModuleList(map(_module, [prior] if listed is None else listed))
-        self.penalties = Penalties(self.stages + 1)
+        self.priors = nn.ModuleList(map(checked_prior, [prior] if listed is None else listed))
+        self.penalties: Penalties | PlainPenalties | DefaultPenalties
+        is_regularized = are_regularizers(self.priors, keep_flat, sigma)
+        if mus is not None:
+            self.penalties = PlainPenalties(mus, self.stages)
+        else:
+            self.penalties = DefaultPenalties(self.stages) if is_regularized else Penalties(self.stages + 1)
         self.dual = dual
         self.checkpointing = checkpointing
-        if sigma is not None or any(map(_requires_sigma, self.priors)):
-            self.log_sigmas = nn.Parameter(_first_log_sigmas(sigma, self.stages, self.priors))
+        if sigma is not None or any(map(needs_sigma, self.priors)):
+            self.log_sigmas = nn.Parameter(first_log_sigmas(sigma, self.stages, self.priors))
         if keep_flat:
             self.register_buffer("flat_slope", torch.tensor(FLAT_SLOPE))
+
+    @property
+    def mu(self) -> Tensor | None:
+        """Each stage's plain μ, (stages,). None if it depends on the input; `mu_for` serves both cases."""
+        return self.penalties.mu if isinstance(self.penalties, PlainPenalties) else None
+
+    def mu_for(self, y: Observed, op: Degradation, noise: float | Tensor = 0.0) -> Tensor:
+        """Each stage's μ for that input, (stages, B, C|1).
+
+        The learned function gives an RGB picture three: for brightness, and for two colour differences.
+        """
+        if isinstance(self.priors[0], Regularizer):
+            mu = torch.stack(regularized_stages(self, y, op, None, None).mus)
+        else:
+            mu = self.penalties(y, op, noise).mu[1:]
+        return mu.flatten(2)
 
     @property
     def keep_flat(self) -> bool:
@@ -197,39 +223,61 @@ class UnrolledADMM(nn.Module):
 
         `confidence` is as in `solve`; 1 is a sample with that noise. `start` replaces the first closed-form
         estimate, and has the result's shape. With `iterates`, return the start and every stage's x.
+        A `Regularizer` has its own weight, and does not use `noise`.
         """
+        if isinstance(self.priors[0], Regularizer):
+            estimates = regularized_stages(self, y, op, confidence, start).estimates
+            return estimates if iterates else estimates[-1]
         steps = self.penalties(y, op, noise, confidence, start)
         x = steps.first(start)
-        u = None
+        dual_steps = UNROLLED if self.dual else HALF_QUADRATIC
+        splitting = Splitting(x, x)
         memory = None
         history = []
         share = detail(x, self.flat_slope) if self.keep_flat else None
         for k in range(self.stages):
             if iterates:
                 history.append(x.to(dtype_of(y)))
-            prior = self.priors[k % len(self.priors)]
-            v = x if u is None else x + u
-            sigma = working(self.log_sigmas[k]).exp() if hasattr(self, "log_sigmas") else None
-            if self.checkpointing and torch.is_grad_enabled():
-                z, features = checkpoint(_apply, prior, v, steps, memory, sigma, use_reentrant=False)
-            else:
-                z, features = _apply(prior, v, steps, memory, sigma)
-            z = z if share is None else torch.lerp(v, z, share)
-            target = z if u is None else z - u
-            x = steps(k + 1, target)
-            if k + 1 < self.stages and (self.dual or self.memory):
-                moved = x - target
-                u, memory = moved if self.dual else None, Memory(moved, features) if self.memory else None
+            v = splitting.for_prox()
+            u, features = self._prox(k, v, steps, memory)
+            u = u if share is None else torch.lerp(v, u, share)
+            splitting = splitting.after_prox(v, u, dual_steps)
+            x = steps(k + 1, splitting.for_solve())
+            if k + 1 < self.stages:
+                splitting = splitting.after_solve(x, dual_steps)
+                moved = splitting.dual if self.dual else splitting.gap
+                memory = Memory(moved, features) if self.memory and moved is not None else None
         return [*history, x.to(dtype_of(y))] if iterates else x.to(dtype_of(y))
+
+    def _prox(
+        self, k: int, v: Tensor, steps: DataSteps, memory: Memory | None
+    ) -> tuple[Tensor, list[Tensor]]:
+        prior = self.priors[k % len(self.priors)]
+        sigma = from_log(self.log_sigmas[k]) if hasattr(self, "log_sigmas") else None
+        if self.checkpointing and torch.is_grad_enabled():
+            return checkpoint(apply_prior, prior, v, steps, memory, sigma, use_reentrant=False)
+        return apply_prior(prior, v, steps, memory, sigma)
 
     def extra_repr(self) -> str:
         names = "stages", "dual", "checkpointing", "memory", "keep_flat"
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """No tensor tells whether there is a dual, so the state's metadata does."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["dual"] = bool(self.dual)
+
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         """The default network and the shipped one take each other's states. See `UNet` for the rest."""
+        metadata = args[0]
+        if (dual := metadata.get("dual", self.dual)) != self.dual:
+            warnings.warn(
+                f"this state is of an UnrolledADMM with dual={dual}, and gives other results with "
+                f"dual={self.dual}; build the network with dual={dual}",
+                stacklevel=1,
+            )
         keys = [key for key in state_dict if key.startswith(f"{prefix}priors.")]
         if self.keep_flat and keys:
             state_dict.setdefault(f"{prefix}flat_slope", state_dict[keys[0]].new_zeros(()))
@@ -244,46 +292,3 @@ class UnrolledADMM(nn.Module):
                 if isinstance(prior, UNet) and "head.weight" in smaller:
                     state_dict.update({start + key: v for key, v in prior.grown(smaller).items()})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-
-def _requires_sigma(prior: nn.Module) -> bool:
-    return not isinstance(prior, UNet) and requires_sigma(prior)
-
-
-def _first_log_sigmas(sigma: object, stages: int, priors: Iterable[nn.Module]) -> Tensor:
-    """They fall evenly on a logarithmic scale."""
-    if not any(accepts_sigma(prior) for prior in priors if not isinstance(prior, UNet)):
-        raise ValueError(f"got sigma={sigma}, but no prior is called as prior(x, sigma); leave it out")
-    ends = _SIGMAS if sigma is None else per_axis("sigma", sigma, 2)
-    first, last = (math.log(real("sigma", end, above=0)) for end in ends)
-    return torch.linspace(first, last, stages)
-
-
-def _module(prior: object) -> nn.Module:
-    if not isinstance(prior, nn.Module):
-        raise TypeError(
-            f"prior must be an nn.Module, got {prior!r}; for trained networks call fsr.pretrained()"
-        )
-    return prior
-
-
-def _apply(
-    prior: nn.Module, x: Tensor, steps: DataSteps, memory: Memory | None = None, sigma: Tensor | None = None
-) -> tuple[Tensor, list[Tensor]]:
-    """The prior's result, and a U-Net's features."""
-    if isinstance(prior, UNet):
-        if x.ndim != 4:
-            raise ValueError(
-                f"the built-in network takes pictures (B, C, H, W), got {tuple(x.shape)}; "
-                "for volumes, pass a prior of your own or use fsr.admm"
-            )
-        features: list[Tensor] = []
-        return prior(x, steps.conditions, memory, features), features
-    dtype = weight_dtype(prior, x)
-    # A copy, since a prior may work in place. x itself stays in float32.
-    seen = x.to(dtype if dtype in (torch.float16, torch.bfloat16) else x.dtype, copy=True)
-    z = prior(seen) if sigma is None else denoise(prior, seen, sigma.to(seen.dtype))
-    if not isinstance(z, Tensor) or z.shape != x.shape:
-        got = tuple(z.shape) if isinstance(z, Tensor) else type(z).__name__
-        raise ValueError(f"the prior must return a tensor of its input's shape {tuple(x.shape)}, got {got}")
-    return z.to(x.dtype), []

@@ -34,7 +34,9 @@ def metadata(model: nn.Module) -> dict[str, str] | None:
         return _header(architecture | {"widths": model.widths, "hidden": model.hidden})
     if type(model) is PriorNet:
         priors = [model.prior]
-    elif type(model) is UnrolledADMM and len(priors := list(model.priors)) == model.stages:
+    elif (
+        type(model) is UnrolledADMM and len(priors := list(model.priors)) == model.stages and model.mu is None
+    ):
         architecture |= {"stages": model.stages, "dual": model.dual}
         architecture |= {name: True for name in _ADDED if getattr(model, name)}
     else:

@@ -109,7 +109,8 @@ def save_weights(model: Stored, path: str | os.PathLike[str]) -> None:
     if not can_save(model):
         raise ValueError(
             f"a weight file cannot describe this {type(model).__name__}, only a PriorNet or UnrolledADMM "
-            "with the built-in priors, or a network from fsr.pretrained; store model.state_dict() instead"
+            "with the built-in priors and μs, or a network from fsr.pretrained; "
+            "store model.state_dict() instead"
         )
     foreign = foreign_network(model)
     state = (model if foreign is None else foreign.model).state_dict()

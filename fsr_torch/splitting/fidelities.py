@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from fsr_torch.support.checks import keep, per_sample, positive
+from fsr_torch.support.checks import per_sample
 from fsr_torch.support.complex import clip, from_pairs, to_pairs, unpaired
+from fsr_torch.support.positive import WithPositives
 
 
-class Fidelity(nn.Module, ABC):
+class Fidelity(WithPositives, ABC):
     """The cost f(z; y) of observing y where A x is z, summed over the samples.
 
     A subclass defines `prox`, and `value` if the objective should count it.
@@ -50,13 +51,14 @@ class Huber(Fidelity):
 
     Args:
         delta: A positive number, such as the noise's standard deviation, or one for each sample.
+        learn_delta: Learn it, starting from `delta`. The parameter is `log_delta`, so it stays positive.
     """
 
     delta: float | Tensor
 
-    def __init__(self, delta: float | Tensor) -> None:
+    def __init__(self, delta: float | Tensor, *, learn_delta: bool = False) -> None:
         super().__init__()
-        keep(self, "delta", positive("delta", delta))
+        self._keep_positive("delta", delta, learn_delta)
 
     def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
         delta = per_sample("delta", self.delta, y)
@@ -73,13 +75,14 @@ class Poisson(Fidelity):
 
     Args:
         gain: What one photon adds to y, or one value for each sample. y / gain counts photons.
+        learn_gain: Learn it, starting from `gain`. The parameter is `log_gain`, so it stays positive.
     """
 
     gain: float | Tensor
 
-    def __init__(self, gain: float | Tensor = 1.0) -> None:
+    def __init__(self, gain: float | Tensor = 1.0, *, learn_gain: bool = False) -> None:
         super().__init__()
-        keep(self, "gain", positive("gain", gain))
+        self._keep_positive("gain", gain, learn_gain)
 
     def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
         # The positive root of z² − 2 a z − t y, in the form that does not cancel.

@@ -10,8 +10,10 @@ from fsr_torch.operators.penalty import check_map, coefficient_stand_in
 from fsr_torch.splitting.fidelities import Fidelity
 from fsr_torch.splitting.guide import Guide
 from fsr_torch.splitting.regularizers import Regularizer, Term
-from fsr_torch.splitting.steps import XStep
+from fsr_torch.splitting.schedules import Schedule
+from fsr_torch.splitting.steps import BOX, XStep
 from fsr_torch.splitting.terms import DataTerm, box_of
+from fsr_torch.splitting.updates import HALF_QUADRATIC, Splitting, relaxed
 from fsr_torch.support.checks import per_plane, per_sample
 from fsr_torch.support.tensors import across_bands, is_map, no_autocast, spatial
 
@@ -26,12 +28,19 @@ class State(NamedTuple):
     tx: Tensor
     w: Tensor
     """The x-step's own, where that iterates."""
-    z: dict[str, Tensor]
-    """For each splitting, u plus the scaled dual. The prox takes them apart."""
-    mu: Tensor
-    """What the duals are scaled by."""
+    splittings: dict[str, Splitting]
+    mu: Tensor | None
+    """What the duals are scaled by. None is the next iteration's μ."""
     iterations: int
     """Of all runs together."""
+
+
+class Method(NamedTuple):
+    """The choices that change the way to the minimiser. Without a dual, they change the result too."""
+
+    mu: float | Tensor | None
+    schedule: Schedule | None
+    has_dual: bool
 
 
 class Iteration:
@@ -42,32 +51,29 @@ class Iteration:
         observed: Observation,
         regularizer: Regularizer,
         term: Term,
-        mu: float | Tensor | None,
+        method: Method,
         fidelity: Fidelity | None,
         bounds: Any,
         x: Tensor,
     ) -> None:
+        self._observed = observed
         self._regularizer = regularizer
         self._term = term
-        self._guide = guide = Guide(observed)
-        coefficients = coefficient_stand_in(term.transform, x)
-        self._weight = per_sample("weight", term.weight, coefficients, maps=True)
-        if is_map(self._weight) and term.transform is not None:
+        self._x = x
+        self._guide = Guide(observed)
+        self._coefficients = coefficient_stand_in(term.transform, x)
+        self.weight = per_sample("weight", term.weight, self._coefficients, maps=True)
+        if is_map(self.weight) and term.transform is not None:
             check_map(term.transform, "weight")
-        if mu is None:  # from the mean of a map, so that the x-step stays exact
-            mean = self._weight.mean(spatial(x), keepdim=True)
-            mu = regularizer._default_mu(mean, guide.contrast, guide.pictures(), coefficients)
-        self._mu = per_plane("mu", observed.for_x(mu, x.ndim), coefficients, maps=True)
         self.box = box_of(bounds, x)
-        self._data = DataTerm(observed, guide, fidelity, x.ndim)
-        self._x_step = XStep(
-            observed,
-            term.transform,
-            self._mu / self._data.weight,
-            x,
-            regularizer._reduction,
-            self.box is not None,
-        )
+        self._data = DataTerm(observed, self._guide, fidelity, x.ndim)
+
+        self._steps = dict.fromkeys((PRIOR, DATA, BOUNDS), relaxed(regularizer._relaxation))
+        if not method.has_dual:
+            self._steps[PRIOR] = HALF_QUADRATIC
+        self.schedule = method.schedule
+        self._unit = self._unit_of_schedule(method.mu)
+        self._use_mu_of(0)
 
     def smooth_start(self) -> Tensor:
         mu = self._mu.mean(spatial(self._mu), keepdim=True)
@@ -76,50 +82,64 @@ class Iteration:
     def first(self, x: Tensor) -> State:
         """With duals of 0."""
         tx = self._x_step.transformed(x)
-        return State(x, tx, torch.zeros_like(self._x_step.objective.y), self._images(x, tx), self._mu, 0)
+        splittings = {name: Splitting(image, image) for name, image in self._images(x, tx).items()}
+        return State(x, tx, torch.zeros_like(self._x_step.objective.y), splittings, None, 0)
 
     def resumed(self, last: State) -> State:
         """The state of another run. Its duals are kept, even if μ or the splittings have changed."""
         state = self.first(last.x.to(self._mu.dtype))
-        z = dict(state.z)
-        for name in z.keys() & last.z.keys():
-            if last.z[name].shape != z[name].shape:
+        for name in state.splittings.keys() & last.splittings.keys():
+            new, (_, u, dual, _) = state.splittings[name], last.splittings[name]
+            if u.shape != new.u.shape:
                 raise ValueError(
-                    f"start is from a run whose {name} term had shape {tuple(last.z[name].shape)}, and this "
-                    f"one's has {tuple(z[name].shape)}; pass start=result.x to keep only the picture"
+                    f"start is from a run whose {name} term had shape {tuple(u.shape)}, and this "
+                    f"one's has {tuple(new.u.shape)}; pass start=result.x to keep only the picture"
                 )
-            z[name] = last.z[name].to(z[name].dtype)
-        if not torch.equal(last.mu, self._mu):
-            z[PRIOR] = torch.lerp(state.tx, z[PRIOR], across_bands(last.mu.to(state.x) / self._mu, state.tx))
+            dual = None if dual is None or self._steps[name] == HALF_QUADRATIC else dual.to(new.u.dtype)
+            state.splittings[name] = new._replace(u=u.to(new.u.dtype), dual=dual)
         w = last.w.to(state.w.dtype) if last.w.shape == state.w.shape else state.w
-        return State(state.x, state.tx, w, z, self._mu, last.iterations)
+        return state._replace(w=w, mu=last.mu, iterations=last.iterations)
 
-    def __call__(self, state: State) -> tuple[State, Tensor]:
-        """The next state, and for each sample the largest ‖L x − u‖."""
-        schedule = self._regularizer._schedule(state.iterations)
-        u = {PRIOR: self._prox(state.z[PRIOR], state.iterations)}  # a denoiser may run under autocast
+    def __call__(self, state: State) -> State:
         with no_autocast(state.x):
-            if DATA in state.z:
-                u[DATA] = self._data.prox(state.z[DATA])
-            if self.box is not None:
-                u[BOUNDS] = state.z[BOUNDS].clamp(*self.box)
-            targets = {name: torch.lerp(z, u[name], 2) for name, z in state.z.items()}
-            if schedule is not None:  # a schedule is half-quadratic splitting, which keeps no dual
-                self._x_step.scale_mu(schedule)
-                targets[PRIOR] = u[PRIOR]
+            if self.schedule is not None:
+                self._use_mu_of(state.iterations)
+            splittings = self._rescaled(state)
+        for name, splitting in splittings.items():
+            v = splitting.for_prox()
+            u = self._prox(name, v, state.iterations)
+            splittings[name] = splitting.after_prox(v, u, self._steps[name])
 
+        with no_autocast(state.x):
+            targets = {name: splitting.for_solve() for name, splitting in splittings.items()}
             y = targets.get(DATA, self._x_step.objective.y)
             x, w = self._x_step(y, targets[PRIOR], targets.get(BOUNDS), state[:3])
             tx = self._x_step.transformed(x)
-            gaps = {name: image - u[name] for name, image in self._images(x, tx).items()}
-            z = {
-                name: state.z[name].add(gap, alpha=self._regularizer._relaxation)
-                for name, gap in gaps.items()
-            }
-            if schedule is not None:
-                z[PRIOR] = tx
-            largest = torch.stack([norm(gap) for gap in gaps.values()]).amax(0)
-        return State(x, tx, w, z, self._mu, state.iterations + 1), largest
+            for name, image in self._images(x, tx).items():
+                splittings[name] = splittings[name].after_solve(image, self._steps[name])
+        return State(x, tx, w, splittings, self._mu, state.iterations + 1)
+
+    @torch.no_grad()
+    def change(self, before: State, after: State) -> Tensor:
+        """How far each sample is from a fixed point. Without a dual, L x − u stays, so T x must settle."""
+        moves = [
+            after.tx - before.tx if self._steps[name] == HALF_QUADRATIC else splitting.gap
+            for name, splitting in after.splittings.items()
+        ]
+        return torch.stack([norm(move) for move in moves if move is not None]).amax(0)
+
+    @torch.no_grad()
+    def residuals(self, before: State, after: State) -> tuple[Tensor, Tensor]:
+        """Each sample's ‖L x − u‖ and ‖Lᵀ μ (u − the u before)‖, over all splittings (Boyd et al. 2011)."""
+        primal = torch.stack([norm(part.image - part.u) for part in after.splittings.values()]).norm(dim=0)
+        moves = {name: part.u - before.splittings[name].u for name, part in after.splittings.items()}
+        pull = across_bands(self._mu, moves[PRIOR]) * moves[PRIOR]
+        pull = pull if self._term.transform is None else self._term.transform.adjoint(pull)
+        if DATA in moves:
+            pull = pull + self._x_step.adjoint(self._data.weight * moves[DATA])
+        if BOUNDS in moves:
+            pull = pull + BOX * _mean(self._mu) * moves[BOUNDS]
+        return primal, norm(pull)
 
     def outcome(self, state: State) -> tuple[Tensor, Tensor]:
         """x within its bounds, and each sample's objective there."""
@@ -129,7 +149,47 @@ class Iteration:
         if (terms := self._term.value(tx)) is None:
             return x, objective
         terms = terms.view(-1, 1) if terms.ndim < 2 else terms
-        return x, objective + (across_bands(self._weight, terms) * terms).flatten(1).sum(1)
+        return x, objective + (across_bands(self.weight, terms) * terms).flatten(1).sum(1)
+
+    def _unit_of_schedule(self, mu: float | Tensor | None) -> Tensor | None:
+        """The given or the default μ. None if the schedule needs neither."""
+        if self.schedule is not None and not self.schedule.is_relative:
+            return None
+        if mu is None:  # from the mean of a map, so that the x-step stays exact
+            weight = self.weight.mean(spatial(self._x), keepdim=True)
+            guide = self._guide
+            mu = self._regularizer._default_mu(weight, guide.contrast, guide.pictures(), self._coefficients)
+        return self._checked("mu", mu)
+
+    def _use_mu_of(self, iteration: int) -> None:
+        mu = self._unit
+        if self.schedule is not None:
+            value = self._checked(f"mu_schedule[{iteration}]", self.schedule.value(iteration))
+            mu = value if mu is None else mu * value
+        assert mu is not None
+        self._mu = mu
+        self._x_step = XStep(
+            self._observed,
+            self._term.transform,
+            mu / self._data.weight,
+            self._x,
+            self._regularizer._reduction,
+            self.box is not None,
+        )
+
+    def _checked(self, name: str, mu: float | Tensor) -> Tensor:
+        return per_plane(name, self._observed.for_x(mu, self._x.ndim), self._coefficients, maps=True)
+
+    def _rescaled(self, state: State) -> dict[str, Splitting]:
+        """The splittings, with their duals scaled by this iteration's μ. The data term's has no μ."""
+        splittings = dict(state.splittings)
+        if state.mu is None or state.mu is self._mu:
+            return splittings
+        ratio = state.mu.to(self._mu) / self._mu
+        for name, factor in ((PRIOR, across_bands(ratio, state.tx)), (BOUNDS, _mean(ratio))):
+            if name in splittings and (dual := splittings[name].dual) is not None:
+                splittings[name] = splittings[name]._replace(dual=dual * factor)
+        return splittings
 
     def _images(self, x: Tensor, tx: Tensor) -> dict[str, Tensor]:
         """L x, for each splitting."""
@@ -140,16 +200,26 @@ class Iteration:
             images[BOUNDS] = x
         return images
 
-    def _prox(self, z: Tensor, iteration: int) -> Tensor:
-        u = self._term.prox(z, across_bands(self._weight / self._mu, z), iteration)
-        if u.shape != z.shape:
+    def _prox(self, name: str, v: Tensor, iteration: int) -> Tensor:
+        if name == BOUNDS and self.box is not None:
+            return v.clamp(*self.box)
+        if name == DATA:
+            with no_autocast(v):
+                return self._data.prox(v)
+        u = self._term.prox(v, across_bands(self.weight / self._mu, v), iteration)
+        if u.shape != v.shape:
             raise ValueError(
-                f"{type(self._regularizer).__name__} turned shape {tuple(z.shape)} into {tuple(u.shape)}; "
+                f"{type(self._regularizer).__name__} turned shape {tuple(v.shape)} into {tuple(u.shape)}; "
                 "expected its prox or denoiser to keep the shape"
             )
-        return u.to(z.dtype)
+        return u.to(v.dtype)  # a denoiser may run under autocast
 
 
 def norm(x: Tensor) -> Tensor:
     """Of each sample."""
     return torch.linalg.vector_norm(x.detach().flatten(1), dim=1)
+
+
+def _mean(values: Tensor) -> Tensor:
+    """Of each sample, with all axes kept."""
+    return values.mean((1, *spatial(values)), keepdim=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from fsr_torch.closed_form.noise import least_noise
 from fsr_torch.operators.base import Degradation
@@ -15,8 +15,10 @@ from fsr_torch.operators.pairs import on_pairs
 from fsr_torch.operators.penalty import check_transform
 from fsr_torch.operators.wavelet import Wavelet
 from fsr_torch.splitting.denoisers import denoise
-from fsr_torch.support.checks import keep, per_sample, positive, real
+from fsr_torch.splitting.schedules import Schedule
+from fsr_torch.support.checks import per_sample, real
 from fsr_torch.support.complex import clip, from_pairs, paired, to_pairs, unpaired
+from fsr_torch.support.positive import WithPositives
 
 DPIR_WEIGHT = 0.23
 """A denoiser's μ over (noise / sigma)², as in DPIR (Zhang et al. 2021)."""
@@ -52,12 +54,14 @@ class Term:
         return Term(transform, paired(self.weight, 1 - axes), prox, value)
 
 
-class Regularizer(nn.Module, ABC):
+class Regularizer(WithPositives, ABC):
     """The term weight·φ(T x). A subclass defines `prox`, and `value` if the objective should count φ.
 
     Args:
         weight: A positive number, one for each sample, or a tensor that broadcasts to x, such as a map.
         transform: T, as in `solve`, but no `Stack` or `Frames`. None is the identity.
+        learn_weight: Learn the weight, starting from `weight`. The parameter is `log_weight`, so it stays
+            positive.
 
     Example:
         >>> class Anisotropic(fsr.Regularizer):
@@ -78,7 +82,13 @@ class Regularizer(nn.Module, ABC):
     _reduction = 0.1
     """By how much conjugate gradients shrink the last iteration's residual. ADMM corrects the rest."""
 
-    def __init__(self, weight: float | Tensor = 1.0, transform: Degradation | None = None) -> None:
+    def __init__(
+        self,
+        weight: float | Tensor = 1.0,
+        transform: Degradation | None = None,
+        *,
+        learn_weight: bool = False,
+    ) -> None:
         super().__init__()
         check_transform(transform)
         if transform is not None and not gives_one_picture(transform):
@@ -86,7 +96,7 @@ class Regularizer(nn.Module, ABC):
                 "a prox takes one picture, and a Stack or Frames gives several; join them along the "
                 "channels in an fsr.Periodic"
             )
-        keep(self, "weight", positive("weight", weight))
+        self._keep_positive("weight", weight, learn_weight)
         self.transform = transform
 
     @abstractmethod
@@ -110,8 +120,8 @@ class Regularizer(nn.Module, ABC):
         """A term that is the same in every iteration."""
         return Term(transform, self.weight, lambda v, step, _: prox(v, step), value)
 
-    def _schedule(self, iteration: int) -> float | None:
-        """That iteration's μ over the first one's, if it follows a schedule."""
+    def _schedule(self) -> Schedule | None:
+        """One that μ follows. No dual is then kept."""
         return None
 
     def _limit(self, max_iter: int, done: int) -> int:
@@ -129,14 +139,17 @@ class TotalVariation(Regularizer):
     Args:
         weight: As in `Regularizer`.
         padding: As in `Gradient`. By default, gradients wrap around only if the operator does.
+        learn_weight: As in `Regularizer`.
     """
 
     transform: Gradient | None
     _relaxation = 1.8
     _threshold = 4.0
 
-    def __init__(self, weight: float | Tensor, *, padding: str | None = None) -> None:
-        super().__init__(weight, None if padding is None else Gradient(padding))
+    def __init__(
+        self, weight: float | Tensor, *, padding: str | None = None, learn_weight: bool = False
+    ) -> None:
+        super().__init__(weight, None if padding is None else Gradient(padding), learn_weight=learn_weight)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         # Clamping before the root keeps the derivative finite where v is 0.
@@ -166,9 +179,15 @@ class WaveletL1(Regularizer):
     _relaxation = 1.8
 
     def __init__(
-        self, weight: float | Tensor, wavelet: str = "haar", levels: int = 4, undecimated: bool = False
+        self,
+        weight: float | Tensor,
+        wavelet: str = "haar",
+        levels: int = 4,
+        undecimated: bool = False,
+        *,
+        learn_weight: bool = False,
     ) -> None:
-        super().__init__(weight, Wavelet(wavelet, levels, undecimated))
+        super().__init__(weight, Wavelet(wavelet, levels, undecimated), learn_weight=learn_weight)
         self._threshold = 1.0 if undecimated else 8.0
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
@@ -196,6 +215,7 @@ class PlugAndPlay(Regularizer):
             noise in y.
         schedule: In place of `sigma`, one for each iteration, after which the run ends. As in DPIR, μ then
             follows 1/sigma² from its first value, and no dual is kept.
+        learn_sigma: Learn sigma, starting from `sigma`. The parameter is `log_sigma`, so it stays positive.
     """
 
     sigma: float | Tensor
@@ -207,18 +227,21 @@ class PlugAndPlay(Regularizer):
         sigma: float | Tensor = 0.03,
         *,
         schedule: Iterable[float] | Tensor | None = None,
+        learn_sigma: bool = False,
     ) -> None:
         super().__init__()
         if not callable(denoiser):
             raise TypeError(f"denoiser must be a function or a module, got {type(denoiser).__name__}")
         self.denoiser = denoiser
+        if schedule is not None and learn_sigma:
+            raise ValueError("a schedule is fixed; to learn a sigma for each stage, use fsr.UnrolledADMM")
         if schedule is not None:
             values = schedule.tolist() if isinstance(schedule, Tensor) else schedule
             if not isinstance(values, Iterable) or not (values := list(values)):
                 raise ValueError(f"schedule must list a sigma for each iteration, got {schedule!r}")
             self.schedule = tuple(real("schedule", value, above=0) for value in values)
             sigma = self.schedule[0]
-        keep(self, "sigma", positive("sigma", sigma))
+        self._keep_positive("sigma", sigma, learn_sigma)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return denoise(self.denoiser, v, self.sigma)
@@ -230,8 +253,10 @@ class PlugAndPlay(Regularizer):
             None, self.weight, lambda v, _, i: denoise(self.denoiser, v.clone(), schedule[i]), self.value
         )
 
-    def _schedule(self, iteration: int) -> float | None:
-        return None if self.schedule is None else (self.schedule[0] / self.schedule[iteration]) ** 2
+    def _schedule(self) -> Schedule | None:
+        if self.schedule is None:
+            return None
+        return Schedule.of([(self.schedule[0] / sigma) ** 2 for sigma in self.schedule], is_relative=True)
 
     def _limit(self, max_iter: int, done: int) -> int:
         if self.schedule is None:

@@ -34,13 +34,9 @@ class XStep:
         self.objective = objective = Objective(observed._replace(confidence=None), transform, mu, x, shift)
         # Where TᵀT is the identity, the bounds only scale μ.
         self._unit = 1 + shift if objective.system.t is None else 1
-        self._mu = objective.mu = objective.mu * self._unit
+        objective.mu = objective.mu * self._unit
         with torch.no_grad():
             self._rough = None if objective.system.solver(x).exact else Limits(tol=reduction)
-
-    def scale_mu(self, factor: float) -> None:
-        """From now on, μ is that many times the one it was made with."""
-        self.objective.mu = self._mu * factor
 
     def __call__(
         self, y: Tensor, v: Tensor, t: Tensor | None, last: tuple[Tensor, Tensor, Tensor]
@@ -60,6 +56,10 @@ class XStep:
     def image(self, x: Tensor) -> Tensor:
         """A x, packed."""
         return self.objective.system.a.apply(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Aᵀ y, for a packed y."""
+        return self.objective.system.a.adjoint(y)
 
     def transformed(self, x: Tensor) -> Tensor:
         return x if self._transform is None else self._transform(x)

@@ -91,14 +91,6 @@ def whole(name: str, value: Any, least: int = 1, hint: str = "") -> int:
     return int(number)
 
 
-def positive(name: str, value: float | Tensor) -> float | Tensor:
-    """A positive number, or any floating-point tensor."""
-    if isinstance(value, Tensor):
-        check_float(name, value)
-        return value
-    return real(name, value, above=0)
-
-
 def each(value: Any, check: Callable[[Any], T]) -> T | tuple[T, ...]:
     """Check one number, or every number of a sequence."""
     return tuple(map(check, value)) if _is_several(value) else check(value)

@@ -106,7 +106,7 @@ def test_a_run_goes_on_exactly_where_it_stopped(name, photo):
     y = y * (1 + 1j) if name == "complex" else y
     first = fsr.admm(y, op, term, max_iter=4, tol=0, **options)
     second = fsr.admm(y, op, term, max_iter=5, tol=0, start=first, **options)
-    assert second.iterations == 5
+    assert second.iterations == 9
     assert torch.equal(second.x, fsr.admm(y, op, term, max_iter=9, tol=0, **options).x)
 
 
