@@ -37,6 +37,9 @@ def _examples(photo, tmp_path, monkeypatch):
     for name in ("photo.png", "photos/a.png", "photos/b.jpg"):
         to_image(photo[..., :63, :81]).save(name)
     tifffile.imwrite("stack.tif", (photo[0, :, :8, :8].repeat(2, 1, 1) * 4095).numpy().astype(np.uint16))
+    for name, picture in (("large", photo), ("small", fsr_torch.Resize(2)(photo))):
+        Path("pairs", name).mkdir(parents=True)
+        to_image(picture).save(f"pairs/{name}/a.png")
     Path("burst").mkdir()
     for k in range(3):
         to_image(fsr_torch.Resize(2)(photo[..., k : k + 64, :80])).save(f"burst/{k}.png")
@@ -59,7 +62,7 @@ def run(line):
         launch = ["-m", "torch.distributed.run", "--local-addr=127.0.0.1"]
         subprocess.run([sys.executable, *launch, *words], check=True)
     else:
-        assert re.match(r"python -m training(\.estimator)? fit", line)
+        assert re.match(r"python -m training(\.\w+)? fit", line)
         subprocess.run([sys.executable, *words, *SHORT], check=True)
 
 

@@ -1,6 +1,5 @@
 """`fsr evaluate`."""
 
-import re
 from pathlib import Path
 from statistics import fmean
 
@@ -14,6 +13,7 @@ from fsr_torch.io.files import read_colour
 from fsr_torch.metrics import bt601_luma, scores
 from fsr_torch.operators.interface import interpolate
 from fsr_torch.operators.resize import Resize
+from fsr_torch.support.partners import partner
 
 _DIGITS = {"RMSE": ".5f", "PSNR": ".2f", "ISNR": ".2f", "SSIM": ".4f"}
 
@@ -39,21 +39,11 @@ def report(result: Path, reference: Path, observed: Path | None, luma: bool, bor
 
 
 def _partner(path: Path, place: Path, result: Path) -> Tensor:
-    """The picture in `place` that has the same name, or else the same but for a tag such as _HR or x4."""
     if not place.is_dir():
         if result.is_dir():
             raise ValueError(f"{place} is a file; compare a folder with a folder")
         return read_colour(place)
-    files = pictures_in(place)
-    found = [file for file in files if file.stem == path.stem]
-    found = found or [file for file in files if _untagged(file) == _untagged(path)]
-    if len(found) != 1:
-        raise ValueError(f"expected one picture named {path.stem} in {place}, found {len(found)}")
-    return read_colour(found[0])
-
-
-def _untagged(path: Path) -> str:
-    return re.sub(r"([_-](hr|lr|sr|gt)|[_-]?x\d+)+$", "", path.stem, flags=re.IGNORECASE)
+    return read_colour(partner(path, pictures_in(place), place))
 
 
 def _aligned(x: Tensor, truth: Tensor, small: Tensor | None, trim: bool) -> list[Tensor]:

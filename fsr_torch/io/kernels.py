@@ -1,6 +1,8 @@
 """Blur kernels in files."""
 
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -20,21 +22,18 @@ WRITTEN = (".npy", ".tif", ".tiff", ".csv", ".txt")
 
 def read_kernel(path: Path, index: int | None = None, axes: int = 2) -> Tensor:
     """A kernel with `axes` axes, scaled to sum to 1. `index` picks one from a file that holds several."""
-    try:
-        found = [kernel for array in _arrays(path) for kernel in _unstacked(array, axes)]
-        if not found:
-            raise ValueError("it holds no array of numbers; save the kernel as a matrix")
+    with _naming(path):
+        found = _kernels(path, axes)
         if (index is None and len(found) > 1) or not 0 <= (index or 0) < len(found):
             count = f"{len(found)} kernel{'s' * (len(found) > 1)}"
             raise ValueError(f"it holds {count}; give --kernel-index from 0 to {len(found) - 1}")
-        kernel = torch.from_numpy(np.array(found[index or 0], np.float64, order="C"))
-        if not kernel.isfinite().all():
-            raise ValueError("it holds NaN or infinite values; replace them")
-        if kernel.sum().abs() <= 1e-6 * kernel.abs().sum():
-            raise ValueError("it sums to zero, so it is no blur; expected weights with a positive sum")
-    except ValueError as error:
-        raise ValueError(f"kernel {path}: {error}") from None
-    return (kernel / kernel.sum()).float()
+        return _normalised(found[index or 0])
+
+
+def read_kernels(path: Path) -> list[Tensor]:
+    """All 2D kernels of a file, each scaled to sum to 1."""
+    with _naming(path):
+        return [_normalised(kernel) for kernel in _kernels(path, 2)]
 
 
 def write_kernel(path: Path, kernels: Tensor) -> None:
@@ -50,6 +49,29 @@ def write_kernel(path: Path, kernels: Tensor) -> None:
         for kernel in array:  # the footer is the empty line between two
             np.savetxt(file, kernel, "%.8e", delimiter, footer=" ", comments="")
     write_whole(path, file.getbuffer())
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"kernel {path}: {error}") from None
+
+
+def _kernels(path: Path, axes: int) -> list[Array]:
+    if not (found := [kernel for array in _arrays(path) for kernel in _unstacked(array, axes)]):
+        raise ValueError("it holds no array of numbers; save the kernel as a matrix")
+    return found
+
+
+def _normalised(array: Array) -> Tensor:
+    kernel = torch.from_numpy(np.array(array, np.float64, order="C"))
+    if not kernel.isfinite().all():
+        raise ValueError("it holds NaN or infinite values; replace them")
+    if kernel.sum().abs() <= 1e-6 * kernel.abs().sum():
+        raise ValueError("it sums to zero, so it is no blur; expected weights with a positive sum")
+    return (kernel / kernel.sum()).float()
 
 
 def _arrays(path: Path) -> list[Array]:

@@ -1,14 +1,16 @@
 """What the Lightning modules share: the optimiser, resuming, and the weight file."""
 
+import inspect
 import warnings
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from pytorch_optimizer import SOAP
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR
 
 from fsr_torch.models.checkpoints import HEADER
 from fsr_torch.models.own_format import metadata
@@ -29,6 +31,22 @@ class Training(LightningModule):
         self.network = network
         self._lr = real("lr", lr, above=0)
         self._decay = real("weight_decay", weight_decay, least=0)
+        self._keeps_stored_lr = False
+        self._has_default_optimizer = True
+        self._leave_evaluation_mode()
+
+    def _record(self, **settings: object) -> None:
+        """As `hparams`, those that a subclass's constructor takes too."""
+        taken = inspect.signature(type(self).__init__).parameters
+        self.save_hyperparameters({name: value for name, value in settings.items() if name in taken})
+
+    def _leave_evaluation_mode(self) -> None:
+        """Lightning keeps each module's mode. Only a part in evaluation mode is taken to be meant so."""
+        if not self.network.training:
+            self.network.train()
+
+    def on_fit_start(self) -> None:
+        self._leave_evaluation_mode()
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.network(*args, **kwargs)
@@ -38,12 +56,16 @@ class Training(LightningModule):
         for config in self.trainer.lr_scheduler_configs:
             schedule: Any = config.scheduler
             groups = schedule.optimizer.param_groups
-            stored = groups[0].get("initial_lr"), groups[0].get("weight_decay")
+            stored = groups[0].get("initial_lr", self._lr), groups[0].get("weight_decay")
             if (
                 self.trainer.ckpt_path is None
+                or not self._has_default_optimizer
                 or not isinstance(schedule.optimizer, SOAP)
-                or stored == (self._lr, self._decay)
             ):
+                continue
+            if self._keeps_stored_lr:
+                self._lr = stored[0]
+            if stored == (self._lr, self._decay):
                 continue
             warnings.warn(
                 f"the checkpoint was trained with lr={stored[0]:g} and weight_decay={stored[1]:g}; "
@@ -71,13 +93,23 @@ class Training(LightningModule):
             checkpoint.setdefault("PictureData", {"batches": progress["total"]["processed"]})
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        learned = [p for p in self.parameters() if p.requires_grad]
+        optimizer = self._default_optimizer()
+        schedule = self._default_schedule(optimizer)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _learned(self) -> list[nn.Parameter]:
+        return [p for p in self.parameters() if p.requires_grad]
+
+    def _default_optimizer(self) -> Optimizer:
+        learned = self._learned()
         groups = [
             {"params": [p for p in learned if p.ndim > 2], "weight_decay": self._decay},
             # A limit of 0 leaves plain Adam, which is enough for these and much cheaper.
             {"params": [p for p in learned if p.ndim <= 2], "weight_decay": 0.0, "max_precondition_dim": 0},
         ]
-        optimizer = SOAP(groups, self._lr, _BETAS, precondition_frequency=_PRECONDITION_EVERY)
+        return SOAP(groups, self._lr, _BETAS, precondition_frequency=_PRECONDITION_EVERY)
+
+    def _default_schedule(self, optimizer: Optimizer) -> LambdaLR:
         steps = self.trainer.estimated_stepping_batches
         if not 0 <= steps < float("inf"):
             raise ValueError("the learning rate needs the run's length; set max_epochs or max_steps")
@@ -87,8 +119,7 @@ class Training(LightningModule):
             falling = (1 - step / steps) / _DECAY
             return max(min(rising, 1, falling), 0)
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share_of_peak)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return LambdaLR(optimizer, share_of_peak)
 
     def _logged(self, loss: Tensor, batch_size: int) -> Tensor:
         if not loss.isfinite():
@@ -102,7 +133,7 @@ class Training(LightningModule):
 
     def _diverged(self, symptom: str) -> FloatingPointError:
         return FloatingPointError(
-            f"training stopped at step {self.global_step}, since {symptom}; lower lr from {self._lr:g}, "
+            f"training stopped at step {self.global_step}, since {symptom}; lower lr, "
             "or use the precision 32-true or bf16-mixed, and resume from the last checkpoint"
         )
 

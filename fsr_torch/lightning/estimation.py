@@ -50,7 +50,8 @@ class BlurEstimation(Training):
         network = (
             BlurEstimator() if weights is None else load_estimator(None if weights == "shipped" else weights)
         )
-        super().__init__(network.train(), lr, weight_decay)
+        super().__init__(network, lr, weight_decay)
+        self._record(weights=weights, lr=self._lr, weight_decay=self._decay)
 
     def training_step(self, batch: BlurBatch) -> Tensor:
         return self._logged(self._losses(batch)["loss"], len(batch.x))

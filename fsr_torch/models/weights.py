@@ -42,14 +42,20 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
         torch.Size([1, 1, 32, 32])
     """
     if name in (*SHIPPED, FOR_MOSAICS):
-        return shipped(str(name))
-    if not (path := Path(name)).is_file():
+        model = shipped(str(name))
+    elif not (path := Path(name)).is_file():
         raise FileNotFoundError(
             f"no weights named {str(name)!r}; expected 'unrolled', 'prior', 'mosaic' or a file"
         )
-    if isinstance(model := load(path), BlurEstimator):
+    elif isinstance(model := load(path), BlurEstimator):
         raise ValueError(f"{path} holds a blur estimator; pass it as the estimator, not as the weights")
+    model._is_pretrained = True
     return model
+
+
+def is_pretrained(model: nn.Module) -> bool:
+    """Whether it is a result of `pretrained`, or holds one."""
+    return any(getattr(part, "_is_pretrained", False) for part in model.modules())
 
 
 def load_estimator(path: str | os.PathLike[str] | None) -> BlurEstimator:

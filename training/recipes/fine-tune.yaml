@@ -1,7 +1,6 @@
 # Adapt the shipped "unrolled" to your own pictures and degradations. Add --data.folders.
 model:
   network: unrolled
-  lr: 3.0e-4
 trainer:
   max_epochs: 4
   gradient_clip_val: 1.0

@@ -1,0 +1,57 @@
+"""Whether a small picture is where its operator says that it should be."""
+
+import torch
+import torch.nn.functional as F
+from skimage.registration import phase_cross_correlation
+from torch import Tensor
+
+from fsr_torch.operators.base import Degradation
+
+_BORDER = 4
+"""Samples of y on each side, where the operator's padding is only a guess."""
+_BETTER = 0.5
+"""A far shift counts if it leaves less than this share of the squared error."""
+_RIDGE = 1e-6
+"""Of the mean square of each term, so that a flat picture has no shift."""
+
+
+def inside(y: Tensor, border: int = _BORDER) -> Tensor:
+    """Without its border, or without a quarter a side if it is small."""
+    rows, columns = (min(border, n // 4) for n in y.shape[-2:])
+    return F.pad(y, (-columns, -columns, -rows, -rows))
+
+
+@torch.no_grad()
+def shift_of(y: Tensor, x: Tensor, op: Degradation) -> Tensor:
+    """How far down and right of x the picture in y lies, in pixels of x."""
+    far = _far_shift(y, x, op)
+    return torch.tensor(far) + _near_shift(y, x.roll(far, (2, 3)), op)
+
+
+def _far_shift(y: Tensor, x: Tensor, op: Degradation) -> list[int]:
+    """In pixels of x, to the nearest sample of y."""
+    predicted = op(x)
+    samples, _, _ = phase_cross_correlation(_smooth_grey(y), _smooth_grey(predicted), normalization=None)
+    shift = [
+        round(n * large / small) for n, large, small in zip(samples, x.shape[2:], y.shape[2:], strict=True)
+    ]
+    border = _BORDER + int(abs(samples).max())
+    after, before = (inside(y - v, border).var() for v in (op(x.roll(shift, (2, 3))), predicted))
+    return shift if after < _BETTER * before else [0, 0]
+
+
+def _smooth_grey(y: Tensor) -> object:
+    """Its middle frequencies, without a mosaic's pattern or the overall shading."""
+    grey = F.pad(y.mean(1, keepdim=True), [1, 0, 1, 0], "replicate")
+    grey = F.avg_pool2d(grey, 2, 1)
+    detail = grey - F.avg_pool2d(grey, 9, 1, 4, count_include_pad=False)
+    return detail[0, 0].numpy() + 1e-6  # a flat picture would give 0 / 0
+
+
+def _near_shift(y: Tensor, x: Tensor, op: Degradation) -> Tensor:
+    """By least squares, in the manner of Lucas and Kanade, beside a change of tone and of sharpness."""
+    down, right = torch.gradient(x, dim=(2, 3))
+    curvature = torch.gradient(down, dim=2)[0] + torch.gradient(right, dim=3)[0]
+    terms = torch.stack([inside(op(v)).flatten() for v in (-down, -right, curvature, x, x * 0 + 1)]).double()
+    gram = terms @ terms.T / terms.shape[1] + _RIDGE * torch.eye(len(terms))
+    return torch.linalg.solve(gram, terms @ inside(y).flatten().double() / terms.shape[1])[:2].float()
