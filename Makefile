@@ -3,9 +3,10 @@ BIN := .venv/bin
 NATIVE := fsr_torch/native
 CPP := $(NATIVE)/cpp/*.cpp $(NATIVE)/cpp/*/*.h
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8
+MESA := $(CURDIR)/.venv/mesa
 QUICK := -m "not slow" --hypothesis-profile quick
 
-.PHONY: test quick lint sanitize slim test-slim test-with test-lowest wheels cross demo bench
+.PHONY: test quick lint sanitize slim test-slim test-with test-lowest wheels cross gpu-api demo bench
 
 test: lint sanitize test-slim
 	$(PYTEST)
@@ -58,6 +59,11 @@ wheels: .venv/wheels.stamp
 cross: wheels .venv/native.stamp
 	$(BIN)/python -m tests.native.cross
 
+# On x86-64 Linux, with micromamba. Mesa's driver does a GPU's work on the CPU; Debian's is too old for WebGPU.
+gpu-api: .venv/native.stamp .venv/gpu-api.stamp
+	VK_ICD_FILENAMES=$(MESA)/share/vulkan/icd.d/lvp_icd.x86_64.json LD_LIBRARY_PATH=$(MESA)/lib \
+		$(BIN)/python -m tests.gpu_api .venv/webgpu/bin/python
+
 demo: .venv/base.stamp
 	$(BIN)/fsr demo --overwrite
 
@@ -69,6 +75,12 @@ $(BIN)/pip:
 
 .venv/native.stamp: $(CPP) hatch_build.py .venv/dev.stamp
 	$(BIN)/python hatch_build.py $(NATIVE) -Wall -Wextra -Werror
+	touch $@
+
+.venv/gpu-api.stamp: | $(BIN)/pip
+	micromamba create -q -y -p $(MESA) -c conda-forge 'mesa-lavapipe>=26.2' libvulkan-loader
+	$(PYTHON) -m venv .venv/webgpu
+	.venv/webgpu/bin/pip install -q 'onnxruntime-webgpu>=1.27'
 	touch $@
 
 .venv/hatchling.stamp: | $(BIN)/pip

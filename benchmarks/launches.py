@@ -1,13 +1,22 @@
 """What a GPU would pay for in the training case, counted on the tests' simulated accelerator."""
 
+import os
+import re
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import torch
+from torch._inductor import compile_fx, config, metrics
+from torch._inductor.utils import run_and_get_code
 
 from benchmarks.cases import CASES, ours, printed
 from benchmarks.timing import show
-from tests.accelerator import DEVICE, Accelerator
+from fsr_torch import native
+from fsr_torch.core.products import triton
+from tests.accelerator import DEVICE, Accelerator, bytes_of
+
+_VIEWS = "view", "reshape", "permute", "slice", "select", "expand", "unsqueeze", "_conj", "alias"
 
 
 def calls(way: Any) -> dict[str, Callable[[], object]]:
@@ -24,22 +33,60 @@ def calls(way: Any) -> dict[str, Callable[[], object]]:
     }
 
 
+def counts(accelerator: Accelerator, call: Callable[[], object]) -> dict[str, float]:
+    """Of its third call."""
+    call()
+    call()
+    accelerator.reset()
+    call()
+    return {
+        "operations": accelerator.operations.total(),
+        "bytes, in outputs": accelerator.bytes / (4 * torch.Size(CASES["training"].shape).numel()),
+        "uploads": accelerator.uploads,
+        "synchronisations": accelerator.synchronisations,
+    }
+
+
+def warm_counts(form: str, call: str = "warm") -> dict[str, float]:
+    """`form` is "portable", "triton" or "printed". A Triton kernel is counted, but not run."""
+
+    def launch(name: str, programs: int, *arguments: object, **constants: object) -> None:
+        accelerator.operations[name] += 1
+        tensors = {id(argument): argument for argument in arguments if isinstance(argument, torch.Tensor)}
+        accelerator.bytes += sum(map(bytes_of, tensors.values()))
+
+    with (
+        mock.patch.object(native, "uses_triton", return_value=form == "triton"),
+        mock.patch.object(triton, "launch", launch),
+        Accelerator() as accelerator,
+    ):
+        return counts(accelerator, calls(printed if form == "printed" else ours)[call])
+
+
+def compiled_counts(way: Any) -> dict[str, float]:
+    """Inductor's own count of its kernels, its library calls and their bytes. It compiles for the CPU."""
+    case = CASES["training"]
+    y, prior, kernel = case.data()
+    metrics.reset()
+    with (
+        mock.patch.dict(os.environ, FSR_NATIVE="0"),
+        config.patch(fx_graph_cache=False),
+        mock.patch.object(compile_fx.inductor_metrics_log, "isEnabledFor", return_value=True),
+    ):
+        _, (code,) = run_and_get_code(torch.compile(way(case, y, kernel), fullgraph=True), y, prior)
+    calls = re.findall(r"= torch\.ops\.aten\.(\w+)", code)
+    launches = metrics.generated_kernel_count + sum(not name.startswith(_VIEWS) for name in calls)
+    return {"operations": launches, "bytes, in outputs": metrics.num_bytes_accessed / prior.nbytes}
+
+
 def main() -> None:
-    rows, output = [], 4 * torch.Size(CASES["training"].shape).numel()
-    with Accelerator() as accelerator:
-        for way in (ours, printed):
-            for name, call in calls(way).items():
-                call()
-                accelerator.reset()
-                call()
-                counts = {
-                    "operations": accelerator.operations.total(),
-                    "bytes, in outputs": accelerator.bytes / output,
-                    "uploads": accelerator.uploads,
-                    "synchronisations": accelerator.synchronisations,
-                }
-                rows.append({"way": way.__name__, "call": name, **counts})
+    rows = [
+        {"form": form, "call": call, **warm_counts(form, call)}
+        for form in ("portable", "triton", "printed")
+        for call in ("warm", "new kernel", "learned kernel, with backward")
+    ]
     show("On an accelerator", rows)
+    show("Compiled, warm", [{"form": way.__name__, **compiled_counts(way)} for way in (ours, printed)])
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ It refuses what CUDA refuses (mixed devices, a generator of another device, and 
 form) and what MPS lacks or gets wrong. It rounds to TF32 where CUDA may, and counts what a GPU would pay for.
 """
 
+import math
 import re
 from collections import Counter
 from contextlib import ExitStack
@@ -68,8 +69,10 @@ class Simulated(Tensor):
 class Accelerator(ExitStack):
     """Within this context, `DEVICE` works as a GPU does."""
 
-    def __init__(self, float64=False):
+    def __init__(self, float64=False, largest=math.inf):
+        """It runs out of memory at a tensor of more than `largest` bytes."""
         super().__init__()
+        self.largest = largest
         self.float64 = float64
         self.reset()
 
@@ -143,10 +146,12 @@ class _Operations(TorchDispatchMode):
             and any(t.dtype in (torch.float64, torch.complex128) for t in outputs)
         ):
             raise TypeError(f"{name} makes a float64 tensor on a device that has none")
+        if here and not function.is_view and any(t.nbytes > self.accelerator.largest for t in outputs):
+            raise torch.OutOfMemoryError(f"{DEVICE} is out of memory in {name}")
         if not function.is_view and name not in FREE:
             self.accelerator.operations[name] += 1
             read = [] if name.startswith("new_") or name.endswith("_like") else ours
-            self.accelerator.bytes += sum(map(_bytes, (*read, *outputs)))
+            self.accelerator.bytes += sum(map(bytes_of, (*read, *outputs)))
         if not here:
             return args[0] if name == "copy_" else result
         with torch.inference_mode(
@@ -202,7 +207,7 @@ def _tensors(tree):
     return [t for t in tree_leaves(tree) if isinstance(t, Tensor)]
 
 
-def _bytes(t):
+def bytes_of(t):
     """What an axis repeats is read once."""
     return (
         t.element_size() * torch.Size(n for n, step in zip(t.shape, t.stride(), strict=True) if step).numel()

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import torch
 import typer
 from tqdm import tqdm
 
+from fsr_torch.cli.devices import is_out_of_memory
 from fsr_torch.cli.messages import describe, say
 from fsr_torch.cli.paths import Identity, check_free, identities, pair
 from fsr_torch.cli.processes import rank_and_count, together
@@ -99,6 +99,6 @@ def changed(change: Change, pages: list[Picture], volume: bool) -> list[Picture]
     try:
         return by_volumes(pages, change) if volume else [new for page in pages for new in change([page])]
     except RuntimeError as error:
-        if isinstance(error, torch.OutOfMemoryError) or "memory" in str(error):
+        if is_out_of_memory(error):
             raise MemoryError from None
         raise

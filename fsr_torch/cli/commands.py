@@ -47,7 +47,9 @@ Border = Annotated[Padding, Option(help="What a kernel or blur meets beyond the 
 Format = Annotated[Suffix | None, Option(help="The format of a folder's files; by default each input's own.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing files, but never an input.")]
 Skip = Annotated[bool, Option("--skip-existing", help="Leave finished files, and do the rest.")]
-Device = Annotated[str, Option(help="Where to compute: cpu, cuda, cuda:1, mps, …")]
+Device = Annotated[
+    str, Option(help="Where to compute: cpu, cuda, cuda:1, mps, …; auto takes a GPU if there is one.")
+]
 Axes = Annotated[
     str | None, Option(help="The axes of an array or a TIFF stack, from T, Z, C, Y, X and S: YXC.")
 ]
@@ -86,7 +88,7 @@ def upscale(
     align: Alignment = Align.centre,
     padding: Border = Padding["valid"],
     tile: Tile = None,
-    device: Device = "cpu",
+    device: Device = "auto",
     axes: Axes = None,
     format: Format = None,
     overwrite: Overwrite = False,
@@ -135,7 +137,7 @@ def fuse(
     luma: Luma = False,
     align: Alignment = Align.centre,
     tile: Tile = None,
-    device: Device = "cpu",
+    device: Device = "auto",
     overwrite: Overwrite = False,
     max_pixels: Limit = MOST_PIXELS,
     mu: Mu = None,
@@ -211,9 +213,11 @@ def export(
     checkpoint: Annotated[
         Path, Argument(metavar="NETWORK", help="unrolled, prior, a checkpoint, or a file as for --weights.")
     ],
-    output: Annotated[Path, Option("--output", "-o", help="The .onnx or .safetensors file to write.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="The .onnx, .param or .safetensors file to write.")
+    ],
     scale: Annotated[
-        str | None, Option("--scale", "-s", help="For ONNX: a whole number, or ROWS,COLUMNS.")
+        str | None, Option("--scale", "-s", help="For an engine: a whole number, or ROWS,COLUMNS.")
     ] = None,
     filter: Filter = None,
     kernel: Kernel = None,
@@ -229,15 +233,19 @@ def export(
     half: Annotated[bool, Option("--half", help="Compute in float16, between float32 ends.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a network as ONNX for pictures of any size, or a checkpoint as a file for --weights."""
+    """Write a network for ONNX or ncnn engines at any size, or a checkpoint as a file for --weights."""
     from fsr_torch.cli import export, options
     from fsr_torch.cli.paths import check_free, identities
 
     check_free(output, overwrite, identities([checkpoint, kernel]))
-    if output.suffix.lower() == ".onnx":
+    if (suffix := output.suffix.lower()) in (".onnx", ".param"):
         stated = filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding
         model = options.Model.parse(export.required(scale), *stated)
-        export.write_onnx(checkpoint, output, model, mu, half)
+        if suffix == ".onnx":
+            export.write_onnx(checkpoint, output, model, mu, half)
+        else:
+            check_free(weights := output.with_suffix(".bin"), overwrite, identities([checkpoint, kernel]))
+            export.write_ncnn(checkpoint, output, weights, model, mu, half)
         return
     given = [value is not None for value in (scale, mu, filter, kernel, kernel_index, blur, noise)]
     if any(given) or half or flip_kernel or (align, padding) != ("centre", "valid"):
@@ -257,7 +265,7 @@ def demo(
     show(output, overwrite)
 
 
-def check(device: Device = "cpu") -> None:
+def check(device: Device = "auto") -> None:
     """Compare a device's results with the CPU's, and time the layer. Paste the text into a bug report."""
     from fsr_torch.cli.check import report
 

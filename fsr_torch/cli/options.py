@@ -1,8 +1,6 @@
 """The options that the commands share, checked once for all files."""
 
 import math
-import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,12 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch.cli.messages import say
 from fsr_torch.cli.paths import check_free, identities
 from fsr_torch.io.kernels import WRITTEN, read_kernel
 from fsr_torch.models.consistent import Consistent
-from fsr_torch.native.library import trouble
-from fsr_torch.native.loading import slower_form
 from fsr_torch.restore.blur.acquisition import acquisition
 from fsr_torch.support.checks import real
 
@@ -137,24 +132,3 @@ def set_mu(prior: object, mu: float | None) -> None:
             f"--mu {mu:g} is for other people's upscalers; this network chooses it, so give --noise instead"
         )
     prior.mu = real("--mu", mu, least=0)
-
-
-def open_device(name: str) -> torch.device:
-    if name == "cuda" and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
-        name = f"cuda:{int(os.environ['LOCAL_RANK']) % torch.cuda.device_count()}"
-    try:
-        torch.zeros(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:  # torch's kinds, by device
-        raise ValueError(f"--device {name} cannot be used ({str(error).splitlines()[0]}); try cpu") from None
-    device = torch.device(name)
-    if device.type == "cpu" and os.environ.get("RANK", "0") == "0":
-        _tell_of_slower_form()
-    return device
-
-
-def _tell_of_slower_form() -> None:
-    """pip hides the build's own warning."""
-    with warnings.catch_warnings(action="ignore"):  # which loading may give too
-        reason = trouble()
-    if reason:
-        say(f"warning: {slower_form(reason)}")

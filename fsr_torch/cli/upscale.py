@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,20 @@ import torch
 from torch import Tensor
 
 from fsr_torch.cli.batch import Change
+from fsr_torch.cli.devices import CPU, described, is_out_of_memory, open_device
 from fsr_torch.cli.messages import say
-from fsr_torch.cli.options import Model, open_device, set_mu
+from fsr_torch.cli.options import Model, set_mu
 from fsr_torch.io.kernels import write_kernel
 from fsr_torch.io.picture import Picture
+from fsr_torch.models.weights import foreign_network
 from fsr_torch.restore.blur.estimation import guess_blur, is_soft
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.function import upscale
 from fsr_torch.restore.options import choose_prior
 from fsr_torch.restore.pictures import upscale_labels, upscale_pages, with_mosaic
+
+_TILES_OF_PICTURES, _TILES_OF_VOLUMES = (1024, 128), (128, 32)
+"""The usual side, and the least. Below that, the tiles' margins take most of the memory."""
 
 
 class Settings:
@@ -40,40 +45,57 @@ class Settings:
         self.model = model
         self.mosaic = mosaic
         self._kernel_file = kernel_file
-        where = open_device(device)
+        self._device = open_device(device)
+        self._is_told = device != "auto"
+        """Whether the user knows which device that is."""
+        self._tile = tile
+        self._smaller_tile: int | None = None
+        self._luma = luma
         if mosaic is not None and mosaic.lower() != "none":
             Sensor(mosaic)  # which checks it
-        like = torch.empty([1] * (2 + len(model.scales)), device=where)
 
         @cache
-        def prior_for(mosaic: bool) -> dict[str, Any]:
+        def prior_on(where: torch.device, mosaic: bool) -> dict[str, Any]:
             """Only a file may say that it holds a mosaic, for which the default is another network."""
+            like = torch.empty([1] * (2 + len(model.scales)), device=where)
             prior = choose_prior(like, method and str(method), weights, mosaic)
             set_mu(prior, mu)
             return {"method" if isinstance(prior, str) else "weights": prior}
 
-        self._prior_for = prior_for
-        prior_for(False)  # a bad file of weights is told of before any work is done
-        self._options: dict[str, Any] = {**model.rest, "tile": tile, "estimator": estimator, "progress": True}
-        self._options["kernel"] = None if model.kernel is None else model.kernel.to(where)
-        self.pages = partial(
-            upscale_pages,
-            noise=model.noise,
-            luma=luma,
-            volume=model.volume,
-            corner=model.corner,
-            device=where,
-        )
+        self._prior_on = prior_on
+        # A bad file of weights is told of before any work is done.
+        network = foreign_network(prior_on(CPU, False).get("weights"))
+        self._takes_tiles = network is None or network.takes_tiles
+        self._estimator = estimator
         unstated = model.kernel is None and not any(model.rest[name] for name in ("blur", "filter"))
         self._hint = unstated and model.scales in [(s, s) for s in (1, 2, 3, 4)]
         self._kernels: list[Tensor] = []
 
+    def pages(self, pages: list[Picture], enlarge: Callable[..., Tensor], **options: Any) -> list[Picture]:
+        """`upscale_pages`. If a GPU runs out of memory, it takes smaller tiles, and at last the CPU."""
+        model, device, kept = self.model, self._device, len(self._kernels)
+        options |= {"noise": model.noise, "luma": self._luma, "volume": model.volume, "corner": model.corner}
+        while True:
+            try:
+                result = upscale_pages(pages, enlarge, device=device, **options)
+            except (RuntimeError, MemoryError) as error:
+                if device == CPU or not is_out_of_memory(error):
+                    raise
+            else:
+                if not self._is_told:
+                    say(f"computing on {described(self._device)}")
+                    self._is_told = True
+                return result
+            # Only here has the error let go of its tensors.
+            del self._kernels[kept:]
+            device = self._after_running_out(device)
+
     def run(self, function: Callable[..., Tensor], y: Tensor, one: Tensor, **options: Any) -> Tensor:
         """`function` of y, of which `one` is the picture that is enlarged."""
         scales = self.model.scales
-        x = function(y, scales, **self._options, **self._prior_for("mosaic" in options), **options)
+        x = function(y, scales, **self._options(y.device, "mosaic" in options), **options)
         if self._kernel_file is not None:
-            self._kernels.append(guess_blur(one, scales, self._options["estimator"]).kernel[0])
+            self._kernels.append(guess_blur(one, scales, self._estimator).kernel[0].cpu())
             write_kernel(self._kernel_file, torch.cat(self._kernels))
         if self._hint and "mosaic" not in options and is_soft(one, int(scales[0])):
             say("this picture is softer than a plain reduction; try --blur auto")
@@ -84,9 +106,27 @@ class Settings:
         if not alpha:
             return self.run(upscale, y, y, **options)
         # A matte says little about the lens, and may well be sharper.
-        plain: dict[str, Any] = {"blur": None, "align": "centre"} if self._options["blur"] == "auto" else {}
+        plain = {"blur": None, "align": "centre"} if self.model.rest["blur"] == "auto" else {}
         with warnings.catch_warnings(action="ignore"):
-            return upscale(y, self.model.scales, **self._options | plain, **self._prior_for(False), **options)
+            return upscale(y, self.model.scales, **self._options(y.device, False) | plain, **options)
+
+    def _options(self, device: torch.device, mosaic: bool) -> dict[str, Any]:
+        kernel = None if self.model.kernel is None else self.model.kernel.to(device)
+        tile = self._tile if device == CPU or self._smaller_tile is None else self._smaller_tile
+        own = {"kernel": kernel, "tile": tile, "estimator": self._estimator, "progress": True}
+        return self.model.rest | own | self._prior_on(device, mosaic)
+
+    def _after_running_out(self, device: torch.device) -> torch.device:
+        """Where to try again. A smaller tile that works stays for later pictures."""
+        usual, least = _TILES_OF_VOLUMES if self.model.volume else _TILES_OF_PICTURES
+        half = (self._smaller_tile or self._tile or usual) // 2
+        if self._takes_tiles and half >= least:
+            say(f"{device} ran out of memory; trying tiles of {half}")
+            self._smaller_tile = half
+            return device
+        say(f"warning: {device} ran out of memory, so the CPU takes this picture")
+        self._smaller_tile = None
+        return CPU
 
 
 def change(settings: Settings) -> Change:

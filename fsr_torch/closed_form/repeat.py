@@ -95,6 +95,7 @@ class _Call:
         tensors = () if kernel is None else (kernel,)
         a = Elementary(checked.kind, checked.layout, tensors, None if cache.is_empty else cache)
         self._system = System(a)
+        self._last_mu: tuple[float, Tensor] | None = None
         if kernel is not None and kernel.requires_grad:
             with torch.no_grad():
                 self._native = self._prepare(prior)
@@ -122,8 +123,15 @@ class _Call:
                 self._native(mu, y_address, prior_address, x.data_ptr())
                 return x
         with no_autocast(prior):
-            mu = per_plane("mu", mu, prior, maps=True)
+            mu = self._as_tensor(mu, prior) if type(mu) is float else per_plane("mu", mu, prior, maps=True)
             return None if is_map(mu) else self._system.solve(Request(y, prior, mu, Limits(max_iter))).x
+
+    def _as_tensor(self, mu: float, prior: Tensor) -> Tensor:
+        """The last one is kept, which saves a GPU one launch."""
+        if (last := self._last_mu) is None or last[0] != mu:
+            with torch.inference_mode(False):  # training may follow
+                self._last_mu = last = mu, per_plane("mu", mu, prior)
+        return last[1]
 
 
 def _always(kernel: None) -> bool:

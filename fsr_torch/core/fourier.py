@@ -16,7 +16,7 @@ from fsr_torch.support.compat import is_exporting
 from fsr_torch.support.tensors import fold
 
 Spectrum = Any
-"""A complex tensor, or `Parts` in an export."""
+"""A complex tensor, or `Parts` in an export, and for the compiler, which fuses only real arithmetic."""
 
 
 class Parts:
@@ -73,12 +73,14 @@ class Fourier:
 
     def forth(self, x: Tensor) -> Spectrum:
         if not self._waves:
-            return torch.fft.rfftn(x, dim=self.dims)
+            z = torch.fft.rfftn(x, dim=self.dims)
+            return Parts(*torch.view_as_real(z).unbind(-1)) if torch.compiler.is_dynamo_compiling() else z
         cos, sin, _ = self._waves[-1]
         return self._leading(Parts(x @ cos.t(), -(x @ sin.t())))
 
     def back(self, z: Spectrum) -> Tensor:
         if not self._waves:
+            z = torch.view_as_complex(torch.stack([z.real, z.imag], -1)) if isinstance(z, Parts) else z
             return torch.fft.irfftn(z, self.size, self.dims)
         cos, sin, multiplicity = self._waves[-1]
         z = self._leading(scaled(z, multiplicity / math.prod(self.size), False).conj_physical())

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from fsr_torch.freezing.borders import extended
+from fsr_torch.freezing.eigenvalues import extremes
 from fsr_torch.freezing.filters import Filter, Placement, reduction
 from fsr_torch.freezing.operator import GRID, Convolution, FrozenOperator, Sized
 
@@ -20,7 +21,8 @@ _RADII = (0, 1, 2, 3, 4, 6, 8, 11, 15)
 """Those tried for P."""
 _RIPPLES = (0.5, 0.05)
 """Where it iterates anyway, a P that is off by this much may be cheaper than one within the tolerance."""
-_MOST_STEPS = 32
+_MOST_STEPS, _MOST_FOR_ALL_SIZES = 32, 128
+"""On the trial sizes, and once the narrowest pictures are provided for too."""
 _MOST_CONDITION = 2e5
 """Of A Aᵀ + μ. Beyond it, the rounding of P's large taps in float32 would show."""
 _TRIAL_SIZES = (
@@ -36,7 +38,7 @@ _TRIAL_SIZES = (
     (32, 3),
     (16, 16),
 )
-"""The bounds are measured on these. The borders of larger pictures behave as those of the last."""
+"""Plans are compared on these. The bounds of the one that is chosen are then found for all sizes."""
 SAFETY = 0.03
 """The bounds are widened by this share of their distance from 1."""
 _PASS = 30
@@ -84,6 +86,7 @@ class Design:
     """Chooses the taps and the steps for one operator."""
 
     def __init__(self, convolution: Convolution) -> None:
+        self._convolution = convolution
         self._power = convolution.aliased(convolution.spectrum().abs().square())
         """The eigenvalues of A Aᵀ on a periodic picture."""
         self._taps = 2 * convolution.stencil[0].numel()
@@ -99,39 +102,75 @@ class Design:
     def plan(self, mu: Tensor, tolerance: float) -> Plan:
         """The cheapest."""
         mu = mu.view(-1, 1, 1)
-        values = (self._power + mu).flatten(1)
-        if (values.amax(1) > _MOST_CONDITION * values.amin(1)).any():
-            raise TooManyTaps
-        plans = [
-            self._plan(taps, ripple, padding, mu, tolerance)
-            for taps, ripple in _approximations(self._power + mu, tolerance)
+        trials = [
+            (self._plan(taps, padding, self._on_trial(taps, ripple, padding, mu), tolerance), taps)
+            for taps, ripple in self._preconditioners(mu, tolerance)
             for padding in self._paddings
         ]
+        for trial, taps in sorted(trials, key=lambda trial: self._cost(trial[0])):
+            if trial.steps <= _MOST_STEPS:
+                plan = self._for_all_sizes(trial, taps, mu, tolerance)
+                if plan.steps <= _MOST_FOR_ALL_SIZES:
+                    return plan
+        raise TooManyTaps
+
+    def plan_for_engines(self, mu: Tensor, tolerance: float) -> Plan:
+        """The cheapest that pads with zeros, for the matrix that `extremes` calls scaled."""
+        mu = mu.view(-1, 1, 1)
+        plans = []
+        for taps, ripple in self._preconditioners(mu, tolerance):
+            inside = self._plan(taps, "zeros", (1 - ripple, 1 + ripple), tolerance)
+            plans.append(self._for_all_sizes(inside, taps, mu, tolerance, scaled=True))
         if not (plans := [plan for plan in plans if plan.steps <= _MOST_STEPS]):
             raise TooManyTaps
         return min(plans, key=self._cost)
 
     def largest_eigenvalue(self) -> float:
         """Of A Aᵀ, at any size."""
-        bordered = [torch.linalg.eigvalsh(gram).max().item() for gram in self._grams]
-        return max([self._power.max().item(), *bordered])
+        if self._convolution.wraps:
+            return self._power.max().item()
+        ones = self._power.new_ones(len(self._power), 1, 1)
+        return max(self._power.max().item(), extremes(self._convolution, ones, "zeros", 0 * ones, False)[1])
 
-    def _plan(self, taps: Tensor, ripple: float, padding: str, mu: Tensor, tolerance: float) -> Plan:
-        preconditioner = reduction(taps, [Placement(1, -(taps.shape[1] // 2))] * 2, padding)
+    def _preconditioners(self, mu: Tensor, tolerance: float) -> Iterator[tuple[Tensor, float]]:
+        values = self._power + mu
+        if (values.amax((1, 2)) > _MOST_CONDITION * values.amin((1, 2))).any():
+            raise TooManyTaps
+        return _approximations(values, tolerance)
+
+    def _on_trial(self, taps: Tensor, ripple: float, padding: str, mu: Tensor) -> tuple[float, float]:
         least, largest = 1 - ripple, 1 + ripple
         for gram, size in zip(self._grams, _TRIAL_SIZES, strict=False):
             root = torch.linalg.cholesky(gram + mu * torch.eye(gram.shape[1]))
             values = torch.linalg.eigvalsh(root.mT @ _dense_filter(taps, padding, size) @ root)
             least, largest = min(least, values.min().item()), max(largest, values.max().item())
-        if least <= 0:
-            return Plan(preconditioner, least, largest, _MOST_STEPS + 1)
-        least, largest = least ** (1 + SAFETY), largest ** (1 + SAFETY)
-        rate = math.acosh((largest + least) / max(largest - least, 1e-15))
-        return Plan(preconditioner, least, largest, max(math.ceil(math.acosh(1 / tolerance) / rate), 1))
+        return least, largest
+
+    def _for_all_sizes(
+        self, plan: Plan, taps: Tensor, mu: Tensor, tolerance: float, scaled: bool = False
+    ) -> Plan:
+        if self._convolution.wraps:
+            return plan
+        padding = plan.preconditioner.padding
+        wider = self._plan(taps, padding, extremes(self._convolution, taps, padding, mu, scaled), tolerance)
+        least, largest = min(plan.least, wider.least), max(plan.largest, wider.largest)
+        return Plan(plan.preconditioner, least, largest, _steps(least, largest, tolerance))
+
+    def _plan(self, taps: Tensor, padding: str, bounds: tuple[float, float], tolerance: float) -> Plan:
+        preconditioner = reduction(taps, [Placement(1, -(taps.shape[1] // 2))] * 2, padding)
+        least, largest = (max(bound, 0) ** (1 + SAFETY) for bound in bounds)
+        return Plan(preconditioner, least, largest, _steps(least, largest, tolerance))
 
     def _cost(self, plan: Plan) -> float:
         own = plan.preconditioner.weight[0].numel() + _MIRROR * (plan.preconditioner.padding != "zeros")
         return plan.steps * own + (plan.steps - 1) * (self._taps + _PASS)
+
+
+def _steps(least: float, largest: float, tolerance: float) -> int:
+    if least <= 0:
+        return _MOST_FOR_ALL_SIZES + 1
+    rate = math.acosh((largest + least) / max(largest - least, 1e-15))
+    return max(math.ceil(math.acosh(1 / tolerance) / rate), 1)
 
 
 def _approximations(values: Tensor, tolerance: float) -> Iterator[tuple[Tensor, float]]:

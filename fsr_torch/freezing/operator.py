@@ -13,7 +13,7 @@ from fsr_torch.support.tensors import Size, fold
 
 GRID = 128
 """Filters are designed at this many frequencies of y on each axis."""
-_SEPARABLE = 2e-7
+SEPARABLE = 2e-7
 """A stencil is an outer product if no more than this share of it is left over: float32's rounding."""
 
 
@@ -56,7 +56,7 @@ class FrozenOperator(nn.Module):
         self.placements = rows, columns = convolution.placements
         self.channels = len(stencil)
         self.renormalizes = padding == "renormalize"
-        if (vectors := _separated(stencil)) is None:
+        if (vectors := separated(stencil)) is None:
             factors = [_Factor(stencil, [rows, columns], padding)]
         else:
             factors = [
@@ -125,10 +125,10 @@ class _Factor(nn.Module):
         return x
 
 
-def _separated(stencil: Tensor) -> tuple[Tensor, Tensor] | None:
+def separated(stencil: Tensor) -> tuple[Tensor, Tensor] | None:
     """The column and the row whose product it is, if there are any. A column that has a sum sums to 1."""
     u, values, v = torch.linalg.svd(stencil)
-    if (values[:, 1:].square().sum(1).sqrt() > _SEPARABLE * values[:, 0]).any():
+    if (values[:, 1:].square().sum(1).sqrt() > SEPARABLE * values[:, 0]).any():
         return None
     total = u[:, :, 0].sum(1, keepdim=True)
     total = total.where(total.abs() > 0.5, 1)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from fsr_torch.closed_form.functional import smooth_solution, solve_for
 from fsr_torch.closed_form.objective import working_dtype
 from fsr_torch.closed_form.observation import Observation, dtype_of, observe
+from fsr_torch.core.constants import constants
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.models.conditions import ROUNDING, describe, embedding
 from fsr_torch.operators.base import Degradation
@@ -32,7 +33,7 @@ from fsr_torch.support.modes import tracing
 from fsr_torch.support.positive import from_log, log_parameter
 from fsr_torch.support.tensors import Size, cast, first_tensor, no_autocast, stand_in
 
-_OPPONENTS = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
+_OPPONENTS = tuple(tuple(v / math.hypot(*row) for v in row) for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1)))
 """An orthonormal basis of brightness and two colour differences, in which white noise stays white."""
 _ERRORS = (0.06, 0.016, 0.016)
 """Roughly how far a prior is off along each of them. μ is the noise's variance over the prior's."""
@@ -186,7 +187,7 @@ def _is_alike(given: Any, observed: Observation) -> bool:
 
 def _colours(y: Tensor) -> tuple[Tensor, Tensor]:
     def build() -> tuple[Tensor, Tensor]:
-        return tuple(torch.tensor(v, dtype=y.dtype, device=y.device) for v in (_OPPONENTS, _ERRORS))  # type: ignore[return-value]
+        return constants(y, "numbers", _OPPONENTS)[0], constants(y, "numbers", _ERRORS)[0]
 
     return _constants.derive(y, "colours", build)  # a copy would stall a GPU
 

@@ -8,12 +8,12 @@ from fsr_torch.support.tensors import local_max
 
 FLAT_SLOPE = 0.1 / 255
 """Neighbours that differ by less than this hold nothing to restore."""
-_ROUNDING = 1e-5
+ROUNDING = 1e-5
 """About what a solve in float32 leaves on a constant."""
-_RADIUS = 4
+RADIUS = 4
 
 
-def detail(x: Tensor, flat_slope: Tensor, radius: int = _RADIUS) -> Tensor:
+def detail(x: Tensor, flat_slope: Tensor, radius: int = RADIUS) -> Tensor:
     """0 where x is flat, rising to 1 where it is as steep as `flat_slope` within `radius`; 1 for 0."""
     x = x.detach()
     slopes = torch.zeros_like(x)
@@ -21,5 +21,5 @@ def detail(x: Tensor, flat_slope: Tensor, radius: int = _RADIUS) -> Tensor:
         slopes = slopes + pad(x.diff(dim=-axis).abs(), (0, 0) * (axis - 1) + (0, 1))
     # As in the U-Net, only RGB channels belong together.
     steepest = local_max(slopes.amax(1, keepdim=True) if x.shape[1] == 3 else slopes, radius)
-    share = (steepest - _ROUNDING) / flat_slope.clamp_min(_ROUNDING)
+    share = (steepest - ROUNDING) / flat_slope.clamp_min(ROUNDING)
     return torch.where(flat_slope > 0, share.clamp(0, 1), 1)

@@ -14,9 +14,9 @@ from fsr_torch.models.convolution import convolve
 from fsr_torch.support.checks import whole
 from fsr_torch.support.tensors import corner, rounded_up
 
-_MEAN, _GAIN = 0.45, 4.0
+MEAN, GAIN = 0.45, 4.0
 """These bring photographs to about zero mean and unit variance."""
-_MOVED = 24.0
+MOVED = 24.0
 """This does likewise for what a solve has changed."""
 
 
@@ -68,9 +68,9 @@ class UNet(nn.Module):
     ) -> Tensor:
         """Its own features are appended to `features`, from the finest level down."""
         memory = memory if self.recalls else None
-        planes = [(x - _MEAN) * _GAIN]
+        planes = [(x - MEAN) * GAIN]
         if self.recalls:
-            planes.append(torch.zeros_like(x) if memory is None else memory.moved * _MOVED)
+            planes.append(torch.zeros_like(x) if memory is None else memory.moved * MOVED)
         if grey := x.shape[1] != 3:
             planes = [v.flatten(0, 1)[:, None].expand(-1, 3, -1, -1) for v in planes]
             conditions = conditions.repeat_interleave(x.shape[1], 0)
@@ -82,7 +82,7 @@ class UNet(nn.Module):
             features.extend(found)
         correction = F.pixel_shuffle(convolve(self.tail, found[0]), 2)
         correction = corner(correction, x.shape[2:])
-        return x.add(correction.mean(1).view(x.shape) if grey else correction, alpha=1 / _GAIN)
+        return x.add(correction.mean(1).view(x.shape) if grey else correction, alpha=1 / GAIN)
 
     def _levels(self, i: int, h: Tensor, memory: Memory | None) -> list[Tensor]:
         """The features of level i and of those below."""

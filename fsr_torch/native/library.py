@@ -28,10 +28,28 @@ _forked = False
 
 def kernel_for(x: Tensor) -> ctypes.CDLL | None:
     """The library, if it may compute on x."""
-    if is_exporting():
+    if torch.compiler.is_dynamo_compiling() or is_exporting():
         return None
     plain = type(x) in (Tensor, nn.Parameter) and x.is_cpu and x.dtype is torch.float32
-    return library() if plain and not is_recording() else None
+    return library() if plain and not is_recording() and not uses_triton(x) else None
+
+
+def uses_triton(x: Tensor) -> bool:
+    """Whether the user has asked for the Triton kernels, and they may compute on x."""
+    if torch.compiler.is_dynamo_compiling() or switch() is None or os.environ["FSR_NATIVE"] != "triton":
+        return False
+    plain = type(x) in (Tensor, nn.Parameter) and x.dtype is torch.float32
+    return (
+        plain
+        and (x.is_cuda or (x.is_cpu and is_interpreting()))
+        and not is_recording()
+        and not is_exporting()
+    )
+
+
+def is_interpreting() -> bool:
+    """Whether Triton runs its kernels in Python, on the CPU's tensors."""
+    return os.environ.get("TRITON_INTERPRET") == "1"
 
 
 def library() -> ctypes.CDLL | None:

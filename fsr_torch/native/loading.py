@@ -29,10 +29,12 @@ def load(choice: str) -> Loaded:
     """`choice` is the value of FSR_NATIVE."""
     if choice == "0":
         return Loaded(None)
-    if choice in ("", "1", *BUILDS):
+    if choice in ("", "1", "triton", *BUILDS):
         return _best(BUILDS.index(choice) if choice in BUILDS else len(BUILDS))
     if not Path(choice).is_file():
-        raise ValueError(f"FSR_NATIVE must be 0, 1, one of {BUILDS} or a library's path; got {choice!r}")
+        raise ValueError(
+            f"FSR_NATIVE must be 0, 1, triton, one of {BUILDS} or a library's path; got {choice!r}"
+        )
     library = ctypes.CDLL(choice)
     # A library that was compiled by hand has no hash.
     return Loaded(library) if _hash_of(library) in (0, source.source_hash()) else _outdated(library)

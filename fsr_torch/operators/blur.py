@@ -21,8 +21,8 @@ from fsr_torch.support.checks import (
     per_axis,
     whole,
 )
+from fsr_torch.support.compat import is_transforming
 from fsr_torch.support.complex import paired
-from fsr_torch.support.modes import tracing
 from fsr_torch.support.names import PADDINGS
 from fsr_torch.support.tensors import Size
 
@@ -113,7 +113,7 @@ class BlurDownsample(LaidOut):
         kernel = self._check_kernel(x)
         check_float("the kernel", kernel)
         # `vmap` needs a batch axis. Eager calls are faster without that view.
-        return (kernel[None, None] if kernel.ndim < 4 and tracing() else kernel,)
+        return (kernel[None, None] if kernel.ndim < 4 and is_transforming() else kernel,)
 
     def _check_kernel(self, x: Tensor) -> Tensor:
         """The kernel, if it fits pictures like x."""

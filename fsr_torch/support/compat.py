@@ -130,16 +130,17 @@ def weight_dtype(module: nn.Module, x: Tensor) -> torch.dtype:
     return (weights[0] if weights else x).dtype
 
 
-def rounding(x: Tensor, convolution: bool) -> str | None:
-    """What torch may round the float32 factors of a product to on x's device: "tf32", "bf16" or None."""
-    if x.dtype != torch.float32 or x.is_mps:
+def rounding(device: torch.device, dtype: torch.dtype, convolution: bool) -> str | None:
+    """What torch may round the float32 factors of a product to on that device: "tf32", "bf16" or None."""
+    if dtype != torch.float32 or device.type == "mps":
         return None
     backends: Any = torch.backends
+    is_cpu = device.type == "cpu"
     if VERSION >= (2, 9):
-        library = backends.mkldnn if x.is_cpu else backends.cudnn if convolution else backends.cuda
+        library = backends.mkldnn if is_cpu else backends.cudnn if convolution else backends.cuda
         setting = (library.conv if convolution else library.matmul).fp32_precision
         return setting if setting in ("tf32", "bf16") else None
-    if x.is_cpu:
+    if is_cpu:
         return "bf16" if not convolution and torch.get_float32_matmul_precision() == "medium" else None
     return "tf32" if (backends.cudnn if convolution else backends.cuda.matmul).allow_tf32 else None
 
@@ -151,6 +152,19 @@ def is_certain(condition: Any) -> bool:
     from torch.fx.experimental.symbolic_shapes import statically_known_true  # slow to import
 
     return statically_known_true(condition)
+
+
+def is_static(size: int) -> bool:
+    """Whether a trace has fixed it."""
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # slow to import
+
+    return has_static_value(size)
+
+
+def at_fixed_address(tensor: Tensor) -> Tensor:
+    """Marked, so that a CUDA graph reads it where it is, and does not copy it for each call."""
+    getattr(torch._dynamo, "mark_static_address", lambda tensor: None)(tensor)
+    return tensor
 
 
 def assume_constant(function: Callable[..., T]) -> Callable[..., T]:
@@ -171,3 +185,50 @@ def _refuse() -> bool:
         "fsr-torch needs torch 2.12 or later for torch.compile and torch.export, and this is "
         f"{torch.__version__}; upgrade torch, or run this part eagerly under torch.compiler.disable"
     )
+
+
+_watched: dict[object, object] = {}
+"""For each input of each compiled function, the tensor and version that it was first compiled for."""
+_verdicts: list[bool] = []
+
+
+def is_fixed(tensor: Tensor) -> bool:
+    """Whether the graph that is being compiled may take the tensor's values for constants.
+
+    If so, it is guarded against another tensor and against edits. After either, it takes any values.
+    As in the eager cache of an accelerator, parameters are not trusted, and edits through `.data` go unseen.
+    """
+    from torch._dynamo.comptime import comptime
+
+    comptime(_guard_values)
+    return _verdict()
+
+
+def _guard_values(context: Any) -> None:
+    """The compiler runs it, in the frame of `is_fixed`."""
+    try:
+        from torch._dynamo.guards import GuardBuilder, install_guard
+        from torch._dynamo.source import AttrSource
+        from torch._guards import CompileContext
+
+        variable = context.get_local("tensor")._i_will_not_complain_if_bc_breaks_VariableTracker()
+        if (source := variable.source) is None:  # the graph computes it
+            return
+        real, traced = variable.get_real_value(), variable.as_proxy().node.meta["example_value"]
+        if isinstance(real, nn.Parameter) or real.requires_grad or edits(real) is None or edits(traced):
+            return
+        compilation: Any = CompileContext.current_compile_id()
+        place, state = (compilation.frame_id, source), (id(real), edits(real))
+        if compilation.frame_compile_id == 0:
+            _watched[place] = state
+        if _watched.setdefault(place, state) == state:
+            install_guard(source.make_guard(GuardBuilder.ID_MATCH))
+            install_guard(AttrSource(source, "_version").make_guard(GuardBuilder.EQUALS_MATCH))
+            _verdicts.append(True)
+    except (ImportError, AttributeError):  # in a later torch; the graph then computes from the tensor
+        pass
+
+
+@assume_constant
+def _verdict() -> bool:
+    return bool(_verdicts) and _verdicts.pop()

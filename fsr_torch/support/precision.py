@@ -9,13 +9,18 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from fsr_torch.support.compat import is_exporting, rounding
+from fsr_torch.support.compat import assume_constant, is_exporting, rounding
 from fsr_torch.support.tensors import no_autocast
 
 
 def is_rounded(x: Tensor, convolution: bool = False) -> bool:
-    setting = None if is_exporting() else rounding(x, convolution)
-    return setting is not None and (not x.is_cpu or convolution or _cpu_honours(setting))
+    return not is_exporting() and _is_rounded(x.device, x.dtype, convolution)
+
+
+@assume_constant  # the compiler watches these settings by itself
+def _is_rounded(device: torch.device, dtype: torch.dtype, convolution: bool) -> bool:
+    setting = rounding(device, dtype, convolution)
+    return setting is not None and (device.type != "cpu" or convolution or _cpu_honours(setting))
 
 
 def exactly(

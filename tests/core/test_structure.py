@@ -26,7 +26,18 @@ SOURCES = {
 LAYERS = [
     *["support", "native"],
     *["core", "core.products", "core.matrices", "core.solvers", "core.autograd"],
-    *["kernels", "operators", "closed_form", "splitting", "models", "freezing", "metrics", "printed", "io"],
+    *[
+        "kernels",
+        "operators",
+        "closed_form",
+        "splitting",
+        "models",
+        "freezing",
+        "engines",
+        "metrics",
+        "printed",
+        "io",
+    ],
     *["restore.blur", "restore.frames", "restore", "deepinv", "lightning", "cli", "__main__"],
 ]
 """The folders and the files beside them, from the bottom up."""

@@ -74,6 +74,43 @@ def test_the_tolerance_holds_at_every_size(op, tolerance):
     assert (frozen(y, None) - layer(y, None)).abs().max() < 50 * tolerance
 
 
+def assert_within_the_tolerance_at(sizes, op, mu):
+    layer = fsr.DataConsistency(op, mu).double()
+    frozen = fsr.freeze(layer)
+    for size in sizes:
+        y = dense.rand(1, 1, *size) - 0.5
+        prior = torch.zeros_like(op.adjoint(y))
+        assert relative_error(frozen(y, prior), layer(y, prior), prior) < 2e-4, size
+
+
+@pytest.mark.parametrize(
+    ("kernel", "mu"),
+    [(torch.tensor([[3.0, 3, 4, 1, 0, 3]]) / 14, 0.01), (fsr.kernels.motion(11, length=9, angle=0), 0.03)],
+)
+def test_a_narrow_picture_does_not_diverge(kernel, mu):
+    sizes = [(4, 4), *((5, width) for width in range(1, 30))]
+    assert_within_the_tolerance_at(sizes, fsr.BlurDownsample(kernel, 1, "reflect"), mu)
+
+
+@settings(max_examples=min(settings().max_examples, 15))
+@given(
+    st.integers(0, 2**16),
+    st.sampled_from(dense.PADDINGS[1:]),
+    st.integers(1, 2),
+    st.sampled_from([0.01, 0.1]),
+)
+def test_the_bounds_hold_at_every_size(seed, padding, scale, mu):
+    torch.manual_seed(seed)
+    kernel = dense.rand(*torch.randint(1, 8, (2,)).tolist()) ** 2
+    sizes = [*torch.randint(1, 9, (12, 2)).tolist(), *torch.randint(1, 45, (6, 2)).tolist()]
+    try:
+        assert_within_the_tolerance_at(sizes, fsr.BlurDownsample(kernel / kernel.sum(), scale, padding), mu)
+    except ValueError as error:
+        if "too many taps" in str(error):
+            reject()
+        raise
+
+
 def test_a_looser_tolerance_costs_less():
     def operations(tolerance):
         frozen = fsr.freeze(fsr.DataConsistency(fsr.Resize(2)), tolerance=tolerance)

@@ -14,7 +14,7 @@ from packaging import tags, utils
 import fsr_torch as fsr
 import hatch_build
 from fsr_torch import native
-from fsr_torch.cli.options import open_device
+from fsr_torch.cli.devices import open_device
 from fsr_torch.native import library, loading, source
 from fsr_torch.native.loading import load
 

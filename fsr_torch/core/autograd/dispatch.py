@@ -3,9 +3,11 @@
 from torch import Tensor
 
 from fsr_torch.core.autograd.elementary import Elementary, W, X
+from fsr_torch.core.autograd.linear import Linear
 from fsr_torch.core.autograd.system import System
 from fsr_torch.core.solvers.base import Request, Solution
-from fsr_torch.support.compat import is_compiling, is_exporting
+from fsr_torch.native.library import library
+from fsr_torch.support.compat import assume_constant, is_compiling, is_exporting
 from fsr_torch.support.modes import tracing
 from fsr_torch.support.tensors import cast, working
 
@@ -18,13 +20,15 @@ def multiply(linear: Elementary, v: Tensor, transposed: bool = False) -> Tensor:
     if is_exporting():
         linear.check_export(solving=False)
         return linear.product(by, w, x).to(v.dtype)
+    if _unfolds(linear, v):
+        return linear.product(by, w, x).to(v.dtype)
     from fsr_torch.core.autograd import compiled  # which loads the compiler
 
     return compiled.derivative(linear.integers(), by, w, x, *linear.tensors).to(v.dtype)
 
 
 def solve(system: System, request: Request) -> Solution:
-    """Eagerly, by the derivative rule. A compiler gets one opaque operator, and an export the plain ones."""
+    """Eagerly, by the derivative rule. An export gets the plain operations, as a compiler may."""
     if system.a.key is None and tracing():  # a user's own inverse, whose calls any tracer can follow
         return system.run(request)
     if not is_compiling():
@@ -32,9 +36,24 @@ def solve(system: System, request: Request) -> Solution:
     if is_exporting():
         system.a.check_export(solving=True)
         return system.run(request)
+    if system.is_plain and _unfolds(system.a, request.b):
+        return system.run(request)
     from fsr_torch.core.autograd import compiled  # which loads the compiler
 
     y, b, mu, limits, _ = request
     return Solution(
         *compiled.solve(system.integers(), limits.max_iter, limits.tol, y, b, mu, *system.tensors)
     )
+
+
+def _unfolds(linear: Linear, x: Tensor) -> bool:
+    """Whether the compiler gets the plain operations, which it can fuse and a CUDA graph can capture.
+
+    Otherwise it gets one opaque operator that runs the eager code, as suits the CPU's native kernel.
+    """
+    return not (x.is_cpu and _has_native_kernel()) and linear.is_traceable()
+
+
+@assume_constant
+def _has_native_kernel() -> bool:
+    return library() is not None

@@ -12,7 +12,7 @@ from fsr_torch.core.autograd.linear import Gradients, Linear, Pairs, total
 from fsr_torch.core.geometry import Layout
 from fsr_torch.core.matrices.base import ElementaryMatrix
 from fsr_torch.support.cache import Cache
-from fsr_torch.support.compat import may_transform, refuse_old_vmap
+from fsr_torch.support.compat import is_static, may_transform, refuse_old_vmap
 from fsr_torch.support.tensors import Size, cast, needs_graph, no_autocast
 
 W, X, KERNEL = range(3)
@@ -42,7 +42,7 @@ class Elementary(Linear):
         return shape[0], self.layout.channels[1] if self.mixes_channels else shape[1], *self.layout.low
 
     def matrix(self, x: Tensor) -> ElementaryMatrix:
-        key = native.kernel_for(x), x.dtype
+        key = native.kernel_for(x), native.uses_triton(x), x.dtype
         if key not in self._matrices:
             kind, layout, tensors = self.kind, self.layout, self.tensors
             costly = kind.host_reads_tensors
@@ -71,6 +71,11 @@ class Elementary(Linear):
 
     def integers(self) -> list[int]:
         return [self.kind.tag, len(self.tensors), *self.layout.integers()]
+
+    def is_traceable(self) -> bool:
+        """Its tables are made for one size, so no size may be free."""
+        sizes = [*self.layout.integers(), *[n for tensor in self.tensors for n in tensor.shape[-2:]]]
+        return all(map(is_static, sizes)) and self.kind.is_traceable(self.layout)
 
     def check_export(self, solving: bool) -> None:
         if self.is_costly if solving else self.kind.host_reads_tensors:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.support.cache import Cache
-from fsr_torch.support.compat import is_exporting
+from fsr_torch.support.compat import is_compiling
 from fsr_torch.support.tensors import Size
 
 T = TypeVar("T")
@@ -77,6 +77,10 @@ class Linear(ABC):
         """All but its tensors, as a compiled graph holds it. compiled.py reads them."""
         raise NotImplementedError(f"{type(self).__name__} cannot be compiled")
 
+    def is_traceable(self) -> bool:
+        """As in `ElementaryMatrix`."""
+        return False
+
     def check_export(self, solving: bool) -> None:
         """Refuse to export its products, or a solve with it, unless they are plain operations."""
         raise NotImplementedError(
@@ -92,7 +96,7 @@ class Linear(ABC):
         self, x: Tensor, key: Hashable, build: Callable[[], T], tensors: Sequence[Tensor], costly: bool
     ) -> T:
         """`build()`, which the operator may keep for as long as those tensors stay the same."""
-        if self.key is None or self.cache is None or is_exporting():
+        if self.key is None or self.cache is None or is_compiling():
             return build()
         return self.cache.get(x, (self.key, key), build, tensors, costly)
 

@@ -62,6 +62,11 @@ class System:
     def mixes_channels(self) -> bool:
         return self.a.mixes_channels or (self.t is not None and self.t.mixes_channels)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is A alone."""
+        return self.t is None and self.weights is None and self.confidence is None
+
     def integers(self) -> list[int]:
         """Those of A, and then those of any T."""
         return [*self.a.integers(), *([] if self.t is None else self.t.integers())]
@@ -137,7 +142,8 @@ class System:
         tensors = self.tensors[2:]
         if with_weights and self.weights is not None:
             tensors = (*tensors, self.weights)
-        key: Hashable = name, native.kernel_for(x), x.shape[1:], None if t is None else t.key, self.shift
+        form = native.kernel_for(x), native.uses_triton(x)
+        key: Hashable = name, form, x.shape[1:], None if t is None else t.key, self.shift
         costly = with_weights or a.is_costly or (t is not None and not t.has_spectrum)
         return a.remember(x, key, build, tensors, costly)
 

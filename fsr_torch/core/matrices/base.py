@@ -279,6 +279,11 @@ class ElementaryMatrix(Matrix):
     def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "ElementaryMatrix":
         """The matrix for pictures with x's dtype and device. Later edits of the tensors do not reach it."""
 
+    @classmethod
+    def is_traceable(cls, layout: Layout) -> bool:
+        """Whether a compiler can follow its products and its exact solve, which never wait for the host."""
+        return False
+
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:
         """The derivative of ⟨w, A x⟩ by the kernel."""
         raise NotImplementedError(f"{type(self).__name__} has no kernel")

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from fsr_torch import native
-from fsr_torch.core.constants import upload
+from fsr_torch.core.constants import Held, held, upload
 from fsr_torch.core.eigen import blur_basis, factorize
 from fsr_torch.core.geometry import Axes, Layout, blur_axes, canvas, wrapped
 from fsr_torch.core.host import moved
@@ -18,14 +19,15 @@ from fsr_torch.core.matrices.base import ClosedForm, ElementaryMatrix, GramInver
 from fsr_torch.core.matrices.kronecker import Kronecker
 from fsr_torch.core.products.native import NativeBlur
 from fsr_torch.core.products.portable import Padded, Polyphase
+from fsr_torch.core.products.triton import TritonBlur
 from fsr_torch.core.tables import Array, convolution, dense
 from fsr_torch.native.fourier import Circulant, can_transform, deconvolution
 from fsr_torch.support.cache import lazy
-from fsr_torch.support.compat import has_values, is_exporting
+from fsr_torch.support.compat import assume_constant, has_values, is_compiling, is_exporting, is_fixed
 from fsr_torch.support.tensors import Size, cast, fold, spatial
 
 _MOST_DIRECT = 300
-"""Past this many multiplications for each sample of x, the portable FFTs beat the native convolution."""
+"""Past this many multiplications for each sample of x, the portable FFTs beat direct taps."""
 _MOST_DIRECT_AT_SCALE_1 = 16
 """Past this many, one more native FFT is faster than the two convolutions of a solve."""
 _MOST_IN_STRIPS = 0.8
@@ -63,13 +65,25 @@ class Blur(ElementaryMatrix):
         if self._native is not None and self._native.multiplications <= _MOST_DIRECT:
             self.products = self._native
         else:
-            self.products = (Polyphase if self.is_periodic else Padded)(stencil, axes)
+            periodic = TritonBlur if _suits_triton(stencil, axes) else Polyphase
+            self.products = periodic(stencil, axes) if self.is_periodic else Padded(stencil, axes, periodic)
 
     @classmethod
     def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "Blur":
         stencil = stencil_of(tensors[0], x)
-        axes = (blur_axes if is_exporting() else _axes_once)(layout, stencil.shape[2:])
-        return Blur(stencil, axes, native.kernel_for(x))
+        axes = (blur_axes if is_compiling() else _axes_once)(layout, stencil.shape[2:])
+        blur = Blur(stencil, axes, native.kernel_for(x))
+        if is_dynamo_compiling() and not is_exporting() and is_fixed(tensors[0]):
+            assert isinstance(blur.products, Polyphase)
+            spectra = _constant_spectra(tensors[0], x.dtype, x.ndim, *layout.integers())
+            blur.products.take_spectra(*spectra.tensors)  # the compiler drops what has computed its own
+        return blur
+
+    @classmethod
+    def is_traceable(cls, layout: Layout) -> bool:
+        return layout.padding == "circular" and all(
+            g.size * g.unit == g.samples * g.step for g in layout.grids
+        )
 
     def apply(self, x: Tensor) -> Tensor:
         return self.products.apply(x)
@@ -182,6 +196,23 @@ class Blur(ElementaryMatrix):
         if is_exporting() or not has_values(stencil):
             return None
         return factorize(stencil.detach().cpu().double().numpy(), torch.finfo(stencil.dtype).eps)
+
+
+@assume_constant
+def _constant_spectra(kernel: Tensor, dtype: torch.dtype, axes: int, *numbers: int) -> Held:
+    """`Polyphase.real_spectra`, computed while the graph is compiled."""
+
+    def build() -> list[Tensor]:
+        stencil = stencil_of(kernel, kernel.new_empty([0] * axes, dtype=dtype))
+        blur = Polyphase(stencil, blur_axes(Layout.read(iter(numbers)), stencil.shape[2:]))
+        return [part.clone(memory_format=torch.contiguous_format) for part in blur.real_spectra()]
+
+    return held((dtype, numbers), build, kernel)
+
+
+def _suits_triton(stencil: Tensor, axes: Axes) -> bool:
+    multiplications = math.prod([axis.taps / axis.scale for axis in axes])
+    return native.uses_triton(stencil) and len(axes) == 2 and multiplications <= _MOST_DIRECT
 
 
 def stencil_of(kernel: Tensor, x: Tensor) -> Tensor:

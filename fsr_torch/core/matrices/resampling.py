@@ -17,7 +17,7 @@ from fsr_torch.core.matrices.kronecker import Kronecker
 from fsr_torch.core.products.banded import banded_product
 from fsr_torch.core.tables import Array, dense, reduction_taps, resampling
 from fsr_torch.support.cache import lazy
-from fsr_torch.support.compat import is_exporting
+from fsr_torch.support.compat import is_compiling
 from fsr_torch.support.names import FILTER_NAMES
 from fsr_torch.support.tensors import Size
 
@@ -38,6 +38,10 @@ class Banded(ElementaryMatrix):
     @classmethod
     def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "Banded":
         return Banded("interpolation", layout, x)
+
+    @classmethod
+    def is_traceable(cls, layout: Layout) -> bool:
+        return True
 
     # The last axis is the slow one to filter, so both products do it on the fewest samples.
 
@@ -67,7 +71,7 @@ class Reduction(Banded):
         self._layout = layout
         self._like = like.new_empty(0)
         self._axes: Axes | None = None
-        if all(grid.step % grid.unit == 0 for grid in layout.grids) and not is_exporting():
+        if all(grid.step % grid.unit == 0 for grid in layout.grids) and not is_compiling():
             self._axes, self._stencil = _as_blur(self._filter, layout)
             self.is_periodic = self.wraps = all(axis.periodic for axis in self._axes)
 

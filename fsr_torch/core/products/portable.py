@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch.core.fourier import Fourier, Spectrum, power, scaled
+from fsr_torch.core.fourier import Fourier, Parts, Spectrum, power, scaled
 from fsr_torch.core.geometry import Axes, Axis, canvas, extend
 from fsr_torch.core.phases import interleave, split_phases
 from fsr_torch.support.devices import pad
@@ -24,6 +24,16 @@ class Polyphase:
         self._conjugates = self.spectra.conj_physical()
         self._eigenvalues = power(self.spectra).sum(2)
         """Those of A Aᵀ, in the order of `rfftn`."""
+
+    def real_spectra(self) -> tuple[Tensor, Tensor, Tensor]:
+        """All that depends on the stencil alone."""
+        return self.spectra.real, self.spectra.imag, self._eigenvalues
+
+    def take_spectra(self, real: Tensor, imag: Tensor, eigenvalues: Tensor) -> None:
+        """In a compiled graph, where they are constants."""
+        self.spectra = Parts(real, imag)
+        self._conjugates = self.spectra.conj_physical()
+        self._eigenvalues = eigenvalues
 
     def apply(self, x: Tensor) -> Tensor:
         return self.fourier.back(self._blurred(x))
@@ -90,11 +100,11 @@ class _Run(NamedTuple):
 class Padded:
     """A blur with any border: pad onto a periodic canvas, blur there, and crop."""
 
-    def __init__(self, stencil: Tensor, axes: Axes) -> None:
+    def __init__(self, stencil: Tensor, axes: Axes, periodic: type[Polyphase] = Polyphase) -> None:
         self._axes = axes
         self._canvas = canvas(axes)
         self._runs = [_runs(axis) for axis in axes]
-        self.inner = Polyphase(stencil, self._canvas)
+        self.inner = periodic(stencil, self._canvas)
         self.circulant_gram = self.inner.circulant_gram
 
     def apply(self, x: Tensor) -> Tensor:

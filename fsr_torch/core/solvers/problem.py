@@ -22,7 +22,7 @@ from fsr_torch.core.matrices.channels import Mix
 from fsr_torch.core.matrices.diagonal import Diagonal, InOwnBasis, Regularization
 from fsr_torch.core.matrices.weighted import Weighted
 from fsr_torch.support.cache import is_capturing
-from fsr_torch.support.compat import has_values, is_exporting
+from fsr_torch.support.compat import has_values, is_compiling
 from fsr_torch.support.tensors import Size, is_map, spatial, stand_in
 
 T = TypeVar("T")
@@ -83,7 +83,7 @@ class Problem:
         if key in remembered:
             return remembered[key]
         value = build()
-        if is_exporting() or not is_capturing():  # a CUDA graph's tensors hold no values until it is replayed
+        if is_compiling() or not is_capturing():  # a CUDA graph's tensors hold no values until it is replayed
             remembered[key] = value
         return value
 

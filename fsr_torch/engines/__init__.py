@@ -1,0 +1,1 @@
+"""Files for inference engines: ONNX, and ncnn's pair."""
