@@ -63,6 +63,7 @@ def _job(source: Path, model: Model, mu: float | None) -> Job:
 def _description(job: Job, model: Model) -> dict[str, str]:
     """What the file is for. Each value is JSON."""
     rows, columns = job.scales
+    blur: dict[str, object]
     if model.kernel is not None:
         blur = {"kernel": model.kernel.tolist()}
     elif model.rest["blur"] is not None:

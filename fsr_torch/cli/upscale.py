@@ -106,7 +106,7 @@ class Settings:
         if not alpha:
             return self.run(upscale, y, y, **options)
         # A matte says little about the lens, and may well be sharper.
-        plain = {"blur": None, "align": "centre"} if self.model.rest["blur"] == "auto" else {}
+        plain: dict[str, Any] = {"blur": None, "align": "centre"} if self.model.rest["blur"] == "auto" else {}
         with warnings.catch_warnings(action="ignore"):
             return upscale(y, self.model.scales, **self._options(y.device, False) | plain, **options)
 

@@ -55,7 +55,7 @@ def _rounding_after_each_node(model: Any) -> Any:
 
     nodes = []
 
-    def through(kind: str, source: str, target: str, **attributes: int) -> str:
+    def through(kind: str, source: str, target: str, **attributes: Any) -> str:
         nodes.append(helper.make_node(kind, [source], [target], **attributes))
         return target
 

@@ -43,7 +43,7 @@ def require(extra: str) -> None:
 
 
 def to_onnx(job: Job, half: bool, description: Mapping[str, str]) -> bytes:
-    """Our own networks are written layer by layer, which takes a third of the nodes. Others are traced."""
+    """A network with a graph takes a third of the nodes. Others are traced."""
     from onnx.helper import set_model_props
 
     from fsr_torch.engines.onnx import model_of
@@ -75,7 +75,7 @@ def to_onnx(job: Job, half: bool, description: Mapping[str, str]) -> bytes:
 def to_ncnn(job: Job) -> Files:
     if not has_graph(job.network, job.op):
         raise ValueError(
-            "ncnn's files hold only networks of this library's own architecture, with --padding valid; "
+            "ncnn's files hold only USRNet and this library's own architectures, with --padding valid; "
             "write an .onnx file"
         )
     if (graph := _graph(job)) is None:

@@ -15,7 +15,7 @@ _NO_SIDES = (0, 0), (0, 0)
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """A layer and its output. `kind` is "input", "add", "multiply", or one of this file's functions."""
+    """A layer and its output. `kind` is "input", "add", "multiply", or a function of this file."""
 
     kind: str
     inputs: tuple["Layer", ...] = ()
@@ -51,6 +51,16 @@ def enlarge(x: Layer, weight: Tensor, scales: Pair, sides: Sequence[Sides] | Non
     return phases if scales == (1, 1) else Layer("enlarge", (x,), weight, None, scales, phases.sides)
 
 
+def halve(x: Layer, weight: Tensor) -> Layer:
+    """A 2×2 convolution of stride 2."""
+    return convolve(x, weight, None, (2, 2), _NO_SIDES)
+
+
+def double(x: Layer, weight: Tensor) -> Layer:
+    """A transposed one, with the weight of a `ConvTranspose2d`."""
+    return enlarge(x, weight.flatten(1).T[..., None, None], (2, 2))
+
+
 def mix(x: Layer, matrix: Tensor, bias: Tensor | None = None) -> Layer:
     return convolve(x, matrix[..., None, None], bias)
 
@@ -82,6 +92,19 @@ def crop_like(x: Layer, like: Layer) -> Layer:
     return Layer("crop_like", (x, like))
 
 
+def rounded_up(x: Layer, multiple: int) -> Layer:
+    """An RGB picture with its last row and column repeated, until that divides its size.
+
+    No size is computed: a stride drops what is left over.
+    """
+    if multiple == 1:
+        return x
+    padded = repeat_border(x, (0, multiple - 1), (0, multiple - 1))
+    phases = torch.eye(3 * multiple**2)[..., None, None]
+    cells = convolve(padded, F.pixel_shuffle(phases, multiple), None, (multiple, multiple), _NO_SIDES)
+    return enlarge(cells, phases, (multiple, multiple))
+
+
 def in_order(output: Layer) -> list[Layer]:
     """All layers that it depends on, each after its inputs. The first is the graph's input."""
     order: dict[Layer, None] = {}
@@ -105,8 +128,3 @@ def as_transposed(layer: Layer) -> tuple[Tensor, list[Sides]]:
         crops.append((scale * (reach - zeros - before), scale * (reach - after)))
     phases = weight.flip(2, 3).unflatten(0, (-1, *layer.steps))
     return phases.permute(0, 3, 4, 1, 5, 2).flatten(4, 5).flatten(2, 3), crops
-
-
-def as_strided(weight: Tensor, factor: int) -> Tensor:
-    """The weight that does in one strided convolution what this one does after a `pixel_unshuffle`."""
-    return F.pixel_shuffle(weight, factor)

@@ -40,7 +40,8 @@ def files_of(output: Layer) -> Files:
     layers = in_order(output)
     readers = Counter(source for layer in layers for source in layer.inputs)
     unread: dict[Layer, list[str]] = {}
-    lines, weights, blobs = [], [], 0
+    lines: list[str] = []
+    weights, blobs = [], 0
 
     def write(kind: str, inputs: list[str], outputs: list[str], parameters: dict[int, float]) -> None:
         settings = [f"{number}={value}" for number, value in parameters.items()]

@@ -23,7 +23,7 @@ def model_of(output: Layer, half: bool) -> ModelProto:
     if half:
         writer.node("Cast", names[output], to=TensorProto.FLOAT)
     writer.nodes[-1].output[0] = "output"
-    ends = [
+    inputs, outputs = [
         [
             helper.make_tensor_value_info(
                 name, TensorProto.FLOAT, ["batch", 3, f"{size}height", f"{size}width"]
@@ -31,7 +31,7 @@ def model_of(output: Layer, half: bool) -> ModelProto:
         ]
         for name, size in (("input", ""), ("output", "large_"))
     ]
-    graph = helper.make_graph(writer.nodes, "fsr", *ends, writer.constants)
+    graph = helper.make_graph(writer.nodes, "fsr", inputs, outputs, writer.constants)
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=_IR_VERSION)
 
 
@@ -53,7 +53,8 @@ class _Writer:
             case "convolve":
                 tensors = [self._floats(t) for t in (layer.weight, layer.bias) if t is not None]
                 return self._convolution("Conv", x, tensors, layer.weight, pads=pads, strides=layer.steps)
-            case "enlarge" if layer.steps[0] == layer.steps[1]:  # engines are faster at this form
+            case "enlarge" if layer.steps[0] == layer.steps[1] and layer.weight[0, 0].numel() > 1:
+                # ONNX Runtime is slow at transposed convolutions whose taps overlap.
                 phases = self._convolution("Conv", x, [self._floats(layer.weight)], layer.weight, pads=pads)
                 return self.node("DepthToSpace", phases, blocksize=layer.steps[0], mode="CRD")
             case "enlarge":

@@ -20,7 +20,7 @@ from fsr_torch.freezing.inverse import Design, Plan
 from fsr_torch.freezing.operator import Convolution, separated
 
 PADDINGS = ("renormalize", "valid")
-_IDENTITY = torch.eye(3, dtype=torch.float64)
+IDENTITY = torch.eye(3, dtype=torch.float64)
 
 
 class Solves:
@@ -46,9 +46,10 @@ class Solves:
             self._data = self._data * self._coverage
             self._squared_coverage = self._coverage * self._coverage
 
-    def interpolation(self) -> Layer:
-        centred = mix(self._y, _IDENTITY, _IDENTITY.new_full((3,), -self._mean))
-        return _enlarged(centred, self._convolution.interpolation(), _IDENTITY)
+    def enlarged(self, filter: Filter) -> Layer:
+        """y less the mean, through an interpolation."""
+        centred = mix(self._y, IDENTITY, IDENTITY.new_full((3,), -self._mean))
+        return _enlarged(centred, filter, IDENTITY)
 
     def step(self, prior: Layer, mu: Tensor) -> Layer:
         """What the solve adds to the prior. μ is (3,)."""
@@ -76,7 +77,7 @@ class Solves:
         return convolve(x, colours[..., None, None] * self._stencil, None, (down, across), sides)
 
     def _coverage_of(self, y: Layer) -> Layer:
-        ones = mix(y, 0 * _IDENTITY, _IDENTITY.new_ones(3))
+        ones = mix(y, 0 * IDENTITY, IDENTITY.new_ones(3))
         taps, sides = _polyphase(self._adjoint)
         return _filter(ones, taps.sum(0).flip(0, 1), [pair[::-1] for pair in sides])
 
@@ -96,7 +97,7 @@ class Solves:
         along_axes = (factors[0][:, :, None], [rows, idle], 1), (factors[1][:, None], [idle, columns], -1)
         for stencil, placements, sign in along_axes:
             taps, sides = _polyphase(enlargement(stencil, placements, "zeros"))
-            spread = torch.einsum("ab,pij->apbij", _IDENTITY, taps).flatten(0, 1)
+            spread = torch.einsum("ab,pij->apbij", IDENTITY, taps).flatten(0, 1)
             phases = convolve(w, spread, sides=sides)
             w = convolve(
                 phases, sign * spread.transpose(0, 1).flip(2, 3), sides=[pair[::-1] for pair in sides]
@@ -122,7 +123,7 @@ def _enlarged(x: Layer, filter: Filter, colours: Tensor) -> Layer:
 
 def _filter(x: Layer, taps: Tensor, sides: list[tuple[int, int]] | None = None) -> Layer:
     """Each colour by its own taps, (3, kh, kw), or all by the same."""
-    return convolve(x, _IDENTITY[..., None, None] * taps, sides=sides)
+    return convolve(x, IDENTITY[..., None, None] * taps, sides=sides)
 
 
 def _lengths(plan: Plan) -> list[float]:

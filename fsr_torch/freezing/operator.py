@@ -30,6 +30,10 @@ class Convolution:
         self.scales = tuple(at.scale for at in self.placements)
         self.wraps = self.padding == "circular"
 
+    def gives_multiples_of(self, number: int) -> bool:
+        """Whether it divides x's sides, whatever those of y are."""
+        return all(at.scale % number == at.extra % number == 0 for at in self.placements)
+
     def interpolation(self) -> Filter:
         return interpolation(self.grids, [at.extra for at in self.placements], self.wraps)
 

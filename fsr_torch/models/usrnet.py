@@ -14,7 +14,7 @@ from fsr_torch.models.own_format import filled_with
 from fsr_torch.support.compat import weight_dtype
 from fsr_torch.support.tensors import corner, rounded_up
 
-_LEVELS = 3
+LEVELS = 3
 """How often the U-Net halves the picture."""
 _LEAST = 1e-6
 """Added to each μ and level."""
@@ -29,7 +29,7 @@ def usrnet(state: Mapping[str, Tensor]) -> HalfQuadratic:
 
     def build() -> HalfQuadratic:
         blocks = next(n for n in count() if f"p.m_body.{n}.res.0.weight" not in state)
-        halvings = [f"p.m_down{level + 1}.{blocks}" for level in range(_LEVELS)]
+        halvings = [f"p.m_down{level + 1}.{blocks}" for level in range(LEVELS)]
         widths = [len(state[f"{layer}.weight"]) for layer in ("p.m_head", *halvings)]
         outputs, hidden = state["h.mlp.4.weight"].shape[:2]
         prior = ResUNet(len(state["p.m_tail.weight"]), widths, blocks)
@@ -67,23 +67,23 @@ class ResUNet(nn.Module):
         super().__init__()
         self.channels = channels
         self.m_head = _three_by_three(channels + 1, widths[0])
-        for level in range(_LEVELS):
+        for level in range(LEVELS):
             halve = nn.Conv2d(widths[level], widths[level + 1], 2, 2, bias=False)
             self.add_module(f"m_down{level + 1}", _Layers(*_blocks(widths[level], blocks), halve))
         self.m_body = _Layers(*_blocks(widths[-1], blocks))
-        for level in reversed(range(_LEVELS)):
+        for level in reversed(range(LEVELS)):
             double = nn.ConvTranspose2d(widths[level + 1], widths[level], 2, 2, bias=False)
             self.add_module(f"m_up{level + 1}", _Layers(double, *_blocks(widths[level], blocks)))
         self.m_tail = _three_by_three(widths[0], channels)
 
     def forward(self, x: Tensor, level: Tensor) -> Tensor:
         level_map = level.view(-1, 1, 1, 1).expand_as(x[:, :1])
-        padded = rounded_up(torch.cat([x, level_map], 1), 2**_LEVELS)
+        padded = rounded_up(torch.cat([x, level_map], 1), 2**LEVELS)
         features = self._with_those_below(1, convolve(self.m_head, padded))
         return corner(convolve(self.m_tail, features), x.shape[2:]).contiguous()
 
     def _with_those_below(self, level: int, features: Tensor) -> Tensor:
-        if level > _LEVELS:
+        if level > LEVELS:
             return features + self.m_body(features)
         coarse = self._with_those_below(level + 1, getattr(self, f"m_down{level}")(features))
         return features + getattr(self, f"m_up{level}")(coarse)

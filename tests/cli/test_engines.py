@@ -13,11 +13,12 @@ import fsr_torch
 from benchmarks.engines import onnx_runtime
 from fsr_torch.engines.checking import in_ncnn
 from fsr_torch.engines.ncnn import Files
+from fsr_torch.models.usrnet import usrnet
 from fsr_torch.restore.blur.acquisition import acquisition
 from tests.models import upscalers
 from tests.stack.subjects import needs_compiler
 
-IN_EVERY_ENGINE = {"Conv", "DepthToSpace", "Add", "Mul", "Relu", "Clip", "MaxPool", "Pad"}
+IN_EVERY_ENGINE = {"Conv", "ConvTranspose", "DepthToSpace", "Add", "Mul", "Relu", "Clip", "MaxPool", "Pad"}
 SIZES = [(1, 1), (2, 7), (3, 5), (6, 4), (31, 17), (48, 45)]
 
 
@@ -43,6 +44,8 @@ CASES = {
     "neither": (lambda: fsr_torch.UnrolledADMM(**SMALL, dual=False), "-s 2 --filter box", (2, None, "box")),
     "blur": (lambda: fsr_torch.UnrolledADMM(**SMALL), "-s 2 --blur 0.9", (2, 0.9, None)),
     "deblurring": (lambda: fsr_torch.PriorNet(widths=[4], blocks=[1]), "-s 1 --blur 0.6", (1, 0.6, None)),
+    "usrnet": (lambda: usrnet(upscalers.usrnet_state()), "-s 3", (3, None, None)),
+    "usrnet, blur": (lambda: usrnet(upscalers.usrnet_state()), "-s 2 --blur 0.9", (2, 0.9, None)),
     "two scales": (
         lambda: fsr_torch.PriorNet(widths=(4, 4, 4), blocks=(1, 0, 1)),
         "-s 2,3",

@@ -68,7 +68,7 @@ SUBJECTS = {
         fsr.UnrolledADMM(stages=2, widths=(4, 6), blocks=(1, 0), memory=True, keep_flat=True), fsr.Resize(2)
     ),
     "features": lambda: nn.Sequential(nn.Conv2d(3, 3, 1), fsr.ConvInverse2d(3)),
-    "converse": lambda: nn.Sequential(nn.Conv2d(3, 3, 1), fsr.Converse2D(3, 3, 2, scale=2, eps=1e-2)),
+    "converse": lambda: nn.Sequential(nn.Conv2d(3, 3, 1), fsr.Converse2D(3, 3, 4, scale=2, eps=1e-2)),
 }
 every = pytest.mark.parametrize("name", SUBJECTS)
 

@@ -38,6 +38,15 @@ class Graphs(list):
         return {value.device.type for value in values if isinstance(value, torch.Tensor)}
 
 
+class Given(torch.nn.Module):
+    def __init__(self, layer, y):
+        super().__init__()
+        self.layer, self.y = layer, y
+
+    def forward(self, prior):
+        return self.layer(self.y, prior)
+
+
 def layer():
     return fsr.DataConsistency(fsr.BlurDownsample(torch.rand(5, 4) / 10, 2), 0.02)
 
@@ -73,6 +82,12 @@ def test_a_fixed_kernel_is_transformed_once_and_an_edit_is_seen():
     model.load_state_dict(layer().state_dict())
     assert_same([compiled(y, prior)], [model(y, prior)])
     assert len(graphs) == 2
+
+
+def test_inductor_builds_it():
+    model, y, prior = layer(), picture(), picture(2, (30, 42))
+    compiled = torch.compile(model, fullgraph=True, mode="reduce-overhead")
+    assert_same(run(Given(compiled, y), prior), run(Given(model, y), prior))
 
 
 def test_a_new_operator_in_each_call_compiles_twice():
