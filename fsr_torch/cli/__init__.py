@@ -35,7 +35,7 @@ def _plainly(command: Callable[..., None]) -> Callable[..., None]:
             say(f"error: {describe(error)}")
             raise typer.Exit(1) from None
         except KeyboardInterrupt:
-            say("interrupted; finished files are kept, and no partial one")
+            say("interrupted; finished files are kept, and no partial one; a Zarr run can go on")
             raise typer.Exit(130) from None
 
     return run

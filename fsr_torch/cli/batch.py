@@ -6,22 +6,33 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Protocol
 
 import typer
 from tqdm import tqdm
 
-from fsr_torch.cli.devices import is_out_of_memory
 from fsr_torch.cli.messages import describe, say
 from fsr_torch.cli.paths import Identity, check_free, identities, pair
 from fsr_torch.cli.processes import rank_and_count, together
 from fsr_torch.io.axes import by_volumes
 from fsr_torch.io.files import read_pages, write_pages
-from fsr_torch.io.formats import check_room, format_of
-from fsr_torch.io.picture import Picture
+from fsr_torch.io.formats import check_room, format_of, is_zarr
+from fsr_torch.io.picture import Admit, Picture
+from fsr_torch.support.devices import is_out_of_memory
+from fsr_torch.support.names import MOST_PIXELS, MOST_STREAMED_PIXELS
+from fsr_torch.support.tensors import Size
 
 Change = Callable[[list[Picture]], list[Picture]]
 """Takes one page, or all pages of a volume."""
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+
+
+class Streams(Protocol):
+    """Changes the files that it takes without holding them in memory."""
+
+    def takes(self, source: Path, target: Path) -> bool: ...
+
+    def run(self, source: Path, target: Path, admit: Admit) -> Size: ...
 
 
 @dataclass(frozen=True)
@@ -31,12 +42,12 @@ class Batch:
     suffix: str | None
     overwrite: bool
     skip_existing: bool
-    max_pixels: int
+    max_pixels: int | None
     axes: str | None
     others: Sequence[Path | None]
     """Further files that the command reads."""
 
-    def convert(self, change: Change, scales: Sequence[float]) -> None:
+    def convert(self, change: Change, scales: Sequence[float], streaming: Streams | None = None) -> None:
         """Names are checked before anything is written. Then a bad file is reported, and the rest go on."""
         jobs, (rank, _) = self._share(), rank_and_count()
         written: set[Identity] = set()
@@ -47,23 +58,32 @@ class Batch:
                     if identities([target]) & written:
                         raise ValueError(f"it would replace {target}, another input's result; rename one")
                     check_free(target, self.overwrite)
-                    pages = read_pages(
-                        source, partial(admit, target, scales, self.max_pixels), self.axes, len(scales) == 3
-                    )
-                    pages = changed(change, pages, len(scales) == 3)
-                    write_pages(target, pages)
+                    *stack, height, width, _ = self._convert(source, target, change, scales, streaming)
                 except (ValueError, OSError, MemoryError) as error:
                     say(f"error: {source}: {describe(error)}")
                     if getattr(error, "errno", None) in _NO_ROOM:  # so it would be for the rest
                         break
                 else:
                     written |= identities([target])
-                    height, width = pages[0].samples.shape[:2]
-                    count = f", {len(pages)} pages" * (len(pages) > 1)
+                    count = f", {math.prod(stack)} pages" * (math.prod(stack) > 1)
                     say(f"{source} -> {target} ({width}x{height}{count})", result=True)
-                    del pages
         if len(written) < len(jobs):
             raise typer.Exit(1)
+
+    def _convert(
+        self, source: Path, target: Path, change: Change, scales: Sequence[float], streaming: Streams | None
+    ) -> Size:
+        """Returns the result's shape, (*pages, H, W, samples)."""
+        if streaming is not None and streaming.takes(source, target):
+            return streaming.run(
+                source, target, partial(admit, target, scales, self.max_pixels or MOST_STREAMED_PIXELS)
+            )
+        if is_zarr(source) or is_zarr(target):
+            raise ValueError("only `fsr upscale` takes Zarr stores; give TIFF files")
+        limited = partial(admit, target, scales, self.max_pixels or MOST_PIXELS)
+        pages = changed(change, read_pages(source, limited, self.axes, len(scales) == 3), len(scales) == 3)
+        write_pages(target, pages)
+        return len(pages), *pages[0].samples.shape
 
     def _share(self) -> list[tuple[Path, Path]]:
         """This process's outputs and inputs. It ignores the others' outputs, which may be there by now."""
@@ -76,7 +96,8 @@ class Batch:
         if count > 1:
             say(f"process {rank} of {count} takes {len(jobs)} of {len(everything)} files")
         for target, _ in jobs:
-            format_of(target)
+            if not is_zarr(target):
+                format_of(target)
             check_free(target, self.overwrite or self.skip_existing, read)
         left = [job for job in jobs if not (self.skip_existing and job[0].exists())]
         if len(left) < len(jobs):
@@ -92,7 +113,8 @@ def admit(target: Path, scales: Sequence[float], limit: int, sizes: list[tuple[i
         raise ValueError(
             f"it needs {pixels:,} pixels, and the limit is {limit:,}; lower the scale, or raise --max-pixels"
         )
-    check_room(target, round(math.prod(depth) * len(sizes)), max(map(max, large), default=0))
+    if not is_zarr(target):
+        check_room(target, round(math.prod(depth) * len(sizes)), max(map(max, large), default=0))
 
 
 def changed(change: Change, pages: list[Picture], volume: bool) -> list[Picture]:

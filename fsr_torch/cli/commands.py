@@ -7,15 +7,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from fsr_torch.support.names import FILTER_NAMES, METHODS, PADDINGS, SUFFIXES
+from fsr_torch.support.names import FILTER_NAMES, METHODS, MOST_PIXELS, PADDINGS, SUFFIXES
 
 Method = StrEnum("Method", METHODS)  # type: ignore[misc]
 Padding = StrEnum("Padding", PADDINGS)  # type: ignore[misc]
 FilterName = StrEnum("FilterName", FILTER_NAMES)  # type: ignore[misc]
 Suffix = StrEnum("Suffix", SUFFIXES)  # type: ignore[misc]
 Align = StrEnum("Align", ("centre", "corner"))
-
-MOST_PIXELS = 250_000_000
 
 Inputs = Annotated[list[Path], Argument(help="Pictures, or folders of them.")]
 Output = Annotated[Path, Option("--output", "-o", help="A file for one picture, or a folder.")]
@@ -93,12 +91,18 @@ def upscale(
     format: Format = None,
     overwrite: Overwrite = False,
     skip_existing: Skip = False,
-    max_pixels: Limit = MOST_PIXELS,
+    max_pixels: Annotated[
+        int | None, Option(min=1, help="Refuse a larger result: 250 million, or 5 billion if it is streamed.")
+    ] = None,
     mu: Mu = None,
     mosaic: Pattern = None,
+    scheduler: Annotated[
+        str | None,
+        Option(help="The address of a dask.distributed cluster, whose workers see the same files."),
+    ] = None,
 ) -> None:
     """Enlarge pictures. The noise and every weight are estimated from each picture."""
-    from fsr_torch.cli import batch, options, upscale
+    from fsr_torch.cli import batch, options, streaming, upscale
 
     model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding)
     files = batch.Batch(
@@ -108,7 +112,7 @@ def upscale(
     settings = upscale.Settings(
         model, method, weights, luma, tile, device, estimator, save_kernel, mu, mosaic
     )
-    files.convert(upscale.change(settings), model.scales)
+    files.convert(upscale.change(settings), model.scales, streaming.Streaming(settings, scheduler, axes))
 
 
 def fuse(

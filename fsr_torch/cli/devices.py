@@ -8,17 +8,16 @@ import torch
 from fsr_torch.cli.messages import say
 from fsr_torch.native.library import trouble
 from fsr_torch.native.loading import slower_form
+from fsr_torch.support.devices import best_device
 
 CPU = torch.device("cpu")
-_SIGNS_OF_NO_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
-"""MPS, cuFFT, cuDNN and the CPU raise a plain `RuntimeError`."""
 
 
 def open_device(name: str) -> torch.device:
     """ "auto" is the GPU that is there, if it works, and otherwise the CPU."""
     if name == "auto":
         try:
-            return open_device(present())
+            return open_device(best_device())
         except ValueError as error:
             say(f"warning: {str(error).removesuffix('; try cpu')}; using the CPU")
             return open_device("cpu")
@@ -34,18 +33,8 @@ def open_device(name: str) -> torch.device:
     return device
 
 
-def present() -> str:
-    kinds = {"cuda": torch.cuda, "mps": torch.backends.mps, "xpu": torch.xpu}
-    return next((name for name, kind in kinds.items() if kind.is_available()), "cpu")
-
-
 def described(device: torch.device) -> str:
     return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else str(device)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    is_named = isinstance(error, (torch.OutOfMemoryError, MemoryError))
-    return is_named or any(sign in str(error).lower() for sign in _SIGNS_OF_NO_MEMORY)
 
 
 def _tell_of_slower_form() -> None:

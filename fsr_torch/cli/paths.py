@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from fsr_torch.io.files import is_picture
-from fsr_torch.io.formats import FORMATS, suffix_of
+from fsr_torch.io.formats import FORMATS, is_zarr, suffix_of
 from fsr_torch.io.signatures import kind_of
 
 Identity = tuple[int, int]
@@ -19,10 +19,14 @@ def identities(paths: Iterable[Path | None]) -> set[Identity]:
 
 
 def pictures_in(path: Path) -> list[Path]:
-    if not path.is_dir():
+    if not path.is_dir() or is_zarr(path):
         return [path]
-    files = sorted(p for p in path.iterdir() if not p.name.startswith(".") and not p.is_dir())
-    found = [file for file in files if (file.is_file() or file.is_symlink()) and is_picture(file)]
+    files = sorted(p for p in path.iterdir() if not p.name.startswith(".") and (is_zarr(p) or not p.is_dir()))
+    found = [
+        file
+        for file in files
+        if is_zarr(file) or ((file.is_file() or file.is_symlink()) and is_picture(file))
+    ]
     if not found:
         raise ValueError(f"{path} holds no pictures; expected files such as {', '.join(FORMATS)}")
     if passed := sorted(set(files) - set(found)):
@@ -38,20 +42,25 @@ def pictures_in(path: Path) -> list[Path]:
 def check_free(target: Path, overwrite: bool, inputs: Collection[Identity] = ()) -> None:
     if any(identity in inputs for identity in identities([target])):
         raise ValueError(f"{target} is an input; choose another output")
-    if target.is_dir():
+    if target.is_dir() and not _is_store(target):
         raise ValueError(f"{target} is a folder; choose another name")
     if target.exists() and not overwrite:
         raise ValueError(f"{target} exists; choose another name, or pass --overwrite")
 
 
+def _is_store(folder: Path) -> bool:
+    """Only a folder that really is a Zarr store may be replaced."""
+    return is_zarr(folder) and any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
 def pair(inputs: Sequence[Path], output: Path, suffix: str | None) -> dict[Path, Path]:
     """Each output and its input."""
     sources = [source for path in inputs for source in pictures_in(path)]
-    if sources == list(inputs[:1]) and output.suffix and not output.is_dir():
+    if sources == list(inputs[:1]) and output.suffix and (is_zarr(output) or not output.is_dir()):
         if suffix and FORMATS.get(suffix_of(output)) != FORMATS[f".{suffix}"]:
             raise ValueError(f"got both --format {suffix} and the name {output}; give one of them")
         return {output: sources[0]}
-    if not output.is_dir() and (output.exists() or suffix_of(output) in FORMATS):
+    if is_zarr(output) or (not output.is_dir() and (output.exists() or suffix_of(output) in FORMATS)):
         raise ValueError(f"-o {output} names a file; give a folder for a folder or for several pictures")
     if identities([output]) & identities(inputs):
         raise ValueError(f"{output} is an input; choose another output")
@@ -69,6 +78,6 @@ def _output_name(source: Path, suffix: str | None) -> str:
     stem = source.name[: len(source.name) - len(suffix_of(source))]
     if suffix:
         return f"{stem}.{suffix}"
-    if suffix_of(source) in FORMATS:
+    if suffix_of(source) in FORMATS or is_zarr(source):
         return source.name
     return stem + _NEAREST_SUFFIXES.get(kind_of(source) if source.is_file() else None, ".png")

@@ -1,8 +1,10 @@
 """`fsr upscale`."""
 
+import hashlib
 import warnings
 from collections.abc import Callable
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch.cli.batch import Change
-from fsr_torch.cli.devices import CPU, described, is_out_of_memory, open_device
+from fsr_torch.cli.devices import CPU, described, open_device
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.options import Model, set_mu
 from fsr_torch.io.kernels import write_kernel
@@ -19,8 +21,9 @@ from fsr_torch.models.weights import foreign_network
 from fsr_torch.restore.blur.estimation import guess_blur, is_soft
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.function import upscale
-from fsr_torch.restore.options import choose_prior
+from fsr_torch.restore.options import Options, choose_prior
 from fsr_torch.restore.pictures import upscale_labels, upscale_pages, with_mosaic
+from fsr_torch.support.devices import is_out_of_memory
 
 _TILES_OF_PICTURES, _TILES_OF_VOLUMES = (1024, 128), (128, 32)
 """The usual side, and the least. Below that, the tiles' margins take most of the memory."""
@@ -45,6 +48,7 @@ class Settings:
         self.model = model
         self.mosaic = mosaic
         self._kernel_file = kernel_file
+        self._device_name = device
         self._device = open_device(device)
         self._is_told = device != "auto"
         """Whether the user knows which device that is."""
@@ -82,13 +86,50 @@ class Settings:
                 if device == CPU or not is_out_of_memory(error):
                     raise
             else:
-                if not self._is_told:
-                    say(f"computing on {described(self._device)}")
-                    self._is_told = True
+                self.tell_of_device()
                 return result
             # Only here has the error let go of its tensors.
             del self._kernels[kept:]
             device = self._after_running_out(device)
+
+    def tell_of_device(self) -> None:
+        if not self._is_told:
+            say(f"computing on {described(self._device)}")
+            self._is_told = True
+
+    def needs_whole_pictures(self) -> str | None:
+        """The option that rules out reading a picture in windows, if any does."""
+        reasons = {
+            "--mosaic": self.mosaic is not None and self.mosaic.lower() != "none",
+            "--save-kernel": self._kernel_file is not None,
+            "--padding circular": self.model.rest["padding"] == "circular",
+            "--tile 0": self._tile == 0,
+            "this network": self._tile is None and not self._takes_tiles,
+        }
+        return next((option for option, is_given in reasons.items() if is_given), None)
+
+    def for_streaming(self) -> tuple[Options, str]:
+        """The options with the network on the CPU, and the device's name as the user gave it."""
+        model, (prior,) = self.model, self._prior_on(CPU, False).values()
+        own: dict[str, Any] = {
+            "estimator": self._estimator,
+            "luma": self._luma,
+            "tile": self._tile,
+            "progress": False,
+        }
+        options = Options(
+            model.scales, prior, kernel=model.kernel, noise=model.noise, sensor=None, **own, **model.rest
+        )
+        return options, self._device_name
+
+    def fingerprint(self) -> str:
+        """It changes with anything that would change a result."""
+        options, _ = self.for_streaming()
+        weights = {} if isinstance(options.prior, str) else options.prior.state_dict()
+        digest = hashlib.sha256(f"{options} {metadata.version('fsr-torch')}".encode())
+        for tensor in (*weights.values(), *([] if options.kernel is None else [options.kernel])):
+            digest.update(tensor.float().numpy().tobytes())
+        return digest.hexdigest()
 
     def run(self, function: Callable[..., Tensor], y: Tensor, one: Tensor, **options: Any) -> Tensor:
         """`function` of y, of which `one` is the picture that is enlarged."""

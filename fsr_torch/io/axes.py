@@ -53,6 +53,18 @@ def joined(pages: Sequence[Picture]) -> tuple[Array, str]:
     return array.reshape(*stack.values(), *first.samples.shape), "".join(name[0] for name in stack) + "YX"
 
 
+def depth_of(stack: dict[str, int]) -> str:
+    """The name of the axis along which its pages make a volume."""
+    long = [name for name, n in stack.items() if n > 1] or list(stack)
+    depth = "Z" if "Z" in stack else long[0] if len(long) == 1 and long[0][0] in "QI" else None
+    if depth is None:
+        raise ValueError(
+            f"its pages span {', '.join(f'{n} of {name}' for name, n in stack.items())}, "
+            "and no depth Z; give one scale or two, or name its axes with --axes"
+        )
+    return depth
+
+
 def by_volumes(pages: Sequence[Picture], change: Callable[[list[Picture]], list[Picture]]) -> list[Picture]:
     """Apply `change` to the pages along the depth, for each channel and time."""
     if not any(page.stack for page in pages):
@@ -60,13 +72,7 @@ def by_volumes(pages: Sequence[Picture], change: Callable[[list[Picture]], list[
     results = []
     for group in stacks(pages):
         stack = group[0].stack or {"Z": 1}
-        long = [name for name, n in stack.items() if n > 1] or list(stack)
-        depth = "Z" if "Z" in stack else long[0] if len(long) == 1 and long[0][0] in "QI" else None
-        if depth is None:
-            raise ValueError(
-                f"its pages span {', '.join(f'{n} of {name}' for name, n in stack.items())}, "
-                "and no depth Z; give one scale or two, or name its axes with --axes"
-            )
+        depth = depth_of(stack)
         at = list(stack).index(depth)
         order = np.moveaxis(np.arange(len(group)).reshape(*stack.values()), at, -1)
         volumes = [change([group[i] for i in line]) for line in order.reshape(-1, stack[depth])]

@@ -96,6 +96,14 @@ def read_pages(
     return [replace(page, inventory=request.inventory) for page in pages]
 
 
+def read_header(path: Path, admit: Admit, axes: str | None) -> list[Picture]:
+    """The pages of a TIFF that `has_windows`, with stand-ins for their samples."""
+    request = Request(admit, axes, header_only=True)
+    pages = tiff_reading.read(path, request)
+    list_sidecars(path, request.inventory)
+    return [replace(page, inventory=request.inventory) for page in pages]
+
+
 def read_sizes(path: Path) -> list[tuple[int, int]]:
     """Each page's height and width as stored, from the header alone."""
     found: list[tuple[int, int]] = []

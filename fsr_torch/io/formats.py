@@ -45,6 +45,10 @@ def suffix_of(path: Path) -> str:
     return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
 
 
+def is_zarr(path: Path) -> bool:
+    return suffix_of(path) == ".zarr"
+
+
 def format_of(path: Path) -> Format:
     if suffix_of(path) not in FORMATS:
         raise ValueError(f"cannot write {path}; end its name with one of {', '.join(FORMATS)}")

@@ -27,6 +27,8 @@ class Request:
     axes: str | None = None
     """The names of the file's axes, where the user gives them."""
     volume: bool = False
+    header_only: bool = False
+    """Whether the samples may be a stand-in that takes no memory. Only TIFF's reader heeds it."""
     inventory: Inventory = field(default_factory=Inventory)
     """For the reader to fill."""
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tifffile import PHOTOMETRIC, TIFF, TiffFile
 
 from fsr_torch.io.axes import MOST_PAGES, check_axes, split_pages
@@ -90,7 +91,8 @@ def _pictures(
     if page.compression not in TIFF.DECOMPRESSORS:
         name = getattr(page.compression, "name", page.compression)
         raise ValueError(f"its compression, {name}, is none that we decode; save it with Deflate or LZW")
-    array, axes = part.asarray(), part.axes
+    array = np.broadcast_to(part.dtype.type(0), part.shape) if request.header_only else part.asarray()
+    axes = part.axes
     if request.axes is not None:
         axes = check_axes(request.axes, array.shape)
     elif not {"Y", "X"} <= set(axes) or ("S" in axes) != (page.samplesperpixel > 1):

@@ -2,7 +2,7 @@
 
 import struct
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -22,6 +22,8 @@ from fsr_torch.io.tiff_tags import GDAL, GEO, IPTC, NODATA, PLAIN, XMP
 
 _LARGEST_CLASSIC = 2**32 - 2**28
 """Bytes of samples. More need a BigTIFF."""
+_TILE, _BUFFER = 512, 2**24
+"""A tile's side, and the bytes of tiles that wait to be compressed."""
 _DENSITIES = 1e-9, 4e9
 """What a fraction of two 32-bit numbers can state."""
 _OWN_TAGS = {*LAYOUT, *DIRECTORIES, *GEO, GDAL, NODATA, XMP, IPTC, Base.Software, Base.InterColorProfile}
@@ -42,14 +44,15 @@ def flavour_of(path: Path, first: Picture) -> str:
     return OME if needs_ome else PLAIN
 
 
-def write(file: BinaryIO, pages: Sequence[Picture], flavour: str) -> None:
+def write(file: BinaryIO, pages: Sequence[Picture], flavour: str, lazy: Any = None) -> None:
+    """`lazy` is a Dask array (*stack, H, W, samples) to write in tiles, in place of the pages' own."""
     is_large = sum(page.samples.nbytes for page in pages) > _LARGEST_CLASSIC
     groups = list(stacks(pages))
     with TiffWriter(
         file, bigtiff=is_large, byteorder="<", imagej=flavour == IMAGEJ, ome=flavour == OME
     ) as writer:
         for group in groups:
-            _write_stack(writer, group, flavour, is_large)
+            _write_stack(writer, group, flavour, is_large, lazy)
     file.seek(0)
     with TiffFile(file) as written:
         if OME in pages[0].notes:
@@ -60,9 +63,11 @@ def write(file: BinaryIO, pages: Sequence[Picture], flavour: str) -> None:
             _append_directories(file, written, groups)
 
 
-def _write_stack(writer: TiffWriter, pages: Sequence[Picture], flavour: str, is_large: bool) -> None:
+def _write_stack(
+    writer: TiffWriter, pages: Sequence[Picture], flavour: str, is_large: bool, lazy: Any
+) -> None:
     page = pages[0]
-    array, axes = joined(pages)
+    array, axes = joined(pages) if lazy is None else (lazy, "".join(name[0] for name in page.stack) + "YX")
     channels = page.samples.shape[2]
     planar = page.notes.get("planar")
     axes = axes.replace("I", "Q").replace("Q", "Q" if flavour == PLAIN else "Z")
@@ -82,6 +87,10 @@ def _write_stack(writer: TiffWriter, pages: Sequence[Picture], flavour: str, is_
         options["description"] = next((tag[3] for tag in tags if tag[0] == Base.ImageDescription), None)
         tags = [tag for tag in tags if tag[0] != Base.ImageDescription]
     extra_samples = ["unspecified"] * (channels - page.colours - page.alpha) + ["unassalpha"] * page.alpha
+    if lazy is not None:
+        tile = None if flavour == IMAGEJ else (_TILE, _TILE)  # ImageJ reads no tiles
+        options |= {"shape": array.shape, "dtype": array.dtype, "tile": tile, "buffersize": _BUFFER}
+        array = _in_pieces(array, axes.index("Y"), tile)
     writer.write(
         array,
         photometric={1: "minisblack", 3: "rgb", 4: "separated"}[page.colours],
@@ -96,6 +105,17 @@ def _write_stack(writer: TiffWriter, pages: Sequence[Picture], flavour: str, is_
         writer.write(page.mask[..., 0], photometric="mask", subfiletype=4, compression="zlib", metadata=None)
     elif any(each.mask is not None and not each.mask.all() for each in pages):
         warnings.warn("a TIFF stack cannot hold masks, so missing samples are no longer marked", stacklevel=2)
+
+
+def _in_pieces(lazy: Any, outer: int, tile: tuple[int, int] | None) -> Iterator[Any]:
+    """Each plane of the axes after the outer ones, whole or in tiles."""
+    for index in np.ndindex(lazy.shape[:outer]):
+        plane = lazy[index]
+        tall, wide = tile or plane.shape[:2]
+        for top in range(0, plane.shape[0], tall):
+            row = plane[top : top + tall]
+            for left in range(0, plane.shape[1], wide):
+                yield row[:, left : left + wide].compute(scheduler="synchronous")
 
 
 def _options(page: Picture, axes: str, flavour: str) -> dict[str, Any]:

@@ -59,7 +59,7 @@ class Background:
 @torch.no_grad()
 def background_for(y: Tensor, known: Tensor | None, needed: bool) -> Background | None:
     """None if y is no light on a background, unless one is `needed`."""
-    background = _fit(y, known)
+    background = fit_background(y, known)
     noise = estimate_noise(y)
     if _is_light_on(background, y, noise):
         return background
@@ -79,7 +79,7 @@ def background_for(y: Tensor, known: Tensor | None, needed: bool) -> Background 
     return Background(y.amin(dims, keepdim=True).expand_as(y), noise.minimum(background.noise))
 
 
-def _fit(y: Tensor, known: Tensor | None) -> Background:
+def fit_background(y: Tensor, known: Tensor | None) -> Background:
     """A quadratic surface through each plane's commonest level, fitted without what stands out from it."""
     ramps = [
         along(torch.linspace(-1, 1, n, dtype=y.dtype, device=y.device), d)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -78,16 +79,28 @@ def unstacked(
             first, samples=to_samples(plane, first.samples.dtype), calibration=where, mask=None, mosaic=mosaic
         )
         there = None if known is None else (known[0, :, i] if x.ndim == 5 else known[0]).movedim(0, 2).numpy()
-        results.append(_marked(page, there, first.mask is not None))
+        results.append(marked(page, there, first.mask is not None))
     return results
 
 
 def nearest(values: Tensor, size: Sequence[int], scales: Sequence[float], corner: bool) -> Tensor:
     """For each sample of a new grid of that size, the nearest of `values`, (1, C, …)."""
     for dim, (length, scale) in enumerate(zip(size, scales, strict=True), 2):
-        at = torch.arange(length) / scale + (0.5 if corner else 0.5 / scale)
-        values = values.index_select(dim, at.long().clamp_max(values.shape[dim] - 1))
+        at = nearest_samples(slice(0, length), scale, corner)
+        values = values.index_select(dim, at.clamp_max(values.shape[dim] - 1))
     return values
+
+
+def nearest_samples(pixels: slice, scale: float, corner: bool) -> Tensor:
+    """On one axis. The last may lie beyond the picture."""
+    places = torch.arange(pixels.start, pixels.stop, dtype=torch.float64, device="cpu")
+    return (places / scale + (0.5 if corner else 0.5 / scale)).long()
+
+
+def saturation(pixels: Tensor, dtype: np.dtype[Any]) -> float | None:
+    """Their peak, if it is that of a sensor with fewer bits than the file."""
+    peak = pixels.max().item()
+    return peak if dtype == np.uint16 and round(peak * 65535) in _SATURATED else None
 
 
 def upscale_labels(pages: Sequence[Picture], scales: Sequence[float], corner: bool) -> list[Picture]:
@@ -98,7 +111,8 @@ def upscale_labels(pages: Sequence[Picture], scales: Sequence[float], corner: bo
     return unstacked(nearest(labels, size, scales, corner), known, pages[0], scales, corner)
 
 
-def _marked(page: Picture, known: Array | None, masked: bool) -> Picture:
+def marked(page: Picture, known: Array | None, masked: bool) -> Picture:
+    """With its unknown samples marked as missing, by a mask or by a value, and no others."""
     samples, nodata = page.samples, page.nodata
     if (taken := page.missing) is not None:  # a value that happens to be the mark moves aside
         value = samples[taken]
@@ -164,8 +178,8 @@ def upscale_pages(
         x = run(y.to(device), noise=level, luma=luma, confidence=confidence, **sensor)
         parts.append(x.cpu().to(pixels.dtype).mul_(span).add_(low))
     colour = pixels[:, :-1] if first.alpha else pixels
-    if first.samples.dtype == np.uint16 and round(colour.max().item() * 65535) in _SATURATED:
-        parts = [part.clamp_max_(colour.max()) for part in parts]
+    if (peak := saturation(colour, first.samples.dtype)) is not None:
+        parts = [part.clamp_max_(peak) for part in parts]
     if reference is not None:
         pixels, alpha, known = (None if v is None else v[:, :, reference] for v in (pixels, alpha, known))  # type: ignore[assignment]
     if alpha is not None:

@@ -126,18 +126,23 @@ def _restore_as_it_is(y: Tensor, confidence: Tensor | None, options: Options) ->
         source = MosaicPicture(y, confidence, model, sensor, options.align)
         return scene.unstretch(_solve(source, sensor.rough(y), model, scene.noise, options))
 
-    solved, noise = _as_solved(y, scene.noise, options)
+    solved, noise = as_solved(y, scene.noise, options)
     if solved is not y and confidence is not None:
         confidence = confidence.amin(1, keepdim=True)
-    background = None
-    if options.prior == "sparse" or not model.filter:
-        background = background_for(
-            solved, None if confidence is None else confidence > 0, options.prior == "sparse"
-        )
-        solved = solved if background is None else solved - background.values
+    if (background := background_of(solved, confidence, model, options)) is not None:
+        solved = solved - background.values
     x = _solve(Picture(solved, confidence, model), solved, model, noise, options, background)
     x = x if solved is y else x + model.interpolated(y - solved)
     return scene.unstretch(x if scene.share is None else torch.lerp(model.interpolated(y), x, scene.share))
+
+
+def background_of(
+    y: Tensor, confidence: Tensor | None, model: Acquisition, options: Options
+) -> Background | None:
+    """None unless y is light on a background, and has a stated blur or is to be taken for points."""
+    if options.prior != "sparse" and model.filter:
+        return None
+    return background_for(y, None if confidence is None else confidence > 0, options.prior == "sparse")
 
 
 def restore_several(
@@ -166,7 +171,7 @@ def restore_several(
         model = acquisition(typical, options.scale, kernel, None, options.align, options.padding)
     tracks = list(tracked.tracks.values())
     y = tracks[0].frame.picture[None]
-    solved, noise = _as_solved(y, noise, options)
+    solved, noise = as_solved(y, noise, options)
     tracks = tracks if solved is y else [_as_luma(track) for track in tracks]
     optics = optics_of(model, y, options.align)
     if options.sensor is not None and options.noise is None:
@@ -207,7 +212,7 @@ def _without_gaps(y: Tensor, confidence: Tensor | None, options: Options) -> Ten
     )
 
 
-def _as_solved(y: Tensor, noise: Any, options: Options) -> tuple[Tensor, Any]:
+def as_solved(y: Tensor, noise: Any, options: Options) -> tuple[Tensor, Any]:
     """y itself, or its luma; and the noise of that."""
     if not options.luma or y.shape[1] != 3:
         return y, noise

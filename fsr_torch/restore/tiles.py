@@ -68,28 +68,36 @@ def by_tiles(
     restore: Restore, prior: str | nn.Module, source: Source, tile: int | None, progress: bool
 ) -> Tensor:
     """`restore`'s result, `tile` pixels a side at a time."""
-    side = _side(tile, source.default_tile, prior)
-    is_foreign = isinstance(prior, (Consistent, HalfQuadratic))
-    reach = math.ceil(_FOREIGN_REACH * max(source.scales)) if is_foreign else _REACH
-    axes = [
-        _spans(samples, scale, 0 if source.is_whole else side, reach + own, step)
-        for samples, scale, own, step in zip(
-            source.size, source.scales, source.reaches, source.steps, strict=False
-        )
-    ]
+    axes = spans_of(source, prior, tile)
     tiles, x = list(product(*axes)), None
     for spans in with_bar(tiles, "tile", progress and len(tiles) > 1):
         y, op, confidence, margins = source.window(spans)
-        solved = restore(y, op, confidence)
-        for dim, (span, margin) in enumerate(zip(spans, margins, strict=True), 2):
-            solved = solved.narrow(
-                dim, margin + span.kept.start - span.pixels.start, span.kept.stop - span.kept.start
-            )
+        solved = kept_of(restore(y, op, confidence), spans, margins)
         if len(tiles) == 1:
             return solved
         x = y.new_empty(*solved.shape[:2], *(axis[-1].kept.stop for axis in axes)) if x is None else x
         x[:, :, *(span.kept for span in spans)] = solved
     assert x is not None
+    return x
+
+
+def spans_of(source: Source, prior: str | nn.Module, tile: int | None) -> list[list[Span]]:
+    """The tiles on each axis."""
+    side = _side(tile, source.default_tile, prior)
+    is_foreign = isinstance(prior, (Consistent, HalfQuadratic))
+    reach = math.ceil(_FOREIGN_REACH * max(source.scales)) if is_foreign else _REACH
+    return [
+        _spans(samples, scale, 0 if source.is_whole else side, reach + own, step)
+        for samples, scale, own, step in zip(
+            source.size, source.scales, source.reaches, source.steps, strict=False
+        )
+    ]
+
+
+def kept_of(x: Tensor, spans: Sequence[Span], margins: Sequence[int]) -> Tensor:
+    """A tile's result, without what it solved for only as a margin."""
+    for dim, (span, margin) in enumerate(zip(spans, margins, strict=True), 2):
+        x = x.narrow(dim, margin + span.kept.start - span.pixels.start, span.kept.stop - span.kept.start)
     return x
 
 
@@ -102,7 +110,7 @@ def _side(tile: int | None, default: int, prior: str | nn.Module) -> int:
     if (side := whole("tile", tile, least=0)) and refuses:
         warnings.warn(
             f"this network looks at the whole picture, so tiles of {tile} may show seams; leave the tile out",
-            stacklevel=6,
+            stacklevel=7,
         )
     return side
 

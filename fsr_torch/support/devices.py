@@ -1,4 +1,4 @@
-"""Stand-ins for operations that some accelerators refuse or get wrong."""
+"""Which accelerator is there, and stand-ins for operations that some refuse or get wrong."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,8 @@ from torch import Tensor
 
 _MOST_PADDED_AXES = 4
 """MPS corrupts a large tensor that has more when it pads it (pytorch issue 194922)."""
+_SIGNS_OF_NO_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
+"""MPS, cuFFT, cuDNN and the CPU raise a plain `RuntimeError`."""
 
 
 def pad(x: Tensor, sides: Sequence[int]) -> Tensor:
@@ -42,3 +44,14 @@ def doubled(x: Tensor, dim: int) -> Tensor:
     before = torch.cat([x.narrow(dim, 0, 1), x.narrow(dim, 0, n - 1)], dim)
     after = torch.cat([x.narrow(dim, 1, n - 1), x.narrow(dim, n - 1, 1)], dim)
     return torch.stack([x.lerp(before, 0.25), x.lerp(after, 0.25)], dim + 1).flatten(dim, dim + 1)
+
+
+def best_device() -> str:
+    """The kind of GPU that is there, or else the CPU."""
+    kinds = {"cuda": torch.cuda, "mps": torch.backends.mps, "xpu": torch.xpu}
+    return next((name for name, kind in kinds.items() if kind.is_available()), "cpu")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    is_named = isinstance(error, (torch.OutOfMemoryError, MemoryError))
+    return is_named or any(sign in str(error).lower() for sign in _SIGNS_OF_NO_MEMORY)

@@ -38,7 +38,7 @@ LAYERS = [
         "printed",
         "io",
     ],
-    *["restore.blur", "restore.frames", "restore", "deepinv", "lightning", "cli", "__main__"],
+    *["restore.blur", "restore.frames", "restore", "dask", "deepinv", "lightning", "cli", "__main__"],
 ]
 """The folders and the files beside them, from the bottom up."""
 

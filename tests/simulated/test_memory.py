@@ -16,7 +16,7 @@ UPSCALE = "upscale in.png -s 2 --method prior --noise 0.01"
 @pytest.fixture
 def fsr(tmp_path, monkeypatch, capsys, photo):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(devices, "present", lambda: str(DEVICE))
+    monkeypatch.setattr(devices, "best_device", lambda: str(DEVICE))
     to_image(photo[:, :1]).save("in.png")
 
     def run(line):
@@ -42,7 +42,7 @@ def test_the_default_takes_the_gpu_and_says_so(fsr):
 
 
 def test_a_gpu_that_does_not_work_gives_way_to_the_cpu(fsr, monkeypatch):
-    monkeypatch.setattr(devices, "present", lambda: "hpu")
+    monkeypatch.setattr(devices, "best_device", lambda: "hpu")
     printed = fsr(f"{UPSCALE} -o out.png")
     assert "warning: --device hpu cannot be used" in printed
     assert "computing on cpu" in printed

@@ -1,0 +1,176 @@
+"""Upscale a TIFF or a Zarr store into another, without holding either in memory."""
+
+import errno
+import hashlib
+import math
+import shutil
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import zarr
+
+from fsr_torch.dask.ome_zarr import NGFF, ORDER, ZarrWindows, attributes_of, zarr_format_of
+from fsr_torch.dask.plan import Layout, Plan
+from fsr_torch.dask.storing import Job, store
+from fsr_torch.dask.workers import own_device
+from fsr_torch.io import tiff_writing
+from fsr_torch.io.axes import depth_of
+from fsr_torch.io.files import read_header
+from fsr_torch.io.fitting import fitted
+from fsr_torch.io.formats import is_zarr
+from fsr_torch.io.picture import Picture, white
+from fsr_torch.io.tiff_windows import TiffWindows
+from fsr_torch.restore.options import Options
+from fsr_torch.support.files import whole_file
+from fsr_torch.support.tensors import Size
+
+_MARKS, _RUN = "finished", "run"
+"""In an unfinished store: the folder of `Job.marks`, and the file that says which run it is from."""
+
+
+class Raster(NamedTuple):
+    windows: Any
+    """An array (*stack, H, W, samples) that reads what it is asked for."""
+    page: Picture
+    """Describes each of its pages. Its samples are a stand-in."""
+
+
+class Run(NamedTuple):
+    options: Options
+    device: str
+    scheduler: str | None
+    name: str
+    """It differs between runs whose results would."""
+
+
+def open_raster(path: Path, axes: str | None, admit: Callable[[list[tuple[int, int]]], object]) -> Raster:
+    if is_zarr(path):
+        windows = ZarrWindows(path, axes)
+        admit([windows.page.samples.shape[:2]] * math.prod(windows.page.stack.values()))
+        return Raster(windows, windows.page)
+    page = read_header(path, admit, axes)[0]
+    if (tiff := TiffWindows(path, tuple(page.stack.values()))).shape[-3:] != page.samples.shape:
+        raise ValueError(
+            f"--axes {axes} does not keep its pages whole, as reading in windows needs; leave it out"
+        )
+    return Raster(tiff, page)
+
+
+def stream(raster: Raster, target: Path, run: Run) -> Size:
+    """Returns the result's shape. An unfinished Zarr store stays, under a hidden name, for the next run."""
+    plan = Plan(
+        _layout(raster, run.options), lambda window: (raster.windows[window], None), run.options, run.device
+    )
+    shape = tuple(map(sum, plan.chunks))
+    page = _enlarged(raster, plan.layout, shape, run.options.align == "corner")
+    scratch = target.resolve().with_name(f".{target.name}.part")
+    try:
+        axes, order = _zarr_axes(page) if is_zarr(target) else ("", tuple(range(len(shape))))
+        pages = [] if is_zarr(target) else fitted([page], target) * math.prod(shape[:-3])
+        array = _unfinished(scratch, plan, axes, order, page, run.name)
+        job = Job(plan, raster.windows, array, order, scratch / _MARKS)
+        store(job, run.scheduler, own_device(run.device).type != "cpu")
+        if is_zarr(target):
+            _finish_zarr(scratch, target, page, axes)
+        else:
+            with whole_file(target) as file:
+                tiff_writing.write(file, pages, tiff_writing.flavour_of(target, page), da.from_zarr(array))
+    finally:
+        if not is_zarr(target):
+            shutil.rmtree(scratch, ignore_errors=True)
+    return shape
+
+
+def _layout(raster: Raster, options: Options) -> Layout:
+    page, names = raster.page, list(raster.page.stack)
+    is_volume = len(options.scale) == 3  # type: ignore[arg-type]
+    depth = (names.index(depth_of(page.stack)),) if is_volume else ()
+    return Layout(
+        raster.windows.shape,
+        page.samples.dtype.newbyteorder("="),
+        spatial=(*depth, len(names), len(names) + 1),
+        bands=tuple(axis for axis, name in enumerate(names) if name == "C"),
+        colours=page.colours,
+        nodata=page.nodata,
+        stretches=page.samples.dtype != np.uint8,
+    )
+
+
+def _enlarged(raster: Raster, layout: Layout, shape: Size, corner: bool) -> Picture:
+    page = raster.page
+    scales = [shape[axis] / layout.shape[axis] for axis in layout.spatial]
+    # White, so that no file goes on claiming that its samples have fewer bits.
+    samples = np.broadcast_to(layout.dtype.type(white(layout.dtype)), shape[-3:])
+    where = page.calibration.scaled([1.0, *scales][-3:], corner)
+    return replace(page, samples=samples, stack=dict(zip(page.stack, shape, strict=False)), calibration=where)
+
+
+def _zarr_axes(page: Picture) -> tuple[str, Size]:
+    """The letters in OME-Zarr's order, and where each of those axes is among the page's."""
+    names = [name if name in ORDER else "Z" for name in page.stack] + ["Y", "X"]
+    names += ["C"] * (page.samples.shape[2] > 1)
+    if len(set(names)) < len(names):
+        raise ValueError(
+            f"OME-Zarr has one axis each of {ORDER}, and this needs {''.join(names)}; write a .tif file"
+        )
+    lost = [what for what, kind in page.inventory.items.items() if kind != NGFF]
+    held = {
+        "georeferencing": page.calibration.geo,
+        "ICC profile": page.profile,
+        "EXIF data": page.exif,
+        "XMP data": page.xmp,
+    }
+    if lost := lost + [what for what, value in held.items() if value]:
+        warnings.warn(
+            f"OME-Zarr cannot hold the input's {'; '.join(lost)}; keep the input, or write a .tif file",
+            stacklevel=1,
+        )
+    axes = "".join(axis for axis in ORDER if axis in names)
+    return axes, tuple(map(names.index, axes))
+
+
+def _unfinished(folder: Path, plan: Plan, axes: str, order: Size, page: Picture, name: str) -> Any:
+    """The array that a stopped run of that name has left, or else a new one."""
+    digest = hashlib.sha256(f"{name} {plan.chunks}".encode()).hexdigest()
+    if (folder / _RUN).is_file() and (folder / _RUN).read_text() == digest:
+        return zarr.open_array(folder / "0", mode="r+")
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    shape, version = [sum(plan.chunks[axis]) for axis in order], zarr_format_of(page)
+    if (needed := math.prod(shape) * plan.layout.dtype.itemsize) > (free := shutil.disk_usage(folder).free):
+        folder.rmdir()
+        raise OSError(
+            errno.ENOSPC,
+            f"the result may take {needed / 1e9:.1f} GB, and the disk has {free / 1e9:.1f} GB free",
+        )
+    array = zarr.create_array(
+        folder / "0",
+        shape=shape,
+        chunks=[plan.chunks[axis][0] for axis in order],
+        dtype=plan.layout.dtype,
+        fill_value=0 if page.nodata is None or not axes else plan.layout.dtype.type(page.nodata),
+        zarr_format=version,
+        chunk_key_encoding={"name": "v2" if version == 2 else "default", "separator": "/"},
+        dimension_names=list(axes.lower()) if axes and version == 3 else None,
+    )
+    (folder / _RUN).write_text(digest)
+    return array
+
+
+def _finish_zarr(folder: Path, target: Path, page: Picture, axes: str) -> None:
+    """Only now does it get its description and its name."""
+    group = zarr.open_group(folder, mode="a", zarr_format=zarr_format_of(page))
+    group.attrs.update(attributes_of(page, axes))
+    (folder / _RUN).unlink()
+    shutil.rmtree(folder / _MARKS)
+    if target.exists():
+        target.rename(old := folder.with_name(f"{folder.name}.old"))
+        folder.rename(target)
+        shutil.rmtree(old)
+    else:
+        folder.rename(target)

@@ -1,0 +1,202 @@
+"""From an array's samples to those of its result, one block at a time."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fsr_torch.closed_form.missing import filled
+from fsr_torch.dask.sampling import Piece, sample_of
+from fsr_torch.dask.workers import Parcel, one_thread_of_many, own_device
+from fsr_torch.io.picture import Array, Picture, to_samples
+from fsr_torch.models.levels import photo_range
+from fsr_torch.restore.judged import Judged
+from fsr_torch.restore.options import Options
+from fsr_torch.restore.pictures import marked, nearest_samples, saturation
+from fsr_torch.restore.tiles import Span
+from fsr_torch.support.devices import is_out_of_memory
+from fsr_torch.support.tensors import Size
+
+Window = tuple[slice, ...]
+ReadWindow = Callable[[Window], tuple[Array, Array | None]]
+"""Gives the samples there, and any confidence."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """An array whose last axis holds the samples of a pixel, after the rows and the columns."""
+
+    shape: Size
+    dtype: np.dtype[Any]
+    spatial: Size
+    """The axes that are enlarged, in the order depth, rows, columns."""
+    bands: Size
+    """Axes on which each index is judged by itself. On the rest, such as time, all are judged as one."""
+    colours: int
+    """How many of a pixel's first samples make a colour. Any further ones are bands."""
+    nodata: float | None
+    stretches: bool
+    """Whether its samples are brought to a photograph's range even if they lie within 0 and 1."""
+
+    @property
+    def parts(self) -> list[slice]:
+        return [slice(0, self.colours), *(slice(i, i + 1) for i in range(self.colours, self.shape[-1]))]
+
+    @property
+    def size(self) -> Size:
+        return tuple(self.shape[axis] for axis in self.spatial)
+
+
+class _Band(NamedTuple):
+    judged: Judged
+    low: float
+    span: float
+    peak: float | None
+    """The value at which its sensor saturates, if that is known."""
+
+
+class Plan:
+    """Judges each band from a sample. Its blocks have a grid of their own, whatever the chunks are."""
+
+    def __init__(self, layout: Layout, read: ReadWindow, options: Options, device: str) -> None:
+        if options.padding == "circular":
+            raise ValueError(
+                "a picture that wraps around takes no tiles; use another padding, or fsr.upscale"
+            )
+        self.layout = layout
+        self._corner = options.align == "corner"
+        self._device = device
+        with torch.no_grad():
+            bands = {
+                index: self._judge(read, index, options)
+                for index in product(*(range(layout.shape[axis]) for axis in layout.bands))
+            }
+        widest = max((band.judged for parts in bands.values() for band in parts), key=lambda one: one.reach)
+        self._spans = dict(zip(layout.spatial, widest.spans(), strict=True))
+        self._bands = Parcel(bands)
+
+    def reads(self, axis: int) -> list[slice]:
+        """What each block reads of the array on that axis."""
+        return [span.samples for span in self._spans[axis]] if axis in self._spans else self.writes(axis)
+
+    def writes(self, axis: int) -> list[slice]:
+        """What it holds of the result."""
+        if axis in self._spans:
+            return [span.kept for span in self._spans[axis]]
+        *outer, inner = self.layout.shape
+        return [slice(0, inner)] if axis == len(outer) else [slice(i, i + 1) for i in range(outer[axis])]
+
+    @property
+    def chunks(self) -> tuple[Size, ...]:
+        """Those of the result. On each axis, all but the last are equal."""
+        return tuple(
+            tuple(at.stop - at.start for at in self.writes(axis)) for axis in range(len(self.layout.shape))
+        )
+
+    def block(self, index: Sequence[int], samples: Array, confidence: Array | None) -> Array:
+        """That block of the result, from what it reads."""
+        device = own_device(self._device)
+        with one_thread_of_many(), torch.no_grad():
+            try:
+                return self._block(index, samples, confidence, device)
+            except (RuntimeError, MemoryError) as error:
+                if device.type == "cpu" or not is_out_of_memory(error):
+                    raise
+            warnings.warn(
+                f"{device} ran out of memory, so the CPU takes a tile; give a smaller tile", stacklevel=1
+            )
+            return self._block(index, samples, confidence, torch.device("cpu"))
+
+    def _block(
+        self, index: Sequence[int], samples: Array, confidence: Array | None, device: torch.device
+    ) -> Array:
+        layout = self.layout
+        spans = [self._spans[axis][index[axis]] for axis in layout.spatial]
+        pixels, known, weights = self._as_tensors(samples, confidence)
+        kept = None if known is None else self._enlarged_mask(known, spans)
+        x = pixels.new_zeros(*pixels.shape[:2], *(span.kept.stop - span.kept.start for span in spans))
+        for i, part in enumerate(layout.parts):
+            if kept is not None and not kept[:, part].any():
+                continue
+            judged, low, span, peak = self._bands.open(device)[tuple(index[axis] for axis in layout.bands)][i]
+            y, own = _piece(pixels, weights, part)
+            solved = judged.tile(
+                ((y - low) / span).float().to(device), None if own is None else own.to(device), spans
+            )
+            x[:, part] = solved.cpu().to(x.dtype) * span + low
+            if peak is not None and y.max() <= peak:
+                x[:, part].clamp_max_(peak)
+        page = Picture(to_samples(x, layout.dtype), nodata=layout.nodata)
+        result = marked(page, None if kept is None else kept[0].movedim(0, -1).numpy(), masked=False).samples
+        return np.expand_dims(result, self._outer)
+
+    def _judge(self, read: ReadWindow, index: Size, options: Options) -> list[_Band]:
+        layout = self.layout
+        others = [axis for axis in self._outer if axis not in layout.bands]
+
+        def read_piece(plane: Sequence[int], window: Sequence[slice]) -> Piece:
+            at = {
+                axis: slice(i, i + 1)
+                for axis, i in zip((*layout.bands, *others), (*index, *plane), strict=True)
+            }
+            at |= dict(zip(layout.spatial, window, strict=True))
+            pixels, _, weights = self._as_tensors(
+                *read(tuple(at.get(axis, slice(None)) for axis in range(len(layout.shape))))
+            )
+            return filled(pixels, weights), weights
+
+        sample, weights = sample_of(read_piece, tuple(layout.shape[axis] for axis in others), layout.size)
+        bands = []
+        for part in layout.parts:
+            y, own = sample[:, part], _unless_uniform(None if weights is None else weights[:, part])
+            low, span = photo_range(y) if layout.stretches else (0, 1)
+            noise = None if options.noise is None else options.noise / span
+            judged = Judged(((y - low) / span).float(), own, layout.size, replace(options, noise=noise))
+            bands.append(_Band(judged, low, span, saturation(y, layout.dtype)))
+        return bands
+
+    @property
+    def _outer(self) -> Size:
+        return tuple(axis for axis in range(len(self.layout.shape) - 1) if axis not in self.layout.spatial)
+
+    def _as_tensors(
+        self, samples: Array, confidence: Array | None
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """One plane's samples (1, C, …), which of them hold data, and their confidence."""
+        page = Picture(np.squeeze(samples, self._outer), nodata=self.layout.nodata)
+        pixels, missing = page.pixels, page.missing
+        known = None if missing is None else torch.from_numpy(~missing).movedim(-1, 0)[None]
+        weights = None if known is None else known.float()
+        if confidence is not None:
+            given = torch.tensor(np.squeeze(confidence, self._outer), dtype=torch.float32).movedim(-1, 0)[
+                None
+            ]
+            if not (given.isfinite() & (given >= 0)).all():
+                raise ValueError(
+                    f"confidence must be finite and at least 0, "
+                    f"got {given.min().item()} to {given.max().item()}"
+                )
+            weights = given if weights is None else given * weights
+        return pixels, known, weights
+
+    def _enlarged_mask(self, known: Tensor, spans: Sequence[Span]) -> Tensor:
+        for dim, (axis, span) in enumerate(zip(self.layout.spatial, spans, strict=True), 2):
+            scale = self._spans[axis][-1].kept.stop / self.layout.shape[axis]
+            sources = nearest_samples(span.kept, scale, self._corner) - span.samples.start
+            known = known.index_select(dim, sources.clamp(0, known.shape[dim] - 1))
+        return known
+
+
+def _piece(pixels: Tensor, weights: Tensor | None, part: slice) -> Piece:
+    own = None if weights is None else weights[:, part]
+    return filled(pixels[:, part], own), _unless_uniform(own)
+
+
+def _unless_uniform(weights: Tensor | None) -> Tensor | None:
+    """With every sample or none, there is nothing to weigh."""
+    return None if weights is None or (weights == 1).all() or not weights.any() else weights
