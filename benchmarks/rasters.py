@@ -1,4 +1,4 @@
-"""`fsr upscale` on a band of Sentinel-2's size: its peak memory, its time, and how that falls with workers."""
+"""`fsr upscale` on a band of Sentinel-2's size: its peak memory, and its time on one worker and on two."""
 
 import math
 import os

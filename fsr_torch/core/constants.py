@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
@@ -17,10 +16,14 @@ _BUILDERS: dict[str, tuple[Callable[..., Sequence[Array]], int]] = {
     "resampling": (resampling, 2),
     "resampling_basis": (resampling_basis, 2),
     "waves": (waves, 3),
-    "numbers": (lambda numbers: [np.array(numbers)], 1),
 }
 """Each function by a name that a tracer can pass on, and how many arrays it returns."""
 _in_graphs: WeakValueDictionary[Hashable, "Held"] = WeakValueDictionary()
+
+
+def register(name: str, build: Callable[..., Sequence[Array]], arrays: int) -> None:
+    """Make a function known to `constants`. A tracer may take floats for variables, so pass it none."""
+    _BUILDERS[name] = build, arrays
 
 
 def constants(x: Tensor, name: str, *arguments: Any) -> list[Tensor]:

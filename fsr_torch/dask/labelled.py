@@ -86,6 +86,6 @@ def _followed(attributes: Mapping[str, Any], across: float, down: float, corner:
     if "GeoTransform" in attributes:
         affine = np.array(attributes["GeoTransform"].split(), np.float64)[np.argsort(_GDAL_ORDER)]
         followed["GeoTransform"] = " ".join(repr(moved(affine)[i]) for i in _GDAL_ORDER)
-    if np.shape(attributes.get("res")) == (2,):
+    if np.shape(attributes.get("res", ())) == (2,):
         followed["res"] = attributes["res"][0] * across, attributes["res"][1] * down
     return followed

@@ -52,7 +52,7 @@ class ZarrWindows:
         inventory = Inventory()
         if image is not None:
             levels = {level["path"] for level in image["datasets"]}
-            inventory.add_named("further groups", (name for name in node if name not in levels))  # type: ignore[union-attr]
+            inventory.add_named("further groups", (name for name in node if name not in levels))
         inventory.add_named("attributes", attributes.keys() - {"multiscales", "ome"}, kept_by=NGFF)
         self.page = Picture(
             planes[0],
@@ -160,4 +160,4 @@ def _calibration(image: dict[str, Any], axes: str) -> Calibration:
         for axis, a, b, unit in zip(axes, own, shared, units, strict=True)
         if unit in _UNITS
     }
-    return Calibration(*(steps.get(axis) for axis in "XYZT"))
+    return Calibration(steps.get("X"), steps.get("Y"), steps.get("Z"), steps.get("T"))

@@ -32,7 +32,7 @@ class TiffWindows:
     def __init__(self, path: Path, stack: Size) -> None:
         self._path = path.resolve()
         with TiffFile(path) as file:
-            series = file.series[0]
+            series: Any = file.series[0]
             page = series.keyframe
             self.shape = *stack, page.imagelength, page.imagewidth, page.samplesperpixel
             self._is_planar = page.axes == "SYX"
@@ -52,7 +52,9 @@ class TiffWindows:
 
     def __getitem__(self, window: tuple[slice, ...]) -> Array:
         *planes, rows, columns, _ = (range(*at.indices(n)) for at, n in zip(window, self.shape, strict=True))
-        numbers = [np.ravel_multi_index(index, self.shape[:-3]) if index else 0 for index in product(*planes)]
+        numbers = [
+            int(np.ravel_multi_index(index, self.shape[:-3])) if index else 0 for index in product(*planes)
+        ]
         if self._start:
             pages = [self._uncompressed(number, rows, columns) for number in numbers]
         else:

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from fsr_torch.closed_form.functional import smooth_solution, solve_for
 from fsr_torch.closed_form.objective import working_dtype
 from fsr_torch.closed_form.observation import Observation, dtype_of, observe
-from fsr_torch.core.constants import constants
+from fsr_torch.core.constants import constants, register
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.models.conditions import ROUNDING, describe, embedding
 from fsr_torch.operators.base import Degradation
@@ -41,6 +42,7 @@ _SMOOTH_SLOPE = 0.1
 """Roughly how far neighbours differ in brightness, which sets the μ of a smooth start."""
 
 _constants = Cache()
+register("colours", lambda: [np.array(_OPPONENTS), np.array(_ERRORS)], arrays=2)
 
 
 @dataclass(frozen=True)
@@ -185,11 +187,8 @@ def _is_alike(given: Any, observed: Observation) -> bool:
     return not tracing() and bool((observed.confidence == observed.confidence[:, :1]).all())
 
 
-def _colours(y: Tensor) -> tuple[Tensor, Tensor]:
-    def build() -> tuple[Tensor, Tensor]:
-        return constants(y, "numbers", _OPPONENTS)[0], constants(y, "numbers", _ERRORS)[0]
-
-    return _constants.derive(y, "colours", build)  # a copy would stall a GPU
+def _colours(y: Tensor) -> list[Tensor]:
+    return _constants.derive(y, "colours", lambda: constants(y, "colours"))  # a copy would stall a GPU
 
 
 def noise_variance(noise: float | Tensor, x: Tensor, rounding: float = ROUNDING) -> Tensor:

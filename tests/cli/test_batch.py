@@ -63,7 +63,7 @@ def full_disk():
 )
 def test_a_fault_while_writing_leaves_no_partial_file(fsr, folder, monkeypatch, fault, status, message):
     monkeypatch.setattr(os, "fsync", lambda _: Path("out/a.png").exists() and fault())
-    done, told = fsr(folder, status).splitlines()
+    done, told = fsr(f"{folder} --device cpu", status).splitlines()
     assert "a.png" in done
     assert message in told
     assert outputs() == ["a.png"]

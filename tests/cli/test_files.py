@@ -24,7 +24,7 @@ def pixels(path):
 def test_any_range_comes_out_as_well_as_8_bits(fsr, dtype, black, span):
     truth, small = pixels("big.png") / 255, pixels("small.png") / 255
     tifffile.imwrite("in.tif", (black + span * small).astype(dtype))
-    assert fsr("upscale in.tif -s 3 -o out.tif") == "in.tif -> out.tif (120x96)\n"
+    assert fsr("upscale in.tif -s 3 -o out.tif --device cpu") == "in.tif -> out.tif (120x96)\n"
     fsr("upscale small.png -s 3 -o out.png")
     out = tifffile.imread("out.tif")
     assert out.dtype == dtype

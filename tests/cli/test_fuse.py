@@ -165,8 +165,7 @@ def test_an_estimated_kernel_is_suggested_saved_and_loaded_again(fsr, suffix):
     fsr("degrade big.png -s 2 --blur 2,1.4 -o soft.png")
     assert "try --blur auto" in fsr("upscale soft.png -s 2 --method l2 -o plain.png")
     fsr(f"upscale soft.png -s 2 --blur auto --save-kernel k.{suffix} -o auto.png")
-    assert (
-        fsr(f"upscale soft.png -s 2 --kernel k.{suffix} -o again.png") == "soft.png -> again.png (120x96)\n"
-    )
+    printed = fsr(f"upscale soft.png -s 2 --kernel k.{suffix} -o again.png --device cpu")
+    assert printed == "soft.png -> again.png (120x96)\n"
     plain, *others = (psnr(pixels("big.png"), pixels(f"{name}.png")) for name in ("plain", "auto", "again"))
     assert min(others) > plain + 1.5

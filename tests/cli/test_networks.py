@@ -118,7 +118,7 @@ def test_one_onnx_file_runs_at_any_size_in_both_engines(fsr, source, photo):
 def test_a_network_with_a_size_built_in_is_not_written():
     class Rigid(nn.Module):
         def forward(self, y):
-            return nn.functional.interpolate(y * (int(y.shape[2]) == 40), scale_factor=2)
+            return nn.functional.interpolate(y if y.shape[2] == 40 else 1 - y, scale_factor=2)
 
     with pytest.raises(ValueError, match="fsr upscale"):
         to_onnx(Job(fsr_torch.Consistent(Rigid()), fsr_torch.Resize(2), 0.0, (2, 2), (0, 0)), False, {})

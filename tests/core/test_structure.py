@@ -24,7 +24,7 @@ SOURCES = {
 
 
 LAYERS = [
-    *["support", "native"],
+    *["support", "native.triton", "native"],
     *["core", "core.products", "core.matrices", "core.solvers", "core.autograd"],
     *[
         "kernels",

@@ -1,5 +1,6 @@
 """The Triton kernels in Triton's interpreter, and compiled for GPUs that are not there."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -27,6 +28,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:triton")
 @pytest.fixture(autouse=True, scope="module")
 def _interpreter():
     with mock.patch.dict(os.environ, TRITON_INTERPRET="1", FSR_NATIVE="triton"):
+        # Collecting the docstrings' examples has imported them, for a GPU.
+        importlib.reload(importlib.import_module("fsr_torch.native.triton.kernels"))
         yield
 
 

@@ -70,7 +70,9 @@ def test_fine_tuning_does_not_harm_and_shows_its_baseline(network, tmp_path, pho
         EventAccumulator(str(tmp_path / "lightning_logs" / "version_0")).Reload().Scalars("val_psnr")
     )
     data = PictureData(batch_size=4, validation_batches=3)
-    (untouched,) = Trainer(accelerator="cpu", logger=False).validate(SuperResolution("unrolled"), data)
+    (untouched,) = Trainer(accelerator="cpu", logger=False, default_root_dir=tmp_path).validate(
+        SuperResolution("unrolled"), data
+    )
     assert (baseline.step, baseline.value) == (0, pytest.approx(untouched["val_psnr"]))
     assert last.value != baseline.value
 
