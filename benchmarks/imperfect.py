@@ -70,7 +70,7 @@ def alarms(data: Path) -> None:
             for kernel in kernels:
                 for scale in (1, 2, 3, 4):
                     y = rounded(fsr.BlurDownsample(kernel, scale, "reflect")(x))
-                    stated_model(y, scale, kernel, None, "corner", "valid", None, None)
+                    stated_model(y, scale, kernel, None, "corner", "valid", None, None, 0)
                     count += 1
     print(f"\nSet14 with the twelve kernels at scales 1 to 4: {len(caught or ())} warnings in {count} cases")
 

@@ -18,12 +18,13 @@ from fsr_torch.io.axes import by_volumes
 from fsr_torch.io.files import read_pages, write_pages
 from fsr_torch.io.formats import check_room, format_of, is_zarr
 from fsr_torch.io.picture import Admit, Picture
+from fsr_torch.io.pillow import is_animation
 from fsr_torch.support.devices import is_out_of_memory
 from fsr_torch.support.names import MOST_PIXELS, MOST_STREAMED_PIXELS
 from fsr_torch.support.tensors import Size
 
 Change = Callable[[list[Picture]], list[Picture]]
-"""Takes one page, or all pages of a volume."""
+"""Takes one page, or all pages of a volume or of an animation."""
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 
 
@@ -80,7 +81,9 @@ class Batch:
             )
         if is_zarr(source) or is_zarr(target):
             raise ValueError("only `fsr upscale` takes Zarr stores; give TIFF files")
-        limited = partial(admit, target, scales, self.max_pixels or MOST_PIXELS)
+        limited = partial(
+            admit, target, scales, self.max_pixels or MOST_PIXELS, animated=is_animation(source)
+        )
         pages = changed(change, read_pages(source, limited, self.axes, len(scales) == 3), len(scales) == 3)
         write_pages(target, pages)
         return len(pages), *pages[0].samples.shape
@@ -105,7 +108,9 @@ class Batch:
         return left
 
 
-def admit(target: Path, scales: Sequence[float], limit: int, sizes: list[tuple[int, int]]) -> None:
+def admit(
+    target: Path, scales: Sequence[float], limit: int, sizes: list[tuple[int, int]], animated: bool = False
+) -> None:
     """Refuse pages whose result would be too large."""
     *depth, rows, columns = scales
     large = [(round(height * rows), round(width * columns)) for height, width in sizes]
@@ -114,12 +119,14 @@ def admit(target: Path, scales: Sequence[float], limit: int, sizes: list[tuple[i
             f"it needs {pixels:,} pixels, and the limit is {limit:,}; lower the scale, or raise --max-pixels"
         )
     if not is_zarr(target):
-        check_room(target, round(math.prod(depth) * len(sizes)), max(map(max, large), default=0))
+        check_room(target, round(math.prod(depth) * len(sizes)), max(map(max, large), default=0), animated)
 
 
 def changed(change: Change, pages: list[Picture], volume: bool) -> list[Picture]:
     try:
-        return by_volumes(pages, change) if volume else [new for page in pages for new in change([page])]
+        if volume:
+            return by_volumes(pages, change)
+        return change(pages) if pages[0].timing else [new for page in pages for new in change([page])]
     except RuntimeError as error:
         if is_out_of_memory(error):
             raise MemoryError from None

@@ -19,6 +19,8 @@ def change(model: Model, bsnr: float | None, seed: int) -> Change:
     generator = torch.Generator().manual_seed(seed)
 
     def degrade(pages: list[Picture]) -> list[Picture]:
+        if pages[1:] and not model.volume:  # an animation
+            return [new for page in pages for new in degrade([page])]
         x, known = stacked(pages, model.volume)
         alpha = pages[0].alpha
         for dim, step in enumerate(model.scales, 2):

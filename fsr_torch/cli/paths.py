@@ -6,11 +6,18 @@ from pathlib import Path
 
 from fsr_torch.io.files import is_picture
 from fsr_torch.io.formats import FORMATS, is_zarr, suffix_of
+from fsr_torch.io.pillow import is_animation
 from fsr_torch.io.signatures import kind_of
 
 Identity = tuple[int, int]
 """A file's device and inode."""
-_NEAREST_SUFFIXES: dict[str | None, str] = {"TIFF": ".tif", "FITS": ".tif", "NPY": ".npy", "NIfTI": ".nii"}
+_NEAREST_SUFFIXES: dict[str | None, str] = {
+    "TIFF": ".tif",
+    "FITS": ".tif",
+    "NPY": ".npy",
+    "NIfTI": ".nii",
+    "Radiance HDR": ".hdr",
+}
 
 
 def identities(paths: Iterable[Path | None]) -> set[Identity]:
@@ -78,6 +85,7 @@ def _output_name(source: Path, suffix: str | None) -> str:
     stem = source.name[: len(source.name) - len(suffix_of(source))]
     if suffix:
         return f"{stem}.{suffix}"
-    if suffix_of(source) in FORMATS or is_zarr(source):
+    is_still_gif = suffix_of(source) == ".gif" and not is_animation(source)  # which would lose colours
+    if (suffix_of(source) in FORMATS and not is_still_gif) or is_zarr(source):
         return source.name
     return stem + _NEAREST_SUFFIXES.get(kind_of(source) if source.is_file() else None, ".png")

@@ -2,7 +2,8 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -10,19 +11,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from fsr_torch.cli.batch import Change
 from fsr_torch.cli.devices import CPU, described, open_device
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.options import Model, set_mu
 from fsr_torch.io.kernels import write_kernel
-from fsr_torch.io.picture import Picture
+from fsr_torch.io.picture import Picture, to_tensor
 from fsr_torch.models.weights import foreign_network
 from fsr_torch.restore.blur.estimation import guess_blur, is_soft
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.function import upscale
+from fsr_torch.restore.judged import Judged
 from fsr_torch.restore.options import Options, choose_prior
 from fsr_torch.restore.pictures import upscale_labels, upscale_pages, with_mosaic
+from fsr_torch.restore.sampling import Piece, sample_of
 from fsr_torch.support.devices import is_out_of_memory
 
 _TILES_OF_PICTURES, _TILES_OF_VOLUMES = (1024, 128), (128, 32)
@@ -110,17 +114,7 @@ class Settings:
 
     def for_streaming(self) -> tuple[Options, str]:
         """The options with the network on the CPU, and the device's name as the user gave it."""
-        model, (prior,) = self.model, self._prior_on(CPU, False).values()
-        own: dict[str, Any] = {
-            "estimator": self._estimator,
-            "luma": self._luma,
-            "tile": self._tile,
-            "progress": False,
-        }
-        options = Options(
-            model.scales, prior, kernel=model.kernel, noise=model.noise, sensor=None, **own, **model.rest
-        )
-        return options, self._device_name
+        return self._gathered(CPU, alpha=False), self._device_name
 
     def fingerprint(self) -> str:
         """It changes with anything that would change a result."""
@@ -146,10 +140,49 @@ class Settings:
     def upscale(self, y: Tensor, alpha: bool = False, **options: Any) -> Tensor:
         if not alpha:
             return self.run(upscale, y, y, **options)
-        # A matte says little about the lens, and may well be sharper.
-        plain: dict[str, Any] = {"blur": None, "align": "centre"} if self.model.rest["blur"] == "auto" else {}
         with warnings.catch_warnings(action="ignore"):
-            return upscale(y, self.model.scales, **self._options(y.device, False) | plain, **options)
+            return upscale(
+                y, self.model.scales, **self._options(y.device, False) | self._for_alpha, **options
+            )
+
+    def alike_for(self, frames: list[Picture]) -> Callable[..., Tensor]:
+        """`upscale`, with one judgement for all the frames of an animation, so that nothing flickers."""
+        size = frames[0].samples.shape[:2]
+
+        def read(index: Sequence[int], window: Sequence[slice]) -> Piece:
+            return to_tensor(frames[index[0]].samples[*window]), None
+
+        sample, _ = sample_of(read, (len(frames),), size)
+        colours = frames[0].colours
+
+        @cache
+        def judged(alpha: bool, device: torch.device, _tile: int | None) -> Judged:
+            y = (sample[:, colours:] if alpha else sample[:, :colours]).to(device)
+            options = self._gathered(device, alpha)
+            options.check(y)
+            with warnings.catch_warnings(action="ignore") if alpha else nullcontext():
+                return Judged(y, None, size, options)
+
+        def enlarge(y: Tensor, alpha: bool = False, **_: Any) -> Tensor:
+            def restore(*_: Any, **__: Any) -> Tensor:
+                return judged(alpha, y.device, self._smaller_tile).whole(y, None)
+
+            return restore() if alpha else self.run(restore, y, y)
+
+        return enlarge
+
+    @property
+    def _for_alpha(self) -> dict[str, Any]:
+        """A matte says little about the lens, and may well be sharper."""
+        return {"blur": None, "align": "centre"} if self.model.rest["blur"] == "auto" else {}
+
+    def _gathered(self, device: torch.device, alpha: bool) -> Options:
+        """All that `upscale` is told, but for what only a file knows."""
+        options = self._options(device, False)
+        options.update(progress=False, noise=self.model.noise)
+        prior = options.pop("method") if "method" in options else options.pop("weights")
+        options |= self._for_alpha | {"noise": 0} if alpha else {}
+        return Options(self.model.scales, prior, luma=self._luma, sensor=None, **options)
 
     def _options(self, device: torch.device, mosaic: bool) -> dict[str, Any]:
         kernel = None if self.model.kernel is None else self.model.kernel.to(device)
@@ -175,6 +208,11 @@ def change(settings: Settings) -> Change:
         if pages[0].labels:
             warnings.warn("the samples are labels, so each new one takes the nearest", stacklevel=2)
             return upscale_labels(pages, settings.model.scales, settings.model.corner)
-        return settings.pages([with_mosaic(page, settings.mosaic) for page in pages], settings.upscale)
+        pages = [with_mosaic(page, settings.mosaic) for page in pages]
+        if not pages[0].timing:
+            return settings.pages(pages, settings.upscale)
+        alike = settings.upscale if pages[0].mosaic else settings.alike_for(pages)
+        frames = tqdm(pages, unit="frame", leave=False, disable=None)
+        return [settings.pages([frame], alike)[0] for frame in frames]
 
     return enlarge

@@ -96,8 +96,13 @@ def _waves(height: int, width: int) -> tuple[Tensor, Tensor]:
         torch.arange(height, device="cpu")[:, None] / height + torch.arange(width, device="cpu") / width
     )
     high = (frequency >= _HIGH * frequency.max()).flatten()
-    basis = torch.kron(_cosines(height), _cosines(width))
+    basis = block_cosines(height, width)
     return basis[~high & (frequency > 0).flatten()], basis[high]
+
+
+def block_cosines(height: int, width: int) -> Tensor:
+    """The orthonormal cosine transform of a flattened block, in float64 on the CPU."""
+    return torch.kron(_cosines(height), _cosines(width))
 
 
 def _cosines(n: int) -> Tensor:

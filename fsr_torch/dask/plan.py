@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,14 +12,14 @@ import torch
 from torch import Tensor
 
 from fsr_torch.closed_form.missing import filled
-from fsr_torch.dask.sampling import Piece, sample_of
 from fsr_torch.dask.workers import Parcel, one_thread_of_many, own_device
 from fsr_torch.io.picture import Array, Picture, to_samples
 from fsr_torch.models.levels import photo_range
+from fsr_torch.restore.bounds import is_light, keep_sign
 from fsr_torch.restore.judged import Judged
 from fsr_torch.restore.options import Options
-from fsr_torch.restore.pictures import marked, nearest_samples, saturation
-from fsr_torch.restore.tiles import Span
+from fsr_torch.restore.pictures import marked, saturation
+from fsr_torch.restore.sampling import Piece, sample_of
 from fsr_torch.support.devices import is_out_of_memory
 from fsr_torch.support.tensors import Size
 
@@ -58,6 +59,8 @@ class _Band(NamedTuple):
     span: float
     peak: float | None
     """The value at which its sensor saturates, if that is known."""
+    light: Tensor
+    """Which of its channels cannot be negative."""
 
 
 class Plan:
@@ -69,7 +72,6 @@ class Plan:
                 "a picture that wraps around takes no tiles; use another padding, or fsr.upscale"
             )
         self.layout = layout
-        self._corner = options.align == "corner"
         self._device = device
         with torch.no_grad():
             bands = {
@@ -118,17 +120,18 @@ class Plan:
         layout = self.layout
         spans = [self._spans[axis][index[axis]] for axis in layout.spatial]
         pixels, known, weights = self._as_tensors(samples, confidence)
-        kept = None if known is None else self._enlarged_mask(known, spans)
+        bands = self._bands.open(device)[tuple(index[axis] for axis in layout.bands)]
+        enlarge = partial(bands[0].judged.nearest, spans=spans)
+        kept = None if known is None else enlarge(known)
         x = pixels.new_zeros(*pixels.shape[:2], *(span.kept.stop - span.kept.start for span in spans))
-        for i, part in enumerate(layout.parts):
+        for part, (judged, low, span, peak, light) in zip(layout.parts, bands, strict=True):
             if kept is not None and not kept[:, part].any():
                 continue
-            judged, low, span, peak = self._bands.open(device)[tuple(index[axis] for axis in layout.bands)][i]
             y, own = _piece(pixels, weights, part)
             solved = judged.tile(
                 ((y - low) / span).float().to(device), None if own is None else own.to(device), spans
             )
-            x[:, part] = solved.cpu().to(x.dtype) * span + low
+            x[:, part] = keep_sign(solved.cpu().to(x.dtype) * span + low, y, light.cpu(), enlarge)
             if peak is not None and y.max() <= peak:
                 x[:, part].clamp_max_(peak)
         page = Picture(to_samples(x, layout.dtype), nodata=layout.nodata)
@@ -154,10 +157,11 @@ class Plan:
         bands = []
         for part in layout.parts:
             y, own = sample[:, part], _unless_uniform(None if weights is None else weights[:, part])
+            options.check(y)
             low, span = photo_range(y) if layout.stretches else (0, 1)
             noise = None if options.noise is None else options.noise / span
             judged = Judged(((y - low) / span).float(), own, layout.size, replace(options, noise=noise))
-            bands.append(_Band(judged, low, span, saturation(y, layout.dtype)))
+            bands.append(_Band(judged, low, span, saturation(y, layout.dtype), is_light(y)))
         return bands
 
     @property
@@ -183,13 +187,6 @@ class Plan:
                 )
             weights = given if weights is None else given * weights
         return pixels, known, weights
-
-    def _enlarged_mask(self, known: Tensor, spans: Sequence[Span]) -> Tensor:
-        for dim, (axis, span) in enumerate(zip(self.layout.spatial, spans, strict=True), 2):
-            scale = self._spans[axis][-1].kept.stop / self.layout.shape[axis]
-            sources = nearest_samples(span.kept, scale, self._corner) - span.samples.start
-            known = known.index_select(dim, sources.clamp(0, known.shape[dim] - 1))
-        return known
 
 
 def _piece(pixels: Tensor, weights: Tensor | None, part: slice) -> Piece:

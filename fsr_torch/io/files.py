@@ -11,7 +11,20 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
-from fsr_torch.io import fits, heif, nifti, npy, pillow, png, ser, tiff_reading, tiff_writing, video
+from fsr_torch.io import (
+    animations,
+    fits,
+    heif,
+    nifti,
+    npy,
+    pillow,
+    png,
+    radiance,
+    ser,
+    tiff_reading,
+    tiff_writing,
+    video,
+)
 from fsr_torch.io.fitting import as_rgb, fitted
 from fsr_torch.io.formats import FORMATS, check_room, format_of, suffix_of
 from fsr_torch.io.picture import Admit, Picture, Request, to_samples
@@ -25,6 +38,7 @@ _READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
     "NIfTI": nifti.read,
     "HEIC": heif.read,
     "FITS": fits.read,
+    radiance.RADIANCE: radiance.read,
     None: pillow.read,
 }
 _VIDEOS = {"video": video.read_frames, "SER": ser.read_frames}
@@ -36,7 +50,7 @@ _UNSUPPORTED = re.compile(r"not supported|unsupported|not implemented|requires t
 
 def is_picture(path: Path) -> bool:
     """Whether it is of a format that we read, or is named as if it were."""
-    if suffix_of(path) in FORMATS:
+    if suffix_of(path) in FORMATS.keys() - {".hdr"}:  # which is also a header beside other formats
         return True
     try:
         kind = kind_of(path)
@@ -144,20 +158,25 @@ def read_colour(path: Path) -> Tensor:
 
 
 def write_pages(path: Path, pages: Sequence[Picture]) -> None:
-    check_room(path, len(pages), max(max(page.samples.shape[:2]) for page in pages))
+    check_room(path, len(pages), max(max(page.samples.shape[:2]) for page in pages), bool(pages[0].timing))
     # Coded in memory, so that a full disk is an OSError and not some codec's own.
     file, kind = io.BytesIO(), format_of(path).name
     pages = fitted(pages, path)
     if kind == "TIFF":
         tiff_writing.write(file, pages, tiff_writing.flavour_of(path, pages[0]))
     elif kind == "PNG":
-        png.write(file, pages[0])
+        images = list(map(pillow.as_image, pages)) if pages[1:] else []
+        png.write(file, pages[0], animations.coded_as_png(pages, images) if images else None)
+    elif kind == "GIF":
+        animations.write_gif(file, pages)
+    elif kind == radiance.RADIANCE:
+        radiance.write(file, pages[0])
     elif kind == "NPY":
         npy.write(file, pages)
     elif kind == "NIfTI":
         nifti.write(file, pages, zipped=suffix_of(path) == ".nii.gz")
     else:
-        pillow.write(file, pages[0], kind)
+        pillow.write(file, pages, kind)
     write_whole(path, file.getbuffer())
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from PIL import ImageCms
 
 from fsr_torch.io import ome
+from fsr_torch.io.animations import GIF_COLOURS, GIF_TICK, visible_colours
 from fsr_torch.io.calibration import Calibration
 from fsr_torch.io.colour import colour_name
 from fsr_torch.io.exif import with_description
@@ -17,11 +18,12 @@ from fsr_torch.io.formats import format_of
 from fsr_torch.io.imagej import IMAGEJ
 from fsr_torch.io.picture import Picture, to_samples, to_tensor
 from fsr_torch.io.pillow import as_image
+from fsr_torch.io.radiance import RADIANCE
 from fsr_torch.io.tiff_writing import flavour_of
 from fsr_torch.io.units import Quantity
 
 _CAPTIONS = {"comment": "comment", "exif": "EXIF data", "xmp": "XMP data", "iptc": "IPTC data"}
-_SUFFIXES = {"PNG": ".png", "NIfTI": ".nii"}
+_SUFFIXES = {"PNG": ".png", "NIfTI": ".nii", RADIANCE: ".hdr"}
 """Of the kinds of file that an inventory names. The others are TIFFs, which take the input's flavour."""
 
 
@@ -34,6 +36,7 @@ def fitted(pages: Sequence[Picture], path: Path) -> list[Picture]:
         for fit in (target.fit_calibration, target.fit_captions, target.fit_meaning, target.fit_samples):
             page = fit(page)
         results.append(page)
+    target.name_what_its_coding_loses(results)
     return results
 
 
@@ -52,6 +55,21 @@ class _Target:
         for what, kind in items.items():
             if kind not in (None, self._kind, self._format.name):
                 self._lose(f"the input's {what}", better=_SUFFIXES.get(kind or "", ".tif"))
+
+    def name_what_its_coding_loses(self, pages: Sequence[Picture]) -> None:
+        timings = [page.timing for page in pages if page.timing] if pages[1:] else []
+        if timings and not self._format.animates:
+            self._lose("the animation's timing", better=".png")
+        if self._kind == RADIANCE and RADIANCE not in pages[0].notes:
+            self._lose("more than 8 significant bits")
+        if self._kind != "GIF":
+            return
+        if (count := len(visible_colours(pages))) > GIF_COLOURS:
+            self._lose(f"{count} colours", f", so it has {GIF_COLOURS}", ".png")
+        if any(page.alpha and (page.samples[..., -1] % 255).any() for page in pages):
+            self._lose("partial transparency", better=".png")
+        if any(timing.milliseconds % GIF_TICK for timing in timings):
+            self._lose(f"times that are no multiples of {GIF_TICK} ms", better=".png")
 
     def fit_calibration(self, picture: Picture) -> Picture:
         where = picture.calibration
@@ -118,9 +136,13 @@ class _Target:
         if kind.dtypes is not None and picture.samples.dtype.name not in kind.dtypes:
             pixels = picture.pixels
             deepest = np.dtype(kind.dtypes[-1])
-            clipped = ", clipped to 0–1" if pixels.min() < 0 or pixels.max() > 1 else ""
+            is_beyond = deepest.kind != "f" and (pixels.min() < 0 or pixels.max() > 1)
+            clipped = ", clipped to 0–1" * bool(is_beyond)
             self._lose(f"{dtype} samples", f", so it has {8 * deepest.itemsize} bits{clipped}")
             picture = replace(picture, samples=to_samples(pixels, deepest))
+        if self._kind == RADIANCE and picture.samples.min() < 0:
+            self._lose("negative samples", ", so they are 0")
+            picture = replace(picture, samples=picture.samples.clip(0))
         becomes_rgb = picture.samples.shape[2] < 3 and not kind.grey
         if becomes_rgb:
             self._lose("grey", ", so it becomes RGB")

@@ -20,19 +20,22 @@ class Format:
     """The fields of `Picture` that it has a place for."""
     longest_caption: int = 2**31 - 1
     """In bytes."""
+    animates: bool = False
 
 
 _JPEG = Format("JPEG", alpha=False, cmyk=True, side=65500, dpi=65535, longest_caption=65000)
 _TIFF = Format("TIFF", None, cmyk=True, captions=("exif", "xmp", "iptc"))
 _NIFTI = Format("NIfTI", None, profile=False, captions=())
 FORMATS = {
-    ".png": Format("PNG", ("uint8", "uint16"), side=1_000_000, dpi=5e7),
+    ".png": Format("PNG", ("uint8", "uint16"), side=1_000_000, dpi=5e7, animates=True),
     ".jpg": _JPEG,
     ".jpeg": _JPEG,
     ".jfif": _JPEG,
     ".tif": _TIFF,
     ".tiff": _TIFF,
-    ".webp": Format("WEBP", grey=False, side=16383, dpi=1e8, captions=("exif", "xmp")),
+    ".webp": Format("WEBP", grey=False, side=16383, dpi=1e8, captions=("exif", "xmp"), animates=True),
+    ".gif": Format("GIF", profile=False, side=65535, captions=("comment",), animates=True),
+    ".hdr": Format("Radiance HDR", ("float32",), alpha=False, grey=False, profile=False, captions=()),
     ".bmp": Format("BMP", alpha=False, profile=False, dpi=5e7, captions=()),
     ".npy": Format("NPY", None, profile=False, captions=()),
     ".nii": _NIFTI,
@@ -55,9 +58,10 @@ def format_of(path: Path) -> Format:
     return FORMATS[suffix_of(path)]
 
 
-def check_room(path: Path, pages: int, side: int) -> None:
+def check_room(path: Path, pages: int, side: int, is_animation: bool = False) -> None:
     kind = format_of(path)
-    if pages > 1 and kind.dtypes is not None:
-        raise ValueError(f"{path} cannot hold {pages} pages; write a .tif or .npy file")
+    if pages > 1 and kind.dtypes is not None and not (is_animation and kind.animates):
+        better = ".png, .webp or .gif" if is_animation else ".tif or .npy"
+        raise ValueError(f"{path} cannot hold {pages} pages; write a {better} file")
     if side > kind.side:
         raise ValueError(f"{path} cannot hold a side of {side} pixels, only {kind.side}; write a .tif file")

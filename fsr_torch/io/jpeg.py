@@ -1,16 +1,21 @@
-"""How much a picture has lost to JPEG, from the file's tables or else from its pixels."""
+"""How a picture was compressed by JPEG, from the file's tables or else from its pixels."""
 
 import io
 from functools import cache
 from itertools import product
+from os import PathLike
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image
+from PIL.JpegImagePlugin import JpegImageFile
 from scipy.fft import dct
 
-from fsr_torch.io.picture import Array, Picture
+from fsr_torch.io.picture import Array, Picture, upright
 from fsr_torch.io.pillow import as_image
+from fsr_torch.models.quantization import Compression
+from fsr_torch.support.checks import whole
 
 _BLOCK = 8
 _OFF_THE_GRID = 3
@@ -24,6 +29,61 @@ _MORE_ZEROS = 0.04
 """On the true grid, this share more of the coefficients are zero than on most others."""
 _LEAST_FIT, _FEWEST_VALUES, _FEWEST_STEPS = 0.6, 12, 5
 """A step needs so many values, whose mean cosine at its period is the first. A JPEG shows so many steps."""
+
+
+def compression_of(picture: Picture) -> Compression | None:
+    """None unless it is, or was, a JPEG of grey, or of luma and chroma that is at most halved."""
+    if picture.mosaic or picture.timing:
+        return None
+    if "jpeg" not in picture.notes:
+        if (found := _traces(picture)) is None:
+            return None
+        settings, corner = found
+        return Compression(_for_three_channels(np.array(settings["qtables"])), (2, 2), corner)
+    stored = _stored_compression(picture.notes["jpeg"]["qtables"], picture.notes["components"])
+    return stored and _turned(stored, picture.notes["turned by"], picture.samples.shape)
+
+
+def described_compression(jpeg: Any) -> Compression:
+    """From a file's path, an image that Pillow has opened, or libjpeg's quality."""
+    if isinstance(jpeg, (str, PathLike)):
+        with Image.open(jpeg) as image:
+            return described_compression(image)
+    if not isinstance(jpeg, Image.Image):
+        if (quality := whole("jpeg", jpeg, hint="; give a quality, a path or an opened image")) > 100:
+            raise ValueError(f"jpeg must be a quality from 1 to 100, got {quality}")
+        return Compression(_for_three_channels(tables_at(quality)), (2, 2))
+    if not isinstance(jpeg, JpegImageFile):
+        raise ValueError(f"got a {jpeg.format or 'changed'} image as jpeg; pass a JPEG as Image.open gave it")
+    if (compression := _stored_compression(jpeg.quantization, jpeg.layer)) is None:
+        raise ValueError("that JPEG has CMYK, RGB or an unusual chroma; leave jpeg out, and give its noise")
+    return compression
+
+
+def _stored_compression(tables: Any, components: Any) -> Compression | None:
+    """Each component has its name, its samples across and down in a unit, and the number of its table."""
+    (name, across, down, luma), *chroma = components
+    if not chroma:
+        return Compression(_for_three_channels(np.array([tables[luma]] * 2)), (1, 1))
+    reductions = {(down / rows, across / columns) for _, columns, rows, _ in chroma}
+    if name == ord("R") or len(chroma) != 2 or len(reductions) > 1 or not {*min(reductions)} <= {1, 2}:
+        return None
+    rows, columns = map(int, min(reductions))
+    steps = torch.tensor([tables[number] for *_, number in components], device="cpu")
+    return Compression(steps.view(3, _BLOCK, _BLOCK).clamp_min(1), (rows, columns))
+
+
+def _for_three_channels(tables: Array) -> torch.Tensor:
+    return torch.from_numpy(tables[[0, 1, 1]].reshape(3, _BLOCK, _BLOCK).clip(1))
+
+
+def _turned(stored: Compression, orientation: object, shape: tuple[int, ...]) -> Compression:
+    """For the upright picture of that shape. On a flipped axis, the blocks begin at the far end."""
+    steps, reduction, _ = stored
+    if orientation in (5, 6, 7, 8):
+        steps, reduction = steps.mT, reduction[::-1]
+    ((down, across),) = np.argwhere(upright(np.array([[1, 0], [0, 0]]), orientation)).tolist()
+    return Compression(steps, reduction, (down * shape[0], across * shape[1]))
 
 
 def jpeg_error(picture: Picture) -> float:
@@ -62,7 +122,7 @@ def _traces(picture: Picture) -> tuple[dict[str, Any], tuple[int, int]] | None:
     if np.count_nonzero(steps) < _FEWEST_STEPS:
         return None
     # Where all coefficients are zero, and for the colour, the usual tables are scaled to fit.
-    usual_luma, usual_chroma = _usual_tables()
+    usual_luma, usual_chroma = tables_at(50).reshape(2, -1)
     scale = np.median((steps / usual_luma)[steps > 0])
     tables = np.where(steps > 0, steps, scale * usual_luma), scale * usual_chroma
     settings = {
@@ -112,10 +172,9 @@ def _cosines() -> Array:
     return np.kron(basis, basis)
 
 
-@cache
-def _usual_tables() -> tuple[Array, Array]:
-    """Those of the standard's annex K, which are libjpeg's at quality 50."""
+def tables_at(quality: int) -> Array:
+    """libjpeg's steps for luma and for chroma, (2, 8, 8). At 50 they are those of the standard's annex K."""
     file = io.BytesIO()
-    Image.new("RGB", (_BLOCK, _BLOCK)).save(file, "JPEG", quality=50)
+    Image.new("RGB", (_BLOCK, _BLOCK)).save(file, "JPEG", quality=quality)
     tables: Any = Image.open(file).quantization  # type: ignore[attr-defined]
-    return np.array(tables[0]), np.array(tables[1])
+    return np.array([tables[0], tables[1]]).reshape(2, _BLOCK, _BLOCK)

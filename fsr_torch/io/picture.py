@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -33,6 +33,14 @@ class Request:
     """For the reader to fill."""
 
 
+class Timing(NamedTuple):
+    """Of one frame of an animation."""
+
+    milliseconds: float
+    plays: int
+    """How often the whole is shown. 0 is for ever."""
+
+
 @dataclass(frozen=True)
 class Picture:
     """One page."""
@@ -47,6 +55,7 @@ class Picture:
     """Whether the channels are measurements of their own, and not the parts of a colour."""
     stack: dict[str, int] = field(default_factory=dict)
     """The axes that this page and its neighbours span, slowest first; see axes.py."""
+    timing: Timing | None = None
     calibration: Calibration = field(default_factory=Calibration)
     nodata: float | None = None
     """The value that marks a sample as missing. NaN and infinity always do."""

@@ -5,7 +5,7 @@ It lacks deep colour, so imagecodecs decodes the formats that have it.
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +16,7 @@ import numpy as np
 from PIL import Image, JpegImagePlugin, PngImagePlugin
 from PIL.ExifTags import Base
 
-from fsr_torch.io import containers, png
+from fsr_torch.io import animations, containers, png
 from fsr_torch.io.calibration import Calibration, from_density
 from fsr_torch.io.exif import cleaned, updated
 from fsr_torch.io.inventory import Inventory
@@ -63,10 +63,9 @@ def knows(path: Path) -> bool:
 
 def read(path: Path, request: Request) -> list[Picture]:
     with opened(path) as image:
-        # A camera's JPEG has previews, and Photoshop's files have layers.
-        if getattr(image, "n_frames", 1) > 1 and image.format not in ("MPO", "PSD"):
-            raise ValueError("it is an animation; save its frames as files, or as the pages of a TIFF")
-        request.admit([(image.height, image.width)])
+        if (count := _frames_in(image)) > 1 and image.format not in animations.ANIMATED:
+            raise ValueError(f"it is an animated {image.format} file; save it as PNG, WebP or GIF")
+        request.admit([(image.height, image.width)] * count)
         samples = plain(_samples(image, path))
         inventory = request.inventory
         cmyk = image.mode == "CMYK"
@@ -79,18 +78,39 @@ def read(path: Path, request: Request) -> list[Picture]:
         with inventory.reading("resolution"):
             fields["calibration"] = _calibration(image)
         with inventory.reading("metadata"):
-            fields |= _of_its_format(image, path, inventory)
+            fields |= _of_its_format(image, path, inventory, orientation)
+        frames = animations.read_frames(image) if count > 1 else []
+        if frames and samples.dtype != np.uint8:
+            raise ValueError("it is an animation of 16 bits; save its frames as the pages of a TIFF")
     fields["xmp"] = cleaned_xmp(fields["xmp"], inventory)
     alpha = samples.shape[2] in (2, 4) and not cmyk
     picture = Picture(upright(samples, orientation), alpha, cmyk, **fields)
-    return [replace(picture, calibration=picture.calibration.turned(orientation))]
+    picture = replace(picture, calibration=picture.calibration.turned(orientation))
+    frames = [(upright(frame, orientation), timing) for frame, timing in frames]
+    return animations.as_pages(picture, frames) or [picture]
 
 
-def _of_its_format(image: Image.Image, path: Path, inventory: Inventory) -> dict[str, Any]:
+def is_animation(path: Path) -> bool:
+    try:
+        with opened(path) as image:
+            return _frames_in(image) > 1
+    except Exception:  # its reader will say what is wrong
+        return False
+
+
+def _frames_in(image: Image.Image) -> int:
+    """A camera's JPEG has previews, and Photoshop's files have layers. Neither are frames."""
+    return 1 if image.format in ("MPO", "PSD") else animations.frame_count(image)
+
+
+def _of_its_format(
+    image: Image.Image, path: Path, inventory: Inventory, orientation: object
+) -> dict[str, Any]:
     """Fields of `Picture`. Pillow passes over what it does not know, so the common formats are walked."""
     if isinstance(image, JpegImagePlugin.JpegImageFile):
         tables = {"qtables": image.quantization, "subsampling": JpegImagePlugin.get_sampling(image)}
-        return containers.read_segments(image, inventory) | {"notes": {"jpeg": tables}}
+        notes = {"jpeg": tables, "components": image.layer, "turned by": orientation}
+        return containers.read_segments(image, inventory) | {"notes": notes}
     content = path.read_bytes()
     if image.format == "PNG":
         return {"comment": None} | png.read_chunks(content, inventory)
@@ -153,7 +173,8 @@ def _calibration(image: Image.Image) -> Calibration:
     return from_density(across, down, None)
 
 
-def write(file: BinaryIO, picture: Picture, kind: str) -> None:
+def write(file: BinaryIO, pages: Sequence[Picture], kind: str) -> None:
+    picture = pages[0]
     dpi = picture.calibration.dpi
     if dpi and kind == "WEBP" and picture.exif is None:  # which has no other place for it
         picture = replace(picture, exif=b"")
@@ -165,7 +186,10 @@ def write(file: BinaryIO, picture: Picture, kind: str) -> None:
         "comment": picture.comment,
         "extra": containers.iptc_segment(picture.iptc) if picture.iptc else b"",
     }
-    as_image(picture).save(file, kind, **options, **_OPTIONS.get(kind, {}))
+    images = list(map(as_image, pages))
+    images[0].save(
+        file, kind, **options, **_OPTIONS.get(kind, {}), **animations.options_for(pages, images, kind)
+    )
 
 
 def as_image(picture: Picture) -> Image.Image:

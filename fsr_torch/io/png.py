@@ -64,10 +64,13 @@ def read_chunks(content: bytes, inventory: Inventory) -> dict[str, Any]:
     return fields | {"notes": {"png": kept}}
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Picture, animation: bytes | None = None) -> None:
+    """With that picture's metadata. An animation comes coded."""
     # On photographs this is five times faster than the defaults, for a twentieth more bytes.
     samples = np.array(picture.samples, order="C")
-    coded = memoryview(imagecodecs.png_encode(samples, level=4, filter=imagecodecs.PNG.FILTER.PAETH))
+    coded = memoryview(
+        animation or imagecodecs.png_encode(samples, level=4, filter=imagecodecs.PNG.FILTER.PAETH)
+    )
     file.write(coded[:_HEADER])
     for name, body in _chunks_of(picture):
         putchunk(file, name, body)

@@ -48,4 +48,10 @@ def _is_photo(y: Tensor) -> bool:
         return False
     if most - least >= _FAINT_SPAN or most == least:
         return True
-    return (y * 255 - (y * 255).round()).abs().max().item() < 1e-4  # a faint picture of 8 bits
+    return has_eight_bits(y)
+
+
+def has_eight_bits(y: Tensor) -> bool:
+    """Whether all its values are levels of an 8-bit file."""
+    levels = y * 255
+    return (levels - levels.round().clamp(0, 255)).abs().max().item() < 1e-4

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,12 +20,21 @@ Own = PriorNet | UnrolledADMM | BlurEstimator
 _FORMATS = ("1", "2")
 """The second adds the estimator and these arguments. A file has the first that can describe it."""
 _ADDED = ("memory", "keep_flat")
+_SHIPPED = Path(__file__).parent / "shipped"
 _CLASSES = {kind.__name__: kind for kind in (PriorNet, UnrolledADMM, BlurEstimator)}
 
 
 def shipped(name: str) -> Any:
     """The network of that name that comes with the package."""
-    return assemble(*read_tensors(Path(__file__).parent / "shipped" / f"{name}.safetensors"))
+    return assemble(*read_tensors(_SHIPPED / f"{name}.safetensors"))
+
+
+@cache
+def shipped_helper(kind: Any, dtype: torch.dtype, device: torch.device) -> Any:
+    """A network that only `upscale` calls. Its file, which is named after its class, holds tensors alone."""
+    with torch.inference_mode(False):
+        _, tensors = read_tensors(_SHIPPED / f"{kind.__name__.lower()}.safetensors")
+        return filled_with(tensors, kind).requires_grad_(False).to(dtype).to(device)
 
 
 def metadata(model: nn.Module) -> dict[str, str] | None:

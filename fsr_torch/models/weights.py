@@ -43,6 +43,7 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
     """
     if name in (*SHIPPED, FOR_MOSAICS):
         model = shipped(str(name))
+        model._is_shipped = True
     elif not (path := Path(name)).is_file():
         raise FileNotFoundError(
             f"no weights named {str(name)!r}; expected 'unrolled', 'prior', 'mosaic' or a file"
@@ -56,6 +57,11 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
 def is_pretrained(model: nn.Module) -> bool:
     """Whether it is a result of `pretrained`, or holds one."""
     return any(getattr(part, "_is_pretrained", False) for part in model.modules())
+
+
+def is_shipped(model: object) -> bool:
+    """Whether `pretrained` gave it for a name."""
+    return getattr(model, "_is_shipped", False)
 
 
 def load_estimator(path: str | os.PathLike[str] | None) -> BlurEstimator:

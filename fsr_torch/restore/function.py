@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
+from typing import Any
 
 from torch import Tensor
 
 from fsr_torch.closed_form.missing import checked
 from fsr_torch.restore.frames.sensor import Sensor
+from fsr_torch.restore.jpeg import stated_compression
 from fsr_torch.restore.options import Options, Weights, choose_prior
 from fsr_torch.restore.pipeline import restore_one
 from fsr_torch.support.checks import check_images
@@ -34,8 +37,11 @@ def upscale(
     tile: int | None = None,
     progress: bool = False,
     mosaic: str | None = None,
+    jpeg: Any = None,
 ) -> Tensor:
-    """Enlarge n samples to `round(n · scale)`, choosing every weight from y. The result is not clipped.
+    """Enlarge n samples to `round(n · scale)`, choosing every weight from y.
+
+    The result does not ring past flat areas, and stays non-negative if y is. It is not clipped at 1.
 
     Args:
         y: Pictures (B, C, h, w) or volumes (B, C, d, h, w). Other ranges than 0–1 are stretched to that
@@ -46,7 +52,8 @@ def upscale(
             choice, which a later release may change: "unrolled" for pictures and "gradient" for volumes.
         weights: Another network instead: a file that `pretrained` opens, or a module on y's device that is
             called as ours are, such as a `Consistent`.
-        filter: The filter of `Resize` that reduced y. Without it, a kernel or a blur, it is "bicubic".
+        filter: The filter of `Resize` that reduced y. Without it, a kernel or a blur, it is "bicubic", and
+            the shipped networks hold back as far as y looks sharpened, jagged or otherwise unlike that.
         kernel: The blur that y has had, as for `BlurDownsample`.
         blur: A Gaussian blur's standard deviation in pixels of the result, or one for each axis. "auto"
             estimates the kernel, and how far to trust it.
@@ -63,6 +70,8 @@ def upscale(
         mosaic: The pattern of a colour filter array, such as "RGGB", if y is a sensor's samples (B, 1, h, w).
             The result is RGB in their units. The scale is whole and counts from the sensor's grid, so 1
             demosaics. The default method is then the network "mosaic".
+        jpeg: If y is a decoded JPEG, neither cropped nor turned: its path, the image that Pillow has opened,
+            or the quality at which libjpeg wrote it. The compression is then undone first.
 
     Example:
         >>> fsr.upscale(torch.rand(1, 3, 20, 30), 2.5).shape
@@ -74,8 +83,10 @@ def upscale(
     options = Options(
         scale, prior, filter, kernel, blur, estimator, noise, luma, align, padding, tile, progress, sensor
     )
+    samples, confidence = finite_samples(y, confidence)
+    options = replace(options, jpeg=stated_compression(jpeg, samples))
     options.check(y)
-    return restore_one(*finite_samples(y, confidence), options).to(y.dtype).contiguous()
+    return restore_one(samples, confidence, options).to(y.dtype).contiguous()
 
 
 def finite_samples(y: Tensor, confidence: Tensor | None) -> tuple[Tensor, Tensor | None]:

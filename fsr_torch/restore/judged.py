@@ -1,61 +1,179 @@
-"""Restore single tiles of a picture that is never whole in memory, with settings from a sample of it."""
+"""Judge a picture once, and restore it tile by tile.
+
+The judgement may come from the picture itself, from windows of one that is never whole in memory, or from
+some frames of an animation.
+"""
 
 import math
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from fsr_torch.operators.interface import interpolate
-from fsr_torch.restore.background import fit_background
+from fsr_torch.operators.interface import interpolate, kernel_size
+from fsr_torch.restore.background import Background, background_for, fit_background
+from fsr_torch.restore.bounds import local_bounds
+from fsr_torch.restore.bracketing import longer_exposure
+from fsr_torch.restore.inspection import inspect
+from fsr_torch.restore.luma import as_solved, luma_of
 from fsr_torch.restore.methods import tune
 from fsr_torch.restore.options import Options
-from fsr_torch.restore.pipeline import Scene, as_solved, background_of
+from fsr_torch.restore.scene import Scene
 from fsr_torch.restore.sources import Picture
-from fsr_torch.restore.tiles import Span, kept_of, spans_of
+from fsr_torch.restore.tiles import Span, by_tiles, kept_of, nearest_samples, spans_of
 from fsr_torch.support.tensors import Size, stand_in
+
+_EXPOSURES = 3
+"""The most that a picture is restored at."""
+_GAIN = 4
+"""A line may be this many times stronger than y shows it, for each pixel that it is spread over."""
+_SCATTERED = 0.02
+"""Gaps are scattered if that share of the samples lie at the edge of one."""
+_SPILL = 1
+"""The samples around an extreme one that the picture's own exposure serves, beyond its blur's reach."""
 
 
 class Judged:
-    """The levels, blur, noise and μ of a picture of that `size`. The sample is (1, C, …), without gaps."""
+    """The levels, blur, noise and μ of pictures of that `size`. The sample is (B, C, …), without gaps."""
 
-    def __init__(self, sample: Tensor, confidence: Tensor | None, size: Size, options: Options) -> None:
-        options.check(sample)
+    def __init__(
+        self,
+        sample: Tensor,
+        confidence: Tensor | None,
+        size: Size,
+        options: Options,
+        exposures: int = _EXPOSURES,
+    ) -> None:
         self._options = options
         self._size = size
         self._scene = scene = Scene(sample, options)
         y = scene.stretch(sample)
-        solved, noise = as_solved(y, scene.noise, options)
-        background = background_of(solved, _as_that_of(confidence, solved), scene.model, options)
-        self._has_background = background is not None
-        solved = solved if background is None else solved - background.values
-        self._restore = tune(options.prior, solved, scene.model.op, noise, background)
+        self._share, self._fit, noise = scene.share, None, scene.noise
+        self._noise = scene.noise_of(y)
+        if not isinstance(options.prior, str) and not options.luma:  # the rest judge the noise themselves
+            noise = self._noise
+        if options.needs_inspection and y.ndim == 4 and not _has_scattered_gaps(confidence):
+            # The inspector knows JPEGs as they are decoded.
+            found, self._fit = inspect(y if options.decoded is None else options.decoded, self._noise)
+            noise = found if scene.noise is None else noise
+            self._share = self._fit if max(scene.model.scales) > 1 and (self._fit < 1).any() else None
+
+        solved, noise = as_solved(y, noise, options.luma)
+        self._background = self._background_of(solved, _as_that_of(confidence, solved))
+        if self._background is not None:
+            solved = solved - self._background.values
+        self._restore = tune(options.prior, solved, scene.model.op, noise, self._background)
+
+        self._exposure = longer_exposure(sample) if exposures > 1 and self._background is None else None
+        if self._exposure is not None:
+            known = None if options.noise is None else options.noise / self._exposure.span
+            with warnings.catch_warnings(action="ignore"):  # they have been given, or come of the clipping
+                longer = replace(options, noise=known)
+                self._longer = Judged(self._exposure.of(sample), confidence, size, longer, exposures - 1)
         self.reach = math.prod(self._source(sample).reaches)
         """How far its blur reaches. Bands that share their tiles take those of the one with the largest."""
 
     def spans(self) -> list[list[Span]]:
-        """The tiles on each axis: those that `upscale` would take."""
+        """The tiles on each axis."""
         return spans_of(self._source(torch.empty(0)), self._options.prior, self._options.tile)
 
-    def tile(self, y: Tensor, confidence: Tensor | None, spans: Sequence[Span]) -> Tensor:
-        """The kept part of one tile's result. y holds the samples that the tile reads, without gaps."""
-        scene = self._scene
-        _, op, _, margins = self._source(y).window(spans)
-        y = scene.stretch(y)
-        solved, _ = as_solved(y, None, self._options)
+    def whole(self, y: Tensor, confidence: Tensor | None, is_the_sample: bool = False) -> Tensor:
+        def tile(spans: Sequence[Span]) -> Tensor:
+            at: Any = (..., *(span.samples for span in spans))
+            own = None if confidence is None or (confidence[at] == 1).all() else confidence[at]
+            ground = self._background.values[at] if is_the_sample and self._background else None
+            return self.tile(y[at].contiguous(), own, spans, ground)
+
+        return by_tiles(tile, self.spans(), self._options.progress)
+
+    def tile(
+        self, y: Tensor, confidence: Tensor | None, spans: Sequence[Span], ground: Tensor | None = None
+    ) -> Tensor:
+        """The kept part of one tile's result. y holds the samples that the tile reads, without gaps.
+
+        `ground` is the background under them, if it is known.
+        """
+        stretched = self._scene.stretch(y)
+        x = self._solved(stretched, confidence, spans, ground)
+        if self._background is None:  # which has its own cure for ringing
+            x = self._bounded(x, stretched, confidence, spans)
+        x = self._scene.unstretch(x)
+        if self._exposure is None:
+            return x
+        serves = self.nearest(self._exposure.serves(y, _SPILL + self._blur_reach), spans)
+        longer = self._longer.tile(self._exposure.of(y), confidence, spans)
+        gain = self._scene.model.gain
+        return torch.where(serves, self._exposure.undone(longer * gain) / gain, x)
+
+    def nearest(self, values: Tensor, spans: Sequence[Span]) -> Tensor:
+        """For each pixel of a tile's kept part, the value at the nearest of the samples that it reads."""
+        corner = self._options.align == "corner"
+        for axis in reversed(range(len(spans))):  # the last is the slowest, so it goes while they are few
+            span, samples = spans[axis], self._size[axis]
+            scale = round(samples * self._scene.model.scales[axis]) / samples
+            sources = nearest_samples(span.kept, scale, corner) - span.samples.start
+            values = values.index_select(
+                2 + axis, sources.clamp(0, values.shape[2 + axis] - 1).to(values.device)
+            )
+        return values
+
+    def _solved(
+        self, y: Tensor, confidence: Tensor | None, spans: Sequence[Span], ground: Tensor | None
+    ) -> Tensor:
+        model = self._scene.model
+        op = self._source(y).operator(spans)
+        solved, _ = as_solved(y, None, self._options.luma)
         confidence = _as_that_of(confidence, solved)
-        if self._has_background:  # which is smooth, so each tile can fit its own part
-            solved = solved - fit_background(solved, None if confidence is None else confidence > 0).values
+        if self._background is not None:
+            if ground is None:  # it is smooth, so each tile can fit its own part
+                ground = fit_background(solved, None if confidence is None else confidence > 0).values
+            solved = solved - ground
         x = self._restore(solved, op, confidence)
         if solved is not y:
-            x = x + interpolate(op, y - solved) / scene.model.gain
-        if scene.share is not None:
-            x = torch.lerp(interpolate(op, y) / scene.model.gain, x, scene.share)
-        return scene.unstretch(kept_of(x, spans, margins))
+            x = x + interpolate(op, y - solved) / model.gain
+        if self._share is not None:
+            x = torch.lerp(interpolate(op, y) / model.gain, x.to(y.dtype), self._share)
+        return kept_of(x, spans, model.margins)
+
+    def _bounded(self, x: Tensor, y: Tensor, confidence: Tensor | None, spans: Sequence[Span]) -> Tensor:
+        """A picture that does not fit the model gains no colours beyond those nearby."""
+        if self._options.luma and x.shape[1] == 3:  # the colour stays as it was interpolated
+            luma = luma_of(y)
+            return x + self._bounded(luma_of(x), luma, _as_that_of(confidence, luma), spans) - luma_of(x)
+        spread = max(self._scene.model.scales) * (1 + self._blur_reach)
+        gain = _GAIN * spread * (1 if self._fit is None else self._fit)
+        least, most = local_bounds(
+            y / self._scene.model.gain, confidence, self._noise, self._blur_reach, gain
+        )
+        return x.to(y.dtype).clamp(self.nearest(least, spans), self.nearest(most, spans))
+
+    @property
+    def _blur_reach(self) -> int:
+        """In samples. It is 0 for a reduction's filter."""
+        model = self._scene.model
+        taps = kernel_size(model.op, len(model.scales)) or (0,)
+        return max(math.ceil(n // 2 / scale) for n, scale in zip(taps, model.scales, strict=False))
+
+    def _background_of(self, y: Tensor, confidence: Tensor | None) -> Background | None:
+        """None unless y is light on a background, and has a stated blur or is to be taken for points."""
+        is_sparse = self._options.prior == "sparse"
+        if self._scene.model.filter and not is_sparse:
+            return None
+        return background_for(y, None if confidence is None else confidence > 0, is_sparse)
 
     def _source(self, like: Tensor) -> Picture:
         """The whole picture's geometry, without its samples."""
-        return Picture(stand_in((1, 1, *self._size), like), None, self._scene.model)
+        return Picture(stand_in((1, 1, *self._size), like), self._scene.model)
+
+
+def _has_scattered_gaps(confidence: Tensor | None) -> bool:
+    """Once they are filled in, they would pass for the picture's own flaws."""
+    if confidence is None or confidence.shape[-1] < 2:
+        return False
+    return (confidence > 0).float().diff().abs().mean().item() > _SCATTERED
 
 
 def _as_that_of(confidence: Tensor | None, solved: Tensor) -> Tensor | None:

@@ -1,12 +1,13 @@
 """What `upscale` and `fuse` are told, checked once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 
 from torch import Tensor, nn
 
-from fsr_torch.models.weights import pretrained
+from fsr_torch.models.quantization import Compression
+from fsr_torch.models.weights import is_shipped, pretrained
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.support.checks import check_choice, per_axis, real, whole
 from fsr_torch.support.names import FOR_MOSAICS, METHODS, SHIPPED
@@ -26,13 +27,27 @@ class Options:
     kernel: Tensor | None
     blur: float | Sequence[float] | str | None
     estimator: str | PathLike[str] | None
-    noise: float | None
+    noise: float | Tensor | None
     luma: bool
     align: str
     padding: str
     tile: int | None
     progress: bool
     sensor: Sensor | None
+    jpeg: Compression | None = None
+    decoded: Tensor | None = None
+    """Once the compression has been undone, y as it was before."""
+    undone: Tensor | None = None
+    """For each sample, (B, 1, 1, 1): how far undoing it moved the samples, RMS."""
+
+    @property
+    def needs_inspection(self) -> bool:
+        """Whether a shipped network is to undo a reduction that nobody has stated."""
+        is_stated = any(part is not None for part in (self.filter, self.kernel, self.blur))
+        return not is_stated and is_shipped(self.prior)
+
+    def of_sample(self, i: int) -> "Options":
+        return self if self.undone is None else replace(self, undone=self.undone[i, None])
 
     def check(self, y: Tensor) -> None:
         """Against pictures or volumes like y."""
@@ -49,6 +64,8 @@ class Options:
                 f"a mosaic has one channel and at least one tile of its pattern, got shape {tuple(y.shape)}; "
                 "pass the sensor's samples as they are, or leave out mosaic"
             )
+        if self.jpeg is not None:
+            raise ValueError("a mosaic's compression cannot be undone; leave jpeg out, and give its noise")
         whole_scales(self.scale, "; a mosaic takes no fractions, so take the next larger one and reduce that")
         if self.luma or self.prior == "sparse" or self.blur == "auto":
             what = "luma" if self.luma else "blur='auto'" if self.blur == "auto" else "the method 'sparse'"

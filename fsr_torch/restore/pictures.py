@@ -12,12 +12,14 @@ from torch import Tensor
 
 from fsr_torch.closed_form.missing import filled, spread
 from fsr_torch.closed_form.noise import estimate_noise
-from fsr_torch.io.jpeg import jpeg_error
+from fsr_torch.io.jpeg import compression_of, jpeg_error
 from fsr_torch.io.picture import Array, Picture, to_samples
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.levels import photo_range
 from fsr_torch.operators.channels import phases_as_channels
+from fsr_torch.restore.bounds import keep_sign
 from fsr_torch.restore.frames.sensor import Sensor
+from fsr_torch.restore.tiles import nearest_samples
 from fsr_torch.support.tensors import local_max
 
 Upscale = Callable[..., Tensor]
@@ -91,12 +93,6 @@ def nearest(values: Tensor, size: Sequence[int], scales: Sequence[float], corner
     return values
 
 
-def nearest_samples(pixels: slice, scale: float, corner: bool) -> Tensor:
-    """On one axis. The last may lie beyond the picture."""
-    places = torch.arange(pixels.start, pixels.stop, dtype=torch.float64, device="cpu")
-    return (places / scale + (0.5 if corner else 0.5 / scale)).long()
-
-
 def saturation(pixels: Tensor, dtype: np.dtype[Any]) -> float | None:
     """Their peak, if it is that of a sensor with fewer bits than the file."""
     peak = pixels.max().item()
@@ -168,14 +164,16 @@ def upscale_pages(
     if alpha is not None:
         pixels[:, :-1] = _filled(pixels[:, :-1], alpha)
     parts = []
-    error = jpeg_error(first) if noise is None else 0
+    known_of_file: dict[str, Any] = {"mosaic": first.mosaic} if first.mosaic else {}
+    if pixels.ndim == 4 and (compression := compression_of(first)) is not None:
+        known_of_file["jpeg"] = compression
+    error = jpeg_error(first) if noise is None and "jpeg" not in known_of_file else 0
     for y, weights, low, span in in_photo_range(pixels, first, known):
         level = None if noise is None else noise / span
         if error:  # compression empties the frequencies that noise is read from
             level = math.sqrt(max(max(error, estimate_noise(y).item()) ** 2 - ROUNDING**2, 0))
         confidence = None if weights is None or weights.all() or not weights.any() else weights.to(device)
-        sensor = {"mosaic": first.mosaic} if first.mosaic else {}
-        x = run(y.to(device), noise=level, luma=luma, confidence=confidence, **sensor)
+        x = run(y.to(device), noise=level, luma=luma, confidence=confidence, **known_of_file)
         parts.append(x.cpu().to(pixels.dtype).mul_(span).add_(low))
     colour = pixels[:, :-1] if first.alpha else pixels
     if (peak := saturation(colour, first.samples.dtype)) is not None:
@@ -185,6 +183,8 @@ def upscale_pages(
     if alpha is not None:
         parts.append(_opacity(alpha.to(device), run, parts[0].shape[2:]).cpu())
     x = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+    if first.samples.dtype.kind != "u":  # the method saw another black level than 0
+        x = keep_sign(x, pixels[:, :1] if first.mosaic else pixels)
     return unstacked(
         x, known, first, [n / m for n, m in zip(x.shape[2:], pixels.shape[2:], strict=True)], corner
     )

@@ -2,30 +2,33 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fsr_torch.closed_form.missing import filled
 from fsr_torch.models.conditions import ROUNDING
-from fsr_torch.models.levels import levels
-from fsr_torch.restore.background import Background, background_for
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.enlarged import Axis, earlier_grid, from_earlier_grid, to_earlier_grid
-from fsr_torch.restore.blur.stated import judge_guess, narrow_kernel, stated_model
+from fsr_torch.restore.blur.stated import narrow_kernel
+from fsr_torch.restore.bounds import keep_sign
 from fsr_torch.restore.frames.burst import Burst, Tracked, Verdict, prepare
 from fsr_torch.restore.frames.pieces import Optics, cut, middle_window
 from fsr_torch.restore.frames.refinement import measure_noise
 from fsr_torch.restore.frames.tracks import Track
-from fsr_torch.restore.luma import LUMA_NOISE, luma_of
-from fsr_torch.restore.methods import noise_level, tune, with_rounding
+from fsr_torch.restore.jpeg import dequantized
+from fsr_torch.restore.judged import Judged
+from fsr_torch.restore.luma import as_solved, luma_of
+from fsr_torch.restore.methods import tune
 from fsr_torch.restore.options import Options, whole_scales
 from fsr_torch.restore.progress import with_bar
-from fsr_torch.restore.sources import MosaicPicture, Picture, TrackedFrames, optics_of
-from fsr_torch.restore.tiles import Source, by_tiles
+from fsr_torch.restore.scene import Scene
+from fsr_torch.restore.sources import MosaicPicture, TrackedFrames, optics_of
+from fsr_torch.restore.tiles import Span, Windowed, by_tiles, kept_of, spans_of
 from fsr_torch.support.tensors import no_autocast
 
 _LEAST_NOISE = 5 * ROUNDING
@@ -46,62 +49,22 @@ class Outcome(NamedTuple):
     """How many pixels of the sensor were left out."""
 
 
-class Scene:
-    """What one frame says of all: its levels, its blur and its noise. y is (B, C, …), without gaps."""
-
-    def __init__(self, y: Tensor, options: Options) -> None:
-        sensor = options.sensor
-        picture = y if sensor is None else sensor.rough(y)
-        self._levels = levels(picture)
-        y, picture = self.stretch(y), self.stretch(picture)
-        stated = (
-            options.kernel,
-            options.blur,
-            options.align,
-            options.padding,
-            options.filter,
-            options.estimator,
-        )
-        self.model, self.guess = stated_model(picture, options.scale, *stated)
-
-        self.noise: Tensor | None = None
-        """With rounding. None leaves it to the method."""
-        if options.noise is not None:
-            self.noise = with_rounding(
-                y.new_full((), options.noise) / (1 if self._levels is None else self._levels[1])
-            )
-        elif sensor is not None:
-            self.noise = sensor.noise(y)
-        if sensor is not None and not sensor.fits(y):
-            warnings.warn(
-                f"the greens of this mosaic do not lie as in {sensor.op.pattern!r}, so its colours will be "
-                "wrong; try the pattern with its rows swapped, or with its columns",
-                stacklevel=5,
-            )
-
-        self.share: Tensor | None = None
-        """With an estimated blur, how much of the way from interpolation to the solve to go."""
-        if self.guess is not None:
-            self.noise, self.share = judge_guess(self.guess, self.noise_of(y))
-
-    def noise_of(self, y: Tensor) -> Tensor:
-        return noise_level(y, self.model.op) if self.noise is None else self.noise
-
-    def stretch(self, y: Tensor) -> Tensor:
-        """To the 0–1 scale."""
-        return y if self._levels is None else (y - self._levels[0].squeeze(0)) / self._levels[1].squeeze(0)
-
-    def unstretch(self, x: Tensor) -> Tensor:
-        return x if self._levels is None else x * self._levels[1] + self._levels[0] / self.model.gain
-
-
 def restore_one(y: Tensor, confidence: Tensor | None, options: Options) -> Tensor:
     """Pictures, mosaics or volumes, (B, C, …), with a confidence of their shape."""
+    y = _without_gaps(y, confidence, options)
+    if options.jpeg is not None:
+        decoded = y
+        y, undone = dequantized(decoded, options.jpeg)
+        options = replace(options, jpeg=None, decoded=decoded, undone=undone)
+    return keep_sign(_restore_on_its_grid(y, confidence, options), y)
+
+
+def _restore_on_its_grid(y: Tensor, confidence: Tensor | None, options: Options) -> Tensor:
     if options.blur == "auto" and y.ndim == 4 and confidence is None and options.align == "centre":
         grids = [earlier_grid(one) for one in y.split(1)]
         if any(grids):
             return torch.cat(
-                [_restore_enlarged(*pair, options) for pair in zip(y.split(1), grids, strict=True)]
+                [_restore_enlarged(y[i, None], grid, options.of_sample(i)) for i, grid in enumerate(grids)]
             )
     return _restore_as_it_is(y, confidence, options)
 
@@ -117,32 +80,12 @@ def _restore_enlarged(y: Tensor, grid: list[Axis] | None, options: Options) -> T
 
 
 def _restore_as_it_is(y: Tensor, confidence: Tensor | None, options: Options) -> Tensor:
-    y = _without_gaps(y, confidence, options)
+    if (sensor := options.sensor) is None:
+        return Judged(y, confidence, y.shape[2:], options).whole(y, confidence, is_the_sample=True)
     scene = Scene(y, options)
     y = scene.stretch(y)
-    model = scene.model
-    sensor = options.sensor
-    if sensor is not None:
-        source = MosaicPicture(y, confidence, model, sensor, options.align)
-        return scene.unstretch(_solve(source, sensor.rough(y), model, scene.noise, options))
-
-    solved, noise = as_solved(y, scene.noise, options)
-    if solved is not y and confidence is not None:
-        confidence = confidence.amin(1, keepdim=True)
-    if (background := background_of(solved, confidence, model, options)) is not None:
-        solved = solved - background.values
-    x = _solve(Picture(solved, confidence, model), solved, model, noise, options, background)
-    x = x if solved is y else x + model.interpolated(y - solved)
-    return scene.unstretch(x if scene.share is None else torch.lerp(model.interpolated(y), x, scene.share))
-
-
-def background_of(
-    y: Tensor, confidence: Tensor | None, model: Acquisition, options: Options
-) -> Background | None:
-    """None unless y is light on a background, and has a stated blur or is to be taken for points."""
-    if options.prior != "sparse" and model.filter:
-        return None
-    return background_for(y, None if confidence is None else confidence > 0, options.prior == "sparse")
+    source = MosaicPicture(y, confidence, scene.model, sensor, options.align)
+    return scene.unstretch(_solve(source, sensor.rough(y), scene.model, scene.noise, options))
 
 
 def restore_several(
@@ -171,7 +114,7 @@ def restore_several(
         model = acquisition(typical, options.scale, kernel, None, options.align, options.padding)
     tracks = list(tracked.tracks.values())
     y = tracks[0].frame.picture[None]
-    solved, noise = as_solved(y, noise, options)
+    solved, noise = as_solved(y, noise, options.luma)
     tracks = tracks if solved is y else [_as_luma(track) for track in tracks]
     optics = optics_of(model, y, options.align)
     if options.sensor is not None and options.noise is None:
@@ -179,9 +122,8 @@ def restore_several(
     source = TrackedFrames(tracks, optics, noise.item())
     x = _solve(source, solved, scene.model, noise, options)
     x = x if solved is y else x + model.interpolated(y - solved)
-    return Outcome(
-        scene.unstretch(x), reference, _final_verdicts(tracked, source), int(tracked.defects.sum())
-    )
+    x = keep_sign(scene.unstretch(x), burst.frame(reference).samples[None])
+    return Outcome(x, reference, _final_verdicts(tracked, source), int(tracked.defects.sum()))
 
 
 def _noise_between_frames(tracks: list[Track], optics: Optics, of_one: Tensor) -> Tensor:
@@ -192,16 +134,16 @@ def _noise_between_frames(tracks: list[Track], optics: Optics, of_one: Tensor) -
 
 
 def _solve(
-    source: Source,
-    picture: Tensor,
-    model: Acquisition,
-    noise: Tensor | None,
-    options: Options,
-    background: Background | None = None,
+    source: Windowed, picture: Tensor, model: Acquisition, noise: Tensor | None, options: Options
 ) -> Tensor:
     """The method is tuned on that picture, which `model` has made."""
-    restore = tune(options.prior, picture, model.op, noise, background)
-    return by_tiles(restore, options.prior, source, options.tile, options.progress)
+    restore = tune(options.prior, picture, model.op, noise)
+
+    def tile(spans: Sequence[Span]) -> Tensor:
+        y, op, confidence, margins = source.window(spans)
+        return kept_of(restore(y, op, confidence), spans, margins)
+
+    return by_tiles(tile, spans_of(source, options.prior, options.tile), options.progress)
 
 
 def _without_gaps(y: Tensor, confidence: Tensor | None, options: Options) -> Tensor:
@@ -210,13 +152,6 @@ def _without_gaps(y: Tensor, confidence: Tensor | None, options: Options) -> Ten
     return torch.stack(
         [prepare(one, weights[0], options.sensor).samples for one, weights in zip(y, confidence, strict=True)]
     )
-
-
-def as_solved(y: Tensor, noise: Any, options: Options) -> tuple[Tensor, Any]:
-    """y itself, or its luma; and the noise of that."""
-    if not options.luma or y.shape[1] != 3:
-        return y, noise
-    return luma_of(y), None if noise is None else noise * LUMA_NOISE
 
 
 def _as_luma(track: Track) -> Track:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fsr_torch.core.geometry import smooth_length
 from fsr_torch.models.kernel_family import filter_kernel, trimmed
+from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import grids, kernel_size, sharp_shape, wraps
 from fsr_torch.operators.resize import ResizeWindow
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
@@ -16,7 +17,7 @@ from fsr_torch.restore.frames.pieces import Optics, cut
 from fsr_torch.restore.frames.refinement import refine_window
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.frames.tracks import Track
-from fsr_torch.restore.tiles import Source, Span, Window
+from fsr_torch.restore.tiles import Source, Span, Window, Windowed
 
 _BLUR_REACH = 6
 """Undoing a blur reaches this many of its widths, and as many samples."""
@@ -27,11 +28,10 @@ _MOST_FRAMES, _LEAST_TILE = 32, 256
 
 
 class Picture(Source):
-    """Pictures or volumes, (B, C, …)."""
+    """The geometry of pictures or volumes like y, (B, C, …)."""
 
-    def __init__(self, y: Tensor, confidence: Tensor | None, model: Acquisition) -> None:
+    def __init__(self, y: Tensor, model: Acquisition) -> None:
         self._y = y
-        self._confidence = confidence
         self._model = model
         self.size, self.scales = y.shape[2:], model.scales
         self.default_tile = 1024 if y.ndim == 4 else 128
@@ -39,18 +39,18 @@ class Picture(Source):
         taps = kernel_size(model.op, y.ndim - 2) or (0,) * (y.ndim - 2)
         self.reaches = [math.ceil(_BLUR_REACH * (s + k)) for s, k in zip(self.scales, taps, strict=True)]
 
-    def window(self, tile: Sequence[Span]) -> Window:
-        at: Any = (..., *(span.samples for span in tile))
-        y, op = self._y[at].contiguous(), self._model.op
-        if y.shape != self._y.shape and any(scale % 1 for scale in self.scales):
-            whole = grids(op, self._y, sharp_shape(op, self._y)[2:])
-            op = ResizeWindow(
-                self._model.filter, [g.window(s.samples, s.pixels) for g, s in zip(whole, tile, strict=True)]
-            )
-        return Window(y, op, _unless_full(self._confidence, at), self._model.margins)
+    def operator(self, tile: Sequence[Span]) -> Degradation:
+        op = self._model.op
+        is_all = all(span.samples == slice(0, n) for span, n in zip(tile, self.size, strict=True))
+        if is_all or not any(scale % 1 for scale in self.scales):
+            return op
+        whole = grids(op, self._y, sharp_shape(op, self._y)[2:])
+        return ResizeWindow(
+            self._model.filter, [g.window(s.samples, s.pixels) for g, s in zip(whole, tile, strict=True)]
+        )
 
 
-class MosaicPicture(Source):
+class MosaicPicture(Windowed):
     """Mosaics, (B, 1, h, w). Each tile is mirrored at its borders, and then has a closed form."""
 
     default_tile = 512
@@ -91,10 +91,10 @@ class MosaicPicture(Source):
             y = y.index_select(dim, index)
             confidence = None if confidence is None else confidence.index_select(dim, index)
         margins = [round(before * scale) for before, scale in zip(self._extensions, self.scales, strict=True)]
-        return Window(y, self._op, _unless_full(confidence, ...), margins)
+        return Window(y, self._op, _unless_full(confidence), margins)
 
 
-class TrackedFrames(Source):
+class TrackedFrames(Windowed):
     """The first track is the reference's."""
 
     def __init__(self, tracks: Sequence[Track], optics: Optics, noise: float) -> None:
@@ -139,6 +139,6 @@ def _mirrored(index: Tensor, n: int, period: int) -> Tensor:
     return image - period * (image >= n)
 
 
-def _unless_full(confidence: Tensor | None, at: Any) -> Tensor | None:
+def _unless_full(confidence: Tensor | None) -> Tensor | None:
     """A solve without one is faster."""
-    return None if confidence is None or (confidence[at] == 1).all() else confidence[at]
+    return None if confidence is None or (confidence == 1).all() else confidence

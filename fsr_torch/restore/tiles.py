@@ -3,17 +3,17 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.models.half_quadratic import HalfQuadratic
 from fsr_torch.models.weights import foreign_network
 from fsr_torch.operators.base import Degradation
-from fsr_torch.restore.methods import Restore
 from fsr_torch.restore.progress import with_bar
 from fsr_torch.support.checks import whole
 
@@ -47,7 +47,7 @@ class Window(NamedTuple):
     """The pixels of its x that lie before the tile, on each axis."""
 
 
-class Source(ABC):
+class Source:
     """Samples that can be solved for in tiles. Its sequences have one value for each axis."""
 
     size: Sequence[int]
@@ -60,22 +60,22 @@ class Source(ABC):
     is_whole = False
     """Whether it takes no tiles."""
 
+
+class Windowed(Source, ABC):
+    """A source that makes each tile's problem itself."""
+
     @abstractmethod
     def window(self, tile: Sequence[Span]) -> Window: ...
 
 
-def by_tiles(
-    restore: Restore, prior: str | nn.Module, source: Source, tile: int | None, progress: bool
-) -> Tensor:
-    """`restore`'s result, `tile` pixels a side at a time."""
-    axes = spans_of(source, prior, tile)
+def by_tiles(solve: Callable[[Sequence[Span]], Tensor], axes: list[list[Span]], progress: bool) -> Tensor:
+    """The whole result. `solve` gives the kept part of one tile."""
     tiles, x = list(product(*axes)), None
     for spans in with_bar(tiles, "tile", progress and len(tiles) > 1):
-        y, op, confidence, margins = source.window(spans)
-        solved = kept_of(restore(y, op, confidence), spans, margins)
+        solved = solve(spans)
         if len(tiles) == 1:
             return solved
-        x = y.new_empty(*solved.shape[:2], *(axis[-1].kept.stop for axis in axes)) if x is None else x
+        x = solved.new_empty(*solved.shape[:2], *(axis[-1].kept.stop for axis in axes)) if x is None else x
         x[:, :, *(span.kept for span in spans)] = solved
     assert x is not None
     return x
@@ -101,6 +101,12 @@ def kept_of(x: Tensor, spans: Sequence[Span], margins: Sequence[int]) -> Tensor:
     return x
 
 
+def nearest_samples(pixels: slice, scale: float, corner: bool) -> Tensor:
+    """On one axis. The last may lie beyond the picture."""
+    places = torch.arange(pixels.start, pixels.stop, dtype=torch.float64, device="cpu")
+    return (places / scale + (0.5 if corner else 0.5 / scale)).long()
+
+
 def _side(tile: int | None, default: int, prior: str | nn.Module) -> int:
     """0 is the whole picture, which is the default for a network that looks at all of it."""
     network = foreign_network(prior)
@@ -110,7 +116,7 @@ def _side(tile: int | None, default: int, prior: str | nn.Module) -> int:
     if (side := whole("tile", tile, least=0)) and refuses:
         warnings.warn(
             f"this network looks at the whole picture, so tiles of {tile} may show seams; leave the tile out",
-            stacklevel=7,
+            stacklevel=2,
         )
     return side
 

@@ -6,6 +6,6 @@ SHIPPED = ("prior", "unrolled")
 FOR_MOSAICS = "mosaic"
 """The shipped network that serves mosaics in place of "unrolled"."""
 METHODS = ("l2", "gradient", "tv", "wavelet", "sparse", *SHIPPED)
-SUFFIXES = ("png", "jpg", "tif", "webp", "bmp", "npy", "nii")
+SUFFIXES = ("png", "jpg", "tif", "webp", "bmp", "npy", "nii", "gif", "hdr")
 MOST_PIXELS, MOST_STREAMED_PIXELS = 250_000_000, 5_000_000_000
 """The default limits of a result that is held in memory, and of one that is written in tiles."""

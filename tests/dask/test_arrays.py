@@ -53,16 +53,17 @@ def test_it_is_upscale_to_within_a_level(scale, options, photo):
 def test_the_chunks_change_no_sample(band, chunks):
     expected = upscale(band, 2, **QUICK).compute()
     assert expected.dtype == np.uint16
-    assert np.array_equal(upscale(da.from_array(band, chunks), 2, **QUICK), expected)
+    assert np.array_equal(upscale(da.from_array(band, chunks), 2, **QUICK).compute(), expected)
 
 
 def test_bands_have_levels_of_their_own_and_times_share_them(band):
     first = np.stack([band, band // 40])
     series = np.stack([first, first]).transpose(2, 0, 3, 1)
-    x = upscale(zarr.array(series, chunks=(64, 1, 64, 2)), 2, axes="YTXC", noise=0, tile=160).compute()
+    stated = {"noise": 0, "filter": "bicubic"}
+    x = upscale(zarr.array(series, chunks=(64, 1, 64, 2)), 2, axes="YTXC", tile=160, **stated).compute()
     assert np.array_equal(x[:, 0], x[:, 1])
     for i, counts in enumerate(first):
-        expected = whole(counts[None].astype(np.float32), 2, noise=0)[0].clip(0)
+        expected = whole(counts[None].astype(np.float32), 2, **stated)[0].clip(0)
         assert np.abs(x[:, 0, :, i] - expected).max() < LEVEL * np.ptp(counts) + 1
 
 
@@ -135,7 +136,7 @@ def test_coordinates_and_attributes_follow_the_scale(band, align):
     attributes = {"transform": transform, "res": (10, 20), "_FillValue": 0, "units": "counts"}
     y = xr.DataArray(band[None], coordinates, ("band", "y", "x"), "reflectance", attributes)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fsr_torch.restore.blur.stated.check_sharpness", lambda *_: None)
+        patch.setattr("fsr_torch.restore.blur.stated.check_against_picture", lambda *_: None)
         x = upscale(y, (2, 3), blur=1, align=align, method="l2")
     assert (x.name, x.dims, x.shape, x.units, x.band.item()) == (
         y.name,

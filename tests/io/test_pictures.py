@@ -141,9 +141,9 @@ def test_a_truncated_file_is_refused(tmp_path, suffix, capfd):
 
 def test_what_is_no_single_picture(tmp_path):
     frames = [Image.fromarray(noise(4, 4) + i) for i in range(2)]
-    for name, message in (("a.png", "animation"), ("a.tif", "2 pages")):
+    for name in ("a.png", "a.tif"):
         frames[0].save(tmp_path / name, save_all=True, append_images=frames[1:])
-        with pytest.raises(ValueError, match=message):
+        with pytest.raises(ValueError, match="2 pages"):
             read_colour(tmp_path / name)
     for array, message in ((np.full((2, 2), np.nan), "4 of its samples are NaN"), (np.ones(3), "shape is")):
         np.save(tmp_path / "a.npy", array)

@@ -73,6 +73,7 @@ def test_the_true_filter_helps(photo):
 
 
 def test_luma_leaves_colour_to_interpolation(photo):
+    photo = 0.2 + 0.6 * photo  # so that no colour is cut at 0
     y = bicubic(photo, (48, 48))
     x, plain = fsr.upscale(y, 4, luma=True), bicubic(y, (192, 192))
     dense.assert_near(x.diff(dim=1)[..., 8:-8, 8:-8], plain.diff(dim=1)[..., 8:-8, 8:-8], 1e-5)

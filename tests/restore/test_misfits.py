@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 
 import fsr_torch as fsr
+from fsr_torch.lightning.chance import compressed
 from fsr_torch.metrics import psnr
 
 BELL = fsr.kernels.gaussian(21, 1.5)
@@ -70,3 +71,24 @@ def test_sound_kernels_get_no_warning(make, scale, photo, recwarn):
     kernel = make()
     fsr.upscale(blurred(photo[:, :1], kernel, scale), scale, method="l2", kernel=kernel, align="corner")
     assert [str(warning.message) for warning in recwarn if warning.category is UserWarning] == []
+
+
+TWO_BEADS = (BELL + 0.7 * BELL.roll((4, 3), (0, 1))) / 1.7
+SHAKE = fsr.kernels.motion(15, length=11, angle=30)
+
+
+@pytest.mark.parametrize("scale", [1, 2])
+@pytest.mark.parametrize(
+    ("true", "stated"), [(BELL, TWO_BEADS), (SHAKE, SHAKE.flip(0))], ids=["a second bead", "a mirrored shake"]
+)
+def test_a_kernel_that_does_not_explain_the_picture(true, stated, scale, photo):
+    with pytest.warns(UserWarning, match=r"does not explain the picture|another picture's, or turned"):
+        fsr.upscale(blurred(photo, true, scale), scale, method="l2", kernel=stated, align="corner")
+
+
+@pytest.mark.parametrize("quality", [None, 50, 90])
+@pytest.mark.parametrize("kernel", [SHAKE, (BELL.roll(-3, 1) + BELL.roll(3, 1)) / 2], ids=["shake", "double"])
+def test_a_true_kernel_with_dips_passes_even_in_a_jpeg(kernel, quality, photo):
+    y = blurred(photo, kernel)
+    y = y if quality is None else compressed(y[0], quality)[None]
+    assert psnr(fsr.upscale(y, 1, kernel=kernel, jpeg=quality), photo) > psnr(y, photo) + 2

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+import tifffile
 import torch
 from lightning import Trainer
 from lightning.pytorch.accelerators import CPUAccelerator
@@ -104,3 +105,21 @@ def test_physics_takes_its_kernel_along():
     x = torch.rand(1, 3, 12, 16)
     with Accelerator():
         assert_same(restore(DEVICE), restore("cpu"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["in.jpg", "sun.tif", "jagged.png", "animation.png"])
+def test_real_pictures(name, photo, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    small = fsr.Resize(4)(photo).clamp(0, 1)
+    to_image(small).save("in.jpg", quality=60)
+    to_image(photo[..., ::4, ::4]).save("jagged.png")
+    to_image(small).save("animation.png", save_all=True, append_images=[to_image(small.flip(3))])
+    small[..., 5:8, 5:8] = 1000
+    tifffile.imwrite("sun.tif", small[0].movedim(0, 2).numpy(), photometric="rgb")
+    with Accelerator() as accelerator:
+        command(f"upscale {name} -s 2 -o there.tif --device {DEVICE}")
+    assert accelerator.operations.total() > 100
+    command(f"upscale {name} -s 2 -o here.tif")
+    there, here = (tifffile.imread(path).astype(float) for path in ("there.tif", "here.tif"))
+    assert there == pytest.approx(here, abs=0.1 if name == "sun.tif" else 1, rel=0.01)

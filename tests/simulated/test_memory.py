@@ -10,7 +10,7 @@ from fsr_torch.io.files import read_colour, to_image
 from tests.accelerator import DEVICE, Accelerator
 
 pytestmark = pytest.mark.usefixtures("tf32")
-UPSCALE = "upscale in.png -s 2 --method prior --noise 0.01"
+UPSCALE = "upscale in.png -s 2 --method prior --noise 0.01 --filter bicubic"
 
 
 @pytest.fixture

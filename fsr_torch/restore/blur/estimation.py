@@ -100,18 +100,30 @@ def _guess(network: BlurEstimator, y: Tensor, scales: list[int], quick: bool) ->
 
 def _crops(y: Tensor, most: int) -> Tensor | None:
     """(1, N, h, w) of the brightness, where there is most detail."""
+    crops = _candidates(y[:3]).mean(1)
+    crops = crops[crops.isfinite().flatten(1).all(1)][None]
+    if not crops.shape[1]:
+        return None
+    if (found := levels(crops)) is not None:
+        crops = (crops - found[0]) / found[1]
+    return crops[:, _roughest(crops[0], most)]
+
+
+def detailed_crops(y: Tensor, most: int) -> Tensor:
+    """(N, C, h, w) of a picture (C, H, W), where there is most detail."""
+    crops = _candidates(y)
+    return crops[_roughest(crops.mean(1), most)]
+
+
+def _roughest(crops: Tensor, most: int) -> Tensor:
+    return roughness(crops[None])[0].topk(min(most, len(crops))).indices
+
+
+def _candidates(y: Tensor) -> Tensor:
     sides = [min(n, _SIDE) for n in y.shape[1:]]
     counts = [min(-(-n // _SIDE), _CANDIDATES) for n in y.shape[1:]]
     starts = [
         [(n - side) * i // max(k - 1, 1) for i in range(k)]
         for n, side, k in zip(y.shape[1:], sides, counts, strict=True)
     ]
-    crops = torch.stack(
-        [working(y[:3, i : i + sides[0], j : j + sides[1]]).mean(0) for i, j in product(*starts)]
-    )
-    crops = crops[crops.isfinite().flatten(1).all(1)][None]
-    if not crops.shape[1]:
-        return None
-    if (found := levels(crops)) is not None:
-        crops = (crops - found[0]) / found[1]
-    return crops[:, roughness(crops)[0].topk(min(most, crops.shape[1])).indices]
+    return torch.stack([working(y[:, i : i + sides[0], j : j + sides[1]]) for i, j in product(*starts)])

@@ -13,7 +13,7 @@ from fsr_torch.operators.blur import check_kernel, taps
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.estimation import Weights, guess_blur
 from fsr_torch.restore.blur.misfits import check_width, correct_kernel
-from fsr_torch.restore.blur.too_sharp import check_sharpness
+from fsr_torch.restore.blur.spectrum import check_against_picture
 from fsr_torch.support.checks import check_choice, check_device, per_axis
 
 # These did best on blurred copies of the training pictures. Pairs are for a true kernel and for a camera.
@@ -37,6 +37,7 @@ def stated_model(
     padding: str,
     filter: str | None,
     estimator: Weights,
+    least_noise: Tensor | float,
 ) -> tuple[Acquisition, Guess | None]:
     """The model, and the guess behind it if its kernel was estimated."""
     if isinstance(blur, str):
@@ -55,7 +56,7 @@ def stated_model(
     model = acquisition(y, scale, kernel, blur, align, padding, filter)
     if (stated := getattr(model.op, "kernel", None)) is not None:
         check_width(stated, [round(n * s) for n, s in zip(y.shape[2:], model.scales, strict=True)])
-        check_sharpness(y, model.op)
+        check_against_picture(y, model.op, least_noise)
     return model, None
 
 

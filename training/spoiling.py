@@ -1,0 +1,163 @@
+"""Random ways in which a picture differs from a plain reduction. Each takes (1, 3, H, W) on the 0–1 scale.
+
+Each `uniform` is the range in which real pictures differ in that respect.
+"""
+
+import io
+from collections.abc import Callable
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from PIL import Image, ImageFilter
+from torch import Tensor
+
+from fsr_torch import Resize
+from fsr_torch.io.files import to_image
+from fsr_torch.io.picture import to_tensor
+from fsr_torch.lightning.cameras import softened
+from fsr_torch.lightning.chance import happens, pick, uniform
+from fsr_torch.support.tensors import local_max
+
+_BAYER = torch.tensor([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]]) / 16 - 15 / 32
+
+
+def reduced_otherwise(x: Tensor, scale: int) -> Tensor:
+    kind = pick(
+        ("box", "lanczos", "bilinear", "soft", "soft", "light", "aliased", "aliased", "point", "point")
+    )
+    size = [n // scale for n in x.shape[2:]]
+    if kind == "soft":
+        return Resize(scale)(softened(x, scale * uniform(0.2, 0.9)))
+    if kind == "light":
+        return Resize(scale)(x**2.2).clamp_min(0) ** (1 / 2.2)
+    if kind == "aliased":
+        return F.interpolate(x, size, mode=pick(("bilinear", "bicubic")))
+    if kind == "point":
+        return F.interpolate(x, size, mode="nearest-exact")
+    return Resize(scale, kind)(x)
+
+
+def sharpened(y: Tensor) -> Tensor:
+    detail = y - softened(y, 0.45 * 7 ** uniform())
+    if happens(0.2):  # a band, as deconvolution raises it
+        detail = softened(detail, uniform(0.4, 0.8))
+    if happens(0.3):
+        detail = detail.mean(1, keepdim=True)
+    if happens(0.3):
+        detail = F.softshrink(detail, uniform(0, 4 / 255))
+    sharp = y + 0.3 * 8 ** uniform() * detail
+    if happens(0.2):  # a limit on the halos
+        sharp = torch.lerp(sharp.clamp(-local_max(-y, 1), local_max(y, 1)), sharp, uniform(0, 0.7))
+    return sharp
+
+
+def with_impulses(y: Tensor) -> Tensor:
+    like = y if happens(0.5) else y[:, :1]
+    values = torch.rand_like(like)
+    is_hit = torch.rand_like(like) < 0.001 * 40 ** uniform()
+    return torch.where(is_hit, pick((values, values.round(), torch.ones_like(values))), y)
+
+
+def striped(y: Tensor) -> Tensor:
+    rows = torch.arange(y.shape[2])[:, None]
+    wave = (2 * torch.pi * rows / pick((2, 2, 3, uniform(2, 5)))).cos()
+    pattern = uniform(0.01, 0.06) * pick((wave, torch.randn(len(rows), 1)))
+    pattern = pattern.T if happens(0.5) else pattern
+    return y + pattern * pick((torch.ones_like(y), 2 * y))
+
+
+def interlaced(y: Tensor) -> Tensor:
+    is_odd = torch.arange(y.shape[2])[:, None] % 2 == 1
+    return torch.where(is_odd, y.roll(pick((1, 1, 2, 3)), 3), y)
+
+
+def fringed(y: Tensor) -> Tensor:
+    """Red and blue are moved apart, by up to a pixel."""
+    dim = pick((2, 3))
+    moved = torch.cat([y[:, :1].roll(1, dim), y[:, 1:2], y[:, 2:].roll(-1, dim)], 1)
+    return torch.lerp(y, moved, pick((1, uniform(0.3, 1))))
+
+
+def pixelated(y: Tensor) -> Tensor:
+    small = F.interpolate(y, scale_factor=1 / pick((2, 3, uniform(1.1, 2))), mode="bicubic", antialias=True)
+    return F.interpolate(small, y.shape[2:], mode="nearest-exact")
+
+
+def filtered_by_rank(y: Tensor) -> Tensor:
+    return _from_image(to_image(y).filter(ImageFilter.RankFilter(3, pick((4, 4, 4, 2, 6)))))
+
+
+def pixel_art(y: Tensor) -> Tensor:
+    """Flat colours with hard edges, in place of y."""
+    cell = pick((1, 1, 2, 3, 4, 8))
+    side = -(-y.shape[2] // cell)
+    field = softened(torch.rand(1, pick(range(2, 9)), side, side), uniform(0.3, 3))
+    colours = torch.rand(field.shape[1], 3)[field.argmax(1)].movedim(3, 1)
+    return F.interpolate(colours, scale_factor=cell)[..., : y.shape[2], : y.shape[3]]
+
+
+def with_white_noise(y: Tensor) -> Tensor:
+    strength = y.clamp_min(0) ** pick((0, 0, 0.5, 1))
+    return y + 0.1 * uniform(0.15, 1) ** 2 * strength * torch.randn_like(y)
+
+
+def with_grain(y: Tensor) -> Tensor:
+    """Noise that neighbours or colours share."""
+    grain = softened(torch.randn_like(y), uniform(0.2, 0.9))
+    grey = grain.mean(1, keepdim=True)
+    grain = pick((grain, grey, grey, grain - grey))
+    return y + 0.06 * uniform(0.25, 1) ** 2 * grain / grain.std()
+
+
+def with_few_colours(y: Tensor) -> Tensor:
+    image = to_image(y)
+    dither = pick((Image.Dither.FLOYDSTEINBERG, Image.Dither.FLOYDSTEINBERG, Image.Dither.NONE))
+    if happens(0.3):
+        return _from_image(image.convert("P", dither=dither))  # the web's 216
+    palette = image.quantize(pick((4, 8, 16, 32, 64)), Image.Quantize.FASTOCTREE)
+    return _from_image(image.quantize(palette=palette, dither=dither))
+
+
+def with_few_levels(y: Tensor) -> Tensor:
+    steps = pick((3, 5, 7, 7, 15, 15, 31))
+    pattern = _BAYER.repeat(y.shape[2] // 4, y.shape[3] // 4) * happens(0.6)
+    return (y * steps + pattern).round() / steps
+
+
+def coded(y: Tensor) -> Tensor:
+    """By a lossy codec, of which the file says nothing."""
+    file = io.BytesIO()
+    to_image(y.roll((3, 5), (2, 3))).save(
+        file, pick(("WEBP", "JPEG", "JPEG")), quality=pick(range(30, 95)), method=1
+    )
+    return _from_image(Image.open(file)).roll((-3, -5), (2, 3))
+
+
+def _from_image(image: Image.Image) -> Tensor:
+    return to_tensor(np.asarray(image.convert("RGB")))
+
+
+Spoil = Callable[[Tensor], Tensor]
+MISFITS: tuple[Spoil, ...] = (
+    *[sharpened] * 16,
+    *(
+        with_impulses,
+        with_impulses,
+        striped,
+        striped,
+        interlaced,
+        fringed,
+        pixelated,
+        filtered_by_rank,
+        pixel_art,
+    ),
+)
+"""What no level of noise explains."""
+NOISES: tuple[Spoil, ...] = (with_white_noise, with_grain, with_few_colours, with_few_levels, coded) * 2 + (
+    with_few_colours,
+    with_grain,
+    coded,
+    coded,
+)
+"""What a network removes if it is told how strong it is."""
