@@ -1,9 +1,11 @@
 """`python -m training.inspector fit --config training/recipes/inspector/shipped.yaml`"""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
+from safetensors.torch import load_file
 from torch import Tensor, nn
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
@@ -17,7 +19,7 @@ from training.helpers import HelperData, HelperTraining
 
 _SIDE = 56
 _SCALES = (2, 2, 2, 3, 4)
-_OTHER_REDUCTION, _MISFIT, _NOISY, _GREY, _FAINT = 0.3, 0.55, 0.3, 0.08, 0.15
+_OTHER_REDUCTION, _MISFIT, _NOISY, _GREY, _FAINT = 0.3, 0.55, 0.4, 0.08, 0.15
 """Shares of the spoilt samples."""
 _NOISE_WEIGHT, _FLAWS_WEIGHT = 0.25, 1.0
 _FAINT_FLAWS = 2 / 255
@@ -82,8 +84,10 @@ class InspectorData(HelperData):
 class Inspection(HelperTraining):
     """A further layer must draw the flaws from the inspector's features, which teaches far faster."""
 
-    def __init__(self, lr: float = 3e-3, weight_decay: float = 0.02) -> None:
+    def __init__(self, lr: float = 3e-3, weight_decay: float = 0.02, weights: Path | None = None) -> None:
         super().__init__(Inspector(), lr, weight_decay)
+        if weights is not None:
+            self.network.load_state_dict(load_file(weights))
         self.draw_flaws = nn.Sequential(nn.Conv2d(WIDTHS[1], 4, 3, padding=1), nn.PixelShuffle(2))
 
     def training_step(self, batch: Spoilt) -> Tensor:

@@ -126,12 +126,11 @@ def with_few_levels(y: Tensor) -> Tensor:
 
 
 def coded(y: Tensor) -> Tensor:
-    """By a lossy codec, of which the file says nothing."""
-    file = io.BytesIO()
-    to_image(y.roll((3, 5), (2, 3))).save(
-        file, pick(("WEBP", "JPEG", "JPEG")), quality=pick(range(30, 95)), method=1
-    )
-    return _from_image(Image.open(file)).roll((-3, -5), (2, 3))
+    """By a lossy codec, with its blocks anywhere."""
+    file, shifts = io.BytesIO(), [pick(range(16)) for _ in range(2)]
+    kind, quality = pick(("WEBP", "JPEG", "JPEG", "JPEG")), pick(range(25, 96))
+    to_image(F.pad(y, (shifts[1], 0, shifts[0], 0), "reflect")).save(file, kind, quality=quality, method=1)
+    return _from_image(Image.open(file))[..., shifts[0] :, shifts[1] :]
 
 
 def _from_image(image: Image.Image) -> Tensor:
@@ -154,10 +153,9 @@ MISFITS: tuple[Spoil, ...] = (
     ),
 )
 """What no level of noise explains."""
-NOISES: tuple[Spoil, ...] = (with_white_noise, with_grain, with_few_colours, with_few_levels, coded) * 2 + (
-    with_few_colours,
-    with_grain,
-    coded,
-    coded,
+NOISES: tuple[Spoil, ...] = (
+    *[coded] * 8,
+    *[with_few_colours, with_grain] * 3,
+    *[with_white_noise, with_few_levels] * 2,
 )
 """What a network removes if it is told how strong it is."""

@@ -48,10 +48,10 @@ def _is_photo(y: Tensor) -> bool:
         return False
     if most - least >= _FAINT_SPAN or most == least:
         return True
-    return has_eight_bits(y)
+    return bool(is_of_eight_bits(y).all())
 
 
-def has_eight_bits(y: Tensor) -> bool:
-    """Whether all its values are levels of an 8-bit file."""
+def is_of_eight_bits(y: Tensor) -> Tensor:
+    """Which of its values are levels of an 8-bit file."""
     levels = y * 255
-    return (levels - levels.round().clamp(0, 255)).abs().max().item() < 1e-4
+    return (levels - levels.round().clamp(0, 255)).abs() < 1e-4

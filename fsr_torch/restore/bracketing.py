@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fsr_torch.models.levels import has_eight_bits, photo_range
+from fsr_torch.models.levels import is_of_eight_bits, photo_range
 from fsr_torch.support.tensors import local_max
 
 _BULKS = (0.99, 8), (0.9, 32)
@@ -58,7 +58,12 @@ def _exposure(y: Tensor) -> tuple[float, float, float]:
     """The fields of `Exposure`, for one picture."""
     least, most = (value.item() for value in torch.aminmax(y))
     values = y.flatten()[:: y.numel() // _SAMPLES + 1].cpu()
-    if has_eight_bits(values) or (found := _dwarfed(values, least, most)) is None:
+    # Eight bits hide nothing below their steps. Filled-in samples lie between those, so most must do.
+    telling = values[(values != 0) & (values != 1)]
+    if (
+        2 * is_of_eight_bits(telling).sum() >= len(telling)
+        or (found := _dwarfed(values, least, most)) is None
+    ):
         return 0, least, most - least or 1
     centre, distance = found
     return 1, *photo_range(y.where((y - centre).abs() <= distance, centre))

@@ -14,29 +14,37 @@ from fsr_torch.restore.methods import with_rounding
 from fsr_torch.restore.sampling import sample_of
 from fsr_torch.support.tensors import no_autocast
 
-_LEAST_SIDE, _CROPS = 16, 16
+_LEAST_SIDE = 16
+_SAMPLES_FOR_A_CROP, _FEWEST_CROPS, _MOST_CROPS = 2 * 64**2, 3, 32
+"""So it looks at about half of a small picture, which takes a twentieth of the time of a solve at ×2."""
 # These did best on spoilt and on clean reductions of the training pictures.
-_NO_FIT, _FULL_FIT = 0.35, 0.8
-"""The inspector's fit at which nothing of the solve is kept, and at which all is."""
+_STRICT, _LENIENT = (0.6, 0.9), (0.5, 0.78)
+"""The inspector's fit at which nothing of the solve is kept, and at which all is. It is less sure of a sound
+picture under noise or JPEG and at large scales, so there the second pair serves."""
+_LARGE_SCALE = 3
 _CLEAR_NOISE, _UNNOTICED = 3 / 255, 1.3
 """Its noise counts if it passes the first, and the estimate of white noise by the second factor."""
 
 
 @torch.no_grad()
-def inspect(y: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+def inspect(y: Tensor, white: Tensor, scale: float, decoded: Tensor | None) -> tuple[Tensor, Tensor]:
     """The noise level, and how much of the way from interpolation to the solve to go; each (B, 1, 1, 1).
 
-    y is (B, C, h, w) on the 0–1 scale, and `white` is the level of its white noise.
+    y is (B, C, h, w) on the 0–1 scale, and `white` is the level of its white noise. If it was a JPEG,
+    `decoded` is what it was then, which is what the inspector knows.
     """
     if min(y.shape[2:]) < _LEAST_SIDE:
         return white, torch.ones_like(white)
     network = shipped_helper(Inspector, y.dtype, y.device)
     with no_autocast(y):
-        findings = [network(_crops(one)) for one in y]
+        findings = [network(_crops(one)) for one in (y if decoded is None else decoded)]
     fit = torch.cat([found.fit for found in findings]).view(-1, 1, 1, 1)
     noise = with_rounding(torch.cat([found.noise for found in findings]).view(-1, 1, 1, 1))
-    is_noisier = noise > (_UNNOTICED * white).clamp_min(_CLEAR_NOISE)
-    return torch.where(is_noisier, noise, white), ((fit - _NO_FIT) / (_FULL_FIT - _NO_FIT)).clamp(0, 1)
+    noise = torch.where(noise > (_UNNOTICED * white).clamp_min(_CLEAR_NOISE), noise, white)
+
+    strict, lenient = (((fit - none) / (full - none)).clamp(0, 1) for none, full in (_STRICT, _LENIENT))
+    is_unsure = (noise > _CLEAR_NOISE) | (decoded is not None or scale >= _LARGE_SCALE)
+    return noise, torch.where(is_unsure, lenient, strict)
 
 
 def _crops(y: Tensor) -> Tensor:
@@ -44,4 +52,5 @@ def _crops(y: Tensor) -> Tensor:
     # From the windows by which it would be judged if it were streamed, so that both ways agree.
     (sample,), _ = sample_of(lambda _, window: (y[None, :, *window], None), (), y.shape[1:])
     sample = sample if len(sample) == 3 else sample.mean(0, keepdim=True)
-    return detailed_crops(sample, _CROPS).expand(-1, 3, -1, -1)[None]
+    count = min(max(sample[0].numel() // _SAMPLES_FOR_A_CROP, _FEWEST_CROPS), _MOST_CROPS)
+    return detailed_crops(sample, count).expand(-1, 3, -1, -1)[None]

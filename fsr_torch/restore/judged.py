@@ -30,6 +30,7 @@ _EXPOSURES = 3
 """The most that a picture is restored at."""
 _GAIN = 4
 """A line may be this many times stronger than y shows it, for each pixel that it is spread over."""
+_FAINT = 1e-3
 _SCATTERED = 0.02
 """Gaps are scattered if that share of the samples lie at the edge of one."""
 _SPILL = 1
@@ -51,15 +52,16 @@ class Judged:
         self._size = size
         self._scene = scene = Scene(sample, options)
         y = scene.stretch(sample)
-        self._share, self._fit, noise = scene.share, None, scene.noise
         self._noise = scene.noise_of(y)
-        if not isinstance(options.prior, str) and not options.luma:  # the rest judge the noise themselves
-            noise = self._noise
+        self._share, self._fit = scene.share, None
+        is_estimated_later = isinstance(options.prior, str) or options.luma  # with μ, or from the luma
+        noise = scene.noise if is_estimated_later else self._noise
+
         if options.needs_inspection and y.ndim == 4 and not _has_scattered_gaps(confidence):
-            # The inspector knows JPEGs as they are decoded.
-            found, self._fit = inspect(y if options.decoded is None else options.decoded, self._noise)
+            scale = max(scene.model.scales)
+            found, self._fit = inspect(y, self._noise, scale, options.decoded)
             noise = found if scene.noise is None else noise
-            self._share = self._fit if max(scene.model.scales) > 1 and (self._fit < 1).any() else None
+            self._share = self._fit if scale > 1 and (self._fit < 1).any() else None
 
         solved, noise = as_solved(y, noise, options.luma)
         self._background = self._background_of(solved, _as_that_of(confidence, solved))
@@ -67,7 +69,12 @@ class Judged:
             solved = solved - self._background.values
         self._restore = tune(options.prior, solved, scene.model.op, noise, self._background)
 
-        self._exposure = longer_exposure(sample) if exposures > 1 and self._background is None else None
+        # A background has its own cure for ringing, and a kernel that sums to 0 leaves no levels to keep.
+        self._has_levels = self._background is None and bool(
+            torch.as_tensor(scene.model.gain).gt(_FAINT).all()
+        )
+        may_be_dwarfed = exposures > 1 and self._has_levels and options.decoded is None
+        self._exposure = longer_exposure(sample) if may_be_dwarfed else None
         if self._exposure is not None:
             known = None if options.noise is None else options.noise / self._exposure.span
             with warnings.catch_warnings(action="ignore"):  # they have been given, or come of the clipping
@@ -81,6 +88,8 @@ class Judged:
         return spans_of(self._source(torch.empty(0)), self._options.prior, self._options.tile)
 
     def whole(self, y: Tensor, confidence: Tensor | None, is_the_sample: bool = False) -> Tensor:
+        """The result for a picture that is in memory."""
+
         def tile(spans: Sequence[Span]) -> Tensor:
             at: Any = (..., *(span.samples for span in spans))
             own = None if confidence is None or (confidence[at] == 1).all() else confidence[at]
@@ -98,7 +107,7 @@ class Judged:
         """
         stretched = self._scene.stretch(y)
         x = self._solved(stretched, confidence, spans, ground)
-        if self._background is None:  # which has its own cure for ringing
+        if self._has_levels:
             x = self._bounded(x, stretched, confidence, spans)
         x = self._scene.unstretch(x)
         if self._exposure is None:
@@ -115,9 +124,8 @@ class Judged:
             span, samples = spans[axis], self._size[axis]
             scale = round(samples * self._scene.model.scales[axis]) / samples
             sources = nearest_samples(span.kept, scale, corner) - span.samples.start
-            values = values.index_select(
-                2 + axis, sources.clamp(0, values.shape[2 + axis] - 1).to(values.device)
-            )
+            sources = sources.clamp(0, values.shape[2 + axis] - 1)
+            values = values.index_select(2 + axis, sources.to(values.device))
         return values
 
     def _solved(
@@ -143,11 +151,10 @@ class Judged:
         if self._options.luma and x.shape[1] == 3:  # the colour stays as it was interpolated
             luma = luma_of(y)
             return x + self._bounded(luma_of(x), luma, _as_that_of(confidence, luma), spans) - luma_of(x)
-        spread = max(self._scene.model.scales) * (1 + self._blur_reach)
+        model = self._scene.model
+        spread = max(model.scales) * (1 + self._blur_reach)
         gain = _GAIN * spread * (1 if self._fit is None else self._fit)
-        least, most = local_bounds(
-            y / self._scene.model.gain, confidence, self._noise, self._blur_reach, gain
-        )
+        least, most = local_bounds(y / model.gain, confidence, self._noise, self._blur_reach, gain)
         return x.to(y.dtype).clamp(self.nearest(least, spans), self.nearest(most, spans))
 
     @property

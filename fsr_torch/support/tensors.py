@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import reduce
 from typing import Any
 
 import torch
@@ -194,6 +193,11 @@ def local_max(x: Tensor, radius: int) -> Tensor:
         return torch.nn.functional.max_pool2d(x, (1, side), 1, (0, radius))
     for dim in spatial(x):
         n = x.shape[dim]
-        padded = x.index_select(dim, torch.arange(-radius, n + radius, device=x.device).clamp(0, n - 1))
-        x = reduce(torch.maximum, (padded.narrow(dim, i, n) for i in range(2 * radius + 1)))
+        x = torch.cat([*[x.narrow(dim, 0, 1)] * radius, x, *[x.narrow(dim, n - 1, 1)] * radius], dim)
+        covered = 1
+        while (rest := 2 * radius + 1 - covered) > 0:  # each pass doubles the window
+            shift = min(covered, rest)
+            length = n + rest - shift
+            x = torch.maximum(x.narrow(dim, 0, length), x.narrow(dim, shift, length))
+            covered += shift
     return x

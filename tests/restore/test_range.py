@@ -101,3 +101,10 @@ def test_signed_data_is_not_held_at_zero():
     y = fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.0), 1, "reflect")(x)
     assert y[..., 40:].min() > 0
     assert fsr.upscale(y, 1, blur=1.0, method="l2")[..., 70].max() < -0.1
+
+
+def test_a_kernel_that_sums_to_zero_sets_no_bounds():
+    laplacian = torch.tensor([[0.0, -1, 0], [-1, 4, -1], [0, -1, 0]])
+    with pytest.warns(UserWarning, match="kernel"):
+        x = fsr.upscale(torch.rand(1, 1, 32, 32) - 0.5, 1, kernel=laplacian, method="gradient")
+    assert x.isfinite().all()

@@ -1,4 +1,5 @@
 # The shipped inspector. Add --data.folders '[gb82, kodak, cid22, clic, t91]'.
+# A second run followed, with --model.weights FILE --model.lr 2e-3 --data.seed 2 --trainer.max_epochs 20.
 data:
   patch_size: 224
   batch_size: 12
