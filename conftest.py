@@ -1,5 +1,7 @@
 """Set-up that the tests and the examples in docstrings share."""
 
+from importlib.util import find_spec
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -10,6 +12,8 @@ from benchmarks.timing import choose_device
 from fsr_torch.support.compat import CAN_COMPILE
 
 collect_ignore = [] if CAN_COMPILE else ["fsr_torch/core/autograd/compiled.py"]
+if find_spec("triton") is None:
+    collect_ignore += ["fsr_torch/native/triton/kernels.py", "tests/native/spills.py"]
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +20,11 @@ from fsr_torch.io.formats import format_of
 from fsr_torch.io.picture import Picture, to_samples, white
 from fsr_torch.restore.frames.burst import Verdict
 from fsr_torch.restore.frames.defects import hot_pixels
+from fsr_torch.restore.frames.registration import check_frames
 from fsr_torch.restore.frames.sensor import Sensor
-from fsr_torch.restore.fusion import Used, fuse
+from fsr_torch.restore.fusion import Used, scales_for_frames
+from fsr_torch.restore.options import Options
+from fsr_torch.restore.pipeline import restore_several
 
 _LISTED = 24
 """Longer lists of frames are cut short."""
@@ -62,8 +64,19 @@ def write(chosen: Chosen, settings: Settings, dark: Path | None, output: Path) -
         frames, confidence = fields.split(
             y.transpose(1, 2), None if confidence is None else confidence.transpose(1, 2)
         )
-        function = partial(fuse, reference=fields.frames.index(chosen.reference), report=reports.append)
-        return settings.run(function, frames, y[:, :, chosen.reference], confidence=confidence, **options)
+
+        @torch.no_grad()
+        def fuse(frames: Tensor, confidence: Tensor | None, told: Options) -> Tensor:
+            told = replace(told, scale=scales_for_frames(told.scale, told.prior))
+            reference = fields.frames.index(chosen.reference)
+            outcome = restore_several(
+                frames[0], None if confidence is None else confidence[0], reference, told
+            )
+            reports.append(Used(outcome))
+            return outcome.x
+
+        check_frames(frames)
+        return settings.run(fuse, frames, y[:, :, chosen.reference], confidence, **options)
 
     (page,) = changed(lambda _: settings.pages(pages, run, reference=chosen.reference), pages[:1], False)
     if page.samples.dtype != dtype:

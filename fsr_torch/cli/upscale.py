@@ -4,13 +4,14 @@ import hashlib
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from fsr_torch.cli.batch import Change
@@ -22,13 +23,16 @@ from fsr_torch.io.picture import Picture, to_tensor
 from fsr_torch.models.weights import foreign_network
 from fsr_torch.restore.blur.estimation import guess_blur, is_soft
 from fsr_torch.restore.frames.sensor import Sensor
-from fsr_torch.restore.function import upscale
+from fsr_torch.restore.function import finite_samples
 from fsr_torch.restore.judged import Judged
 from fsr_torch.restore.options import Options, choose_prior
 from fsr_torch.restore.pictures import upscale_labels, upscale_pages, with_mosaic
+from fsr_torch.restore.pipeline import restore_one
 from fsr_torch.restore.sampling import Piece, sample_of
 from fsr_torch.support.devices import is_out_of_memory
 
+Restore = Callable[[Tensor, Tensor | None, Options], Tensor]
+"""Takes y and its confidence."""
 _TILES_OF_PICTURES, _TILES_OF_VOLUMES = (1024, 128), (128, 32)
 """The usual side, and the least. Below that, the tiles' margins take most of the memory."""
 
@@ -63,16 +67,16 @@ class Settings:
             Sensor(mosaic)  # which checks it
 
         @cache
-        def prior_on(where: torch.device, mosaic: bool) -> dict[str, Any]:
+        def prior_on(where: torch.device, mosaic: bool) -> str | nn.Module:
             """Only a file may say that it holds a mosaic, for which the default is another network."""
             like = torch.empty([1] * (2 + len(model.scales)), device=where)
             prior = choose_prior(like, method and str(method), weights, mosaic)
             set_mu(prior, mu)
-            return {"method" if isinstance(prior, str) else "weights": prior}
+            return prior
 
         self._prior_on = prior_on
         # A bad file of weights is told of before any work is done.
-        network = foreign_network(prior_on(CPU, False).get("weights"))
+        network = foreign_network(prior_on(CPU, False))
         self._takes_tiles = network is None or network.takes_tiles
         self._estimator = estimator
         unstated = model.kernel is None and not any(model.rest[name] for name in ("blur", "filter"))
@@ -114,7 +118,7 @@ class Settings:
 
     def for_streaming(self) -> tuple[Options, str]:
         """The options with the network on the CPU, and the device's name as the user gave it."""
-        return self._gathered(CPU, alpha=False), self._device_name
+        return replace(self._options(CPU), progress=False), self._device_name
 
     def fingerprint(self) -> str:
         """It changes with anything that would change a result."""
@@ -125,25 +129,30 @@ class Settings:
             digest.update(tensor.float().numpy().tobytes())
         return digest.hexdigest()
 
-    def run(self, function: Callable[..., Tensor], y: Tensor, one: Tensor, **options: Any) -> Tensor:
-        """`function` of y, of which `one` is the picture that is enlarged."""
+    def run(
+        self, restore: Restore, y: Tensor, one: Tensor, confidence: Tensor | None, **known: Any
+    ) -> Tensor:
+        """`restore` of y, of which `one` is the picture that is enlarged. `known` is what its file says."""
         scales = self.model.scales
-        x = function(y, scales, **self._options(y.device, "mosaic" in options), **options)
+        options = self._options(y.device, **known)
+        options.check(one)
+        x = restore(*finite_samples(y, confidence), options)
         if self._kernel_file is not None:
             self._kernels.append(guess_blur(one, scales, self._estimator).kernel[0].cpu())
             write_kernel(self._kernel_file, torch.cat(self._kernels))
-        if self._hint and "mosaic" not in options and is_soft(one, int(scales[0])):
+        if self._hint and options.sensor is None and is_soft(one, int(scales[0])):
             say("this picture is softer than a plain reduction; try --blur auto")
             self._hint = False
         return x
 
-    def upscale(self, y: Tensor, alpha: bool = False, **options: Any) -> Tensor:
+    def upscale(
+        self, y: Tensor, alpha: bool = False, confidence: Tensor | None = None, **known: Any
+    ) -> Tensor:
+        """As `fsr.upscale`, but y has been stretched, so its 0 is not the file's."""
         if not alpha:
-            return self.run(upscale, y, y, **options)
+            return self.run(restore_one, y, y, confidence, **known)
         with warnings.catch_warnings(action="ignore"):
-            return upscale(
-                y, self.model.scales, **self._options(y.device, False) | self._for_alpha, **options
-            )
+            return restore_one(y, None, self._for_alpha(y.device))
 
     def alike_for(self, frames: list[Picture]) -> Callable[..., Tensor]:
         """`upscale`, with one judgement for all the frames of an animation, so that nothing flickers."""
@@ -158,37 +167,40 @@ class Settings:
         @cache
         def judged(alpha: bool, device: torch.device, _tile: int | None) -> Judged:
             y = (sample[:, colours:] if alpha else sample[:, :colours]).to(device)
-            options = self._gathered(device, alpha)
+            options = self._for_alpha(device) if alpha else self._options(device)
             options.check(y)
             with warnings.catch_warnings(action="ignore") if alpha else nullcontext():
-                return Judged(y, None, size, options)
+                return Judged(y, None, size, replace(options, progress=False))
 
         def enlarge(y: Tensor, alpha: bool = False, **_: Any) -> Tensor:
-            def restore(*_: Any, **__: Any) -> Tensor:
+            def restore(*_: Any) -> Tensor:
                 return judged(alpha, y.device, self._smaller_tile).whole(y, None)
 
-            return restore() if alpha else self.run(restore, y, y)
+            return restore() if alpha else self.run(restore, y, y, None)
 
         return enlarge
 
-    @property
-    def _for_alpha(self) -> dict[str, Any]:
+    def _for_alpha(self, device: torch.device) -> Options:
         """A matte says little about the lens, and may well be sharper."""
-        return {"blur": None, "align": "centre"} if self.model.rest["blur"] == "auto" else {}
+        options = replace(self._options(device), noise=0, luma=False)
+        return replace(options, blur=None, align="centre") if options.blur == "auto" else options
 
-    def _gathered(self, device: torch.device, alpha: bool) -> Options:
-        """All that `upscale` is told, but for what only a file knows."""
-        options = self._options(device, False)
-        options.update(progress=False, noise=self.model.noise)
-        prior = options.pop("method") if "method" in options else options.pop("weights")
-        options |= self._for_alpha | {"noise": 0} if alpha else {}
-        return Options(self.model.scales, prior, luma=self._luma, sensor=None, **options)
-
-    def _options(self, device: torch.device, mosaic: bool) -> dict[str, Any]:
-        kernel = None if self.model.kernel is None else self.model.kernel.to(device)
-        tile = self._tile if device == CPU or self._smaller_tile is None else self._smaller_tile
-        own = {"kernel": kernel, "tile": tile, "estimator": self._estimator, "progress": True}
-        return self.model.rest | own | self._prior_on(device, mosaic)
+    def _options(self, device: torch.device, mosaic: str | None = None, **known: Any) -> Options:
+        """The user's, with what is `known` of one file in their place."""
+        model = self.model
+        options = Options(
+            model.scales,
+            self._prior_on(device, mosaic is not None),
+            kernel=None if model.kernel is None else model.kernel.to(device),
+            estimator=self._estimator,
+            noise=model.noise,
+            luma=self._luma,
+            tile=self._tile if device == CPU or self._smaller_tile is None else self._smaller_tile,
+            progress=True,
+            sensor=None if mosaic is None else Sensor(mosaic),
+            **model.rest,
+        )
+        return replace(options, **known)
 
     def _after_running_out(self, device: torch.device) -> torch.device:
         """Where to try again. A smaller tile that works stays for later pictures."""

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from fsr_torch.closed_form.missing import checked
+from fsr_torch.restore.bounds import keep_sign
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.jpeg import stated_compression
 from fsr_torch.restore.options import Options, Weights, choose_prior
@@ -86,7 +87,12 @@ def upscale(
     samples, confidence = finite_samples(y, confidence)
     options = replace(options, jpeg=stated_compression(jpeg, samples))
     options.check(y)
-    return restore_one(samples, confidence, options).to(y.dtype).contiguous()
+    x = keep_sign(restore_one(samples, confidence, options), known_or_zero(samples, confidence))
+    return x.to(y.dtype).contiguous()
+
+
+def known_or_zero(y: Tensor, confidence: Tensor | None) -> Tensor:
+    return y if confidence is None else y.where(confidence > 0, 0)
 
 
 def finite_samples(y: Tensor, confidence: Tensor | None) -> tuple[Tensor, Tensor | None]:

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fsr_torch.restore.bounds import keep_sign
 from fsr_torch.restore.frames.burst import Verdict
 from fsr_torch.restore.frames.registration import check_frames, reference_index
 from fsr_torch.restore.frames.sensor import Sensor
-from fsr_torch.restore.function import finite_samples
+from fsr_torch.restore.function import finite_samples, known_or_zero
 from fsr_torch.restore.options import Options, Weights, choose_prior, whole_scales
 from fsr_torch.restore.pipeline import Outcome, restore_several
 from fsr_torch.support.checks import check_choice
@@ -74,9 +75,7 @@ def fuse(
     if isinstance(reference, str):
         check_choice("reference", reference, (SHARPEST,))
     index = None if isinstance(reference, str) else reference_index(reference, y.shape[1])
-    scales = whole_scales(scale, "; fuse at the next larger one, and reduce that")
-    if method == "sparse":
-        raise ValueError("the method 'sparse' takes one frame; use upscale, or another method")
+    scales = scales_for_frames(scale, method)
     sensor = None if mosaic is None else Sensor(mosaic)
     prior = choose_prior(y[:, 0], method, weights, sensor is not None)
     options = Options(
@@ -89,8 +88,16 @@ def fuse(
     for i, burst in enumerate(bursts):
         if kernel is not None and kernel.ndim == 4 and len(kernel) == len(y):
             options = replace(options, kernel=kernel[i, None])
-        outcome = restore_several(burst, None if confidence is None else confidence[i], index, options)
-        results.append(outcome.x)
+        weight = None if confidence is None else confidence[i]
+        outcome = restore_several(burst, weight, index, options)
+        results.append(keep_sign(outcome.x, known_or_zero(burst, weight)[outcome.reference, None]))
         if report is not None:
             report(Used(outcome))
     return (torch.cat(results) if len(results) > 1 else results[0]).to(y.dtype).contiguous()
+
+
+def scales_for_frames(scale: float | Sequence[float], method: object) -> list[int]:
+    """It refuses what serves only single pictures."""
+    if method == "sparse":
+        raise ValueError("the method 'sparse' takes one frame; use upscale, or another method")
+    return whole_scales(scale, "; fuse at the next larger one, and reduce that")

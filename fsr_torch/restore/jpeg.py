@@ -22,7 +22,7 @@ _LEAST_STEP, _FEWEST_VALUES, _ON_THE_STEPS = 4 / 255, 50, 0.3
 
 def stated_compression(jpeg: Any, y: Tensor) -> Compression | None:
     """From `upscale`'s argument. None, with a warning, if y has not come from such a file."""
-    if jpeg is None or isinstance(jpeg, Compression):
+    if jpeg is None or isinstance(jpeg, Compression):  # as a file's reader has found it
         return jpeg
     if y.ndim != 4 or y.shape[1] not in (1, 3):
         raise ValueError(f"a JPEG is grey or RGB, (B, 1|3, h, w); got {tuple(y.shape)}, so leave jpeg out")

@@ -15,7 +15,6 @@ from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.enlarged import Axis, earlier_grid, from_earlier_grid, to_earlier_grid
 from fsr_torch.restore.blur.stated import narrow_kernel
-from fsr_torch.restore.bounds import keep_sign
 from fsr_torch.restore.frames.burst import Burst, Tracked, Verdict, prepare
 from fsr_torch.restore.frames.pieces import Optics, cut, middle_window
 from fsr_torch.restore.frames.refinement import measure_noise
@@ -56,10 +55,6 @@ def restore_one(y: Tensor, confidence: Tensor | None, options: Options) -> Tenso
         decoded = y
         y, undone = dequantized(decoded, options.jpeg)
         options = replace(options, jpeg=None, decoded=decoded, undone=undone)
-    return keep_sign(_restore_on_its_grid(y, confidence, options), y)
-
-
-def _restore_on_its_grid(y: Tensor, confidence: Tensor | None, options: Options) -> Tensor:
     if options.blur == "auto" and y.ndim == 4 and confidence is None and options.align == "centre":
         grids = [earlier_grid(one) for one in y.split(1)]
         if any(grids):
@@ -122,7 +117,7 @@ def restore_several(
     source = TrackedFrames(tracks, optics, noise.item())
     x = _solve(source, solved, scene.model, noise, options)
     x = x if solved is y else x + model.interpolated(y - solved)
-    x = keep_sign(scene.unstretch(x), burst.frame(reference).samples[None])
+    x = scene.unstretch(x)
     return Outcome(x, reference, _final_verdicts(tracked, source), int(tracked.defects.sum()))
 
 

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 import tifffile
+import torch
 from PIL import ExifTags, Image, ImageCms
 from skimage.metrics import peak_signal_noise_ratio as psnr
+
+import fsr_torch
 
 
 def pixels(path):
@@ -96,3 +99,14 @@ def test_a_volume(fsr, method):
     assert "24 pages" in fsr(f"upscale in.tif -s 4,1,1 -o out.tif {method}")
     repeated = tifffile.imread("in.tif").repeat(4, 0)
     assert psnr(truth, tifffile.imread("out.tif")) > psnr(truth, repeated) + 3
+
+
+def test_a_deep_file_may_get_darker_than_its_darkest_samples(fsr):
+    """Its stretched samples begin at 0, which is no floor for it."""
+    x = torch.full((1, 1, 96, 96), 0.6)
+    x[..., :24] = 0.4
+    x[..., 70] = 0.1
+    y = fsr_torch.BlurDownsample(fsr_torch.kernels.gaussian(9, 1.2), 1, "reflect")(x)
+    tifffile.imwrite("in.tif", y[0, 0].numpy())
+    fsr("upscale in.tif -s 1 --blur 1.2 --method l2 -o out.tif")
+    assert tifffile.imread("out.tif")[:, 70].max() < y.min() - 0.05

@@ -74,7 +74,8 @@ def test_the_native_form_saves_only_its_inputs():
     layer, y = trained(5, 1, 4, "replicate"), torch.randn(2, 3, 9, 8)
     if native.kernel_for(y) is None:
         pytest.skip("needs the native kernel")
-    saved = layer(y).grad_fn.saved_tensors
+    x = layer(y)
+    saved = x.grad_fn.saved_tensors
     assert [tensor.shape for tensor in saved] == [y.shape, layer.weight.shape, layer.bias.shape]
 
 

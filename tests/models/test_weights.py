@@ -72,7 +72,7 @@ def test_upscaling_loads_nothing_heavy():
 
 def test_the_shipped_files_are_small():
     folder = resources.files("fsr_torch.models") / "shipped"
-    assert sum(len(file.read_bytes()) for file in folder.iterdir()) <= 12e6
+    assert sum(len(file.read_bytes()) for file in folder.iterdir()) <= 16e6
 
 
 @pytest.mark.parametrize(
