@@ -9,7 +9,7 @@ from fsr_torch.restore.blur.stated import judge_guess, stated_model
 from fsr_torch.restore.methods import noise_level, with_rounding
 from fsr_torch.restore.options import Options
 
-_LEFT_WITH_A_FILTER, _LEFT_WITH_A_BLUR = 0.5, 1.4
+_LEFT_WITH_A_FILTER, _LEFT_WITH_A_BLUR = 0.7, 1.4
 """What is left of a JPEG's error counts as noise, of so many times what was undone. These did best on the
 training pictures."""
 
