@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,11 +25,17 @@ def onnx_runtime(path: Path) -> Engine:
 
 def open_vino(path: Path, precision: str = "f32") -> Engine:
     """Left to itself, it would take "bf16" on processors that have it."""
+    model = _open_vino_core().compile_model(path, "CPU", {"INFERENCE_PRECISION_HINT": precision})
+    return lambda y: torch.from_numpy(model(y.contiguous().numpy())[0])
+
+
+@cache
+def _open_vino_core() -> Any:
+    """Each core swaps the thread's signal stack. If two end out of order, the next signal is a crash."""
     os.environ["CI"] = "true"  # or importing it sends usage statistics
     import openvino
 
-    model = openvino.Core().compile_model(path, "CPU", {"INFERENCE_PRECISION_HINT": precision})
-    return lambda y: torch.from_numpy(model(y.contiguous().numpy())[0])
+    return openvino.Core()
 
 
 ENGINES = {"ONNX Runtime": onnx_runtime, "OpenVINO": open_vino}
