@@ -21,7 +21,9 @@ _SIDE = 56
 _SCALES = (2, 2, 2, 3, 4)
 _OTHER_REDUCTION, _MISFIT, _NOISY, _GREY, _FAINT = 0.3, 0.55, 0.4, 0.08, 0.15
 """Shares of the spoilt samples."""
-_NOISE_WEIGHT, _FLAWS_WEIGHT = 0.25, 1.0
+_PASTS, _HAS_A_PAST = 2, 0.3
+"""So many times, an original has that chance to be changed before it is reduced."""
+_NOISE_WEIGHT, _FLAWS_WEIGHT = 0.4, 1.0
 _FAINT_FLAWS = 2 / 255
 
 
@@ -40,6 +42,9 @@ def spoilt(patches: Tensor) -> Spoilt:
 def _three_ways(x: Tensor) -> list[Spoilt]:
     scale = pick(_SCALES)
     x = x[..., : _SIDE * scale, : _SIDE * scale].contiguous()
+    for _ in range(_PASTS):
+        if happens(_HAS_A_PAST):
+            x = pick(spoiling.PASTS)(x).clamp(0, 1).contiguous()
     if happens(_FAINT):
         x = torch.lerp(x, torch.rand(()), uniform(0, 0.7))
     plain = Resize(scale)(x).clamp(0, 1)

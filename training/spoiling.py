@@ -133,6 +133,30 @@ def coded(y: Tensor) -> Tensor:
     return _from_image(Image.open(file))[..., shifts[0] :, shifts[1] :]
 
 
+def crisp(x: Tensor) -> Tensor:
+    """As a camera sharpens."""
+    return x + uniform(0.3, 1) * (x - softened(x, uniform(0.4, 0.9)))
+
+
+def streaked(x: Tensor) -> Tensor:
+    """Stretched along one axis, so that texture looks like ripples or grass."""
+    dim = pick((2, 3, 3))
+    part = x.narrow(dim, 0, round(x.shape[dim] / uniform(1.5, 6)))
+    return F.interpolate(part, x.shape[2:], mode="bicubic")
+
+
+def framed(x: Tensor) -> Tensor:
+    """With a black or white bar at one side."""
+    dim, width = pick((2, 3)), pick(range(1, 13))
+    barred = x.clone()
+    barred.narrow(dim, pick((0, x.shape[dim] - width)), width).fill_(pick((0, 0, 1)))
+    return barred
+
+
+def contrasty(x: Tensor) -> Tensor:
+    return torch.lerp(x.mean(), x, uniform(1.1, 2))
+
+
 def _from_image(image: Image.Image) -> Tensor:
     return to_tensor(np.asarray(image.convert("RGB")))
 
@@ -155,7 +179,10 @@ MISFITS: tuple[Spoil, ...] = (
 """What no level of noise explains."""
 NOISES: tuple[Spoil, ...] = (
     *[coded] * 8,
-    *[with_few_colours, with_grain] * 3,
+    *[with_grain] * 6,
+    *[with_few_colours] * 3,
     *[with_white_noise, with_few_levels] * 2,
 )
 """What a network removes if it is told how strong it is."""
+PASTS: tuple[Spoil, ...] = (*[coded] * 3, *[streaked, crisp, contrasty] * 2, interlaced, framed)
+"""What the original may have been through. Its reduction is plain all the same."""

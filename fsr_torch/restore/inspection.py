@@ -18,16 +18,14 @@ _LEAST_SIDE = 16
 _SAMPLES_FOR_A_CROP, _FEWEST_CROPS, _MOST_CROPS = 2 * 64**2, 3, 32
 """So it looks at about half of a small picture, which takes a twentieth of the time of a solve at ×2."""
 # These did best on spoilt and on clean reductions of the training pictures.
-_STRICT, _LENIENT = (0.6, 0.9), (0.5, 0.78)
-"""The inspector's fit at which nothing of the solve is kept, and at which all is. It is less sure of a sound
-picture under noise or JPEG and at large scales, so there the second pair serves."""
-_LARGE_SCALE = 3
-_CLEAR_NOISE, _UNNOTICED = 3 / 255, 1.3
+_UNFIT, _FIT = 0.7, 0.9
+"""The inspector's fit at which nothing of the solve is kept, and at which all is."""
+_CLEAR_NOISE, _UNNOTICED = 2 / 255, 1.3
 """Its noise counts if it passes the first, and the estimate of white noise by the second factor."""
 
 
 @torch.no_grad()
-def inspect(y: Tensor, white: Tensor, scale: float, decoded: Tensor | None) -> tuple[Tensor, Tensor]:
+def inspect(y: Tensor, white: Tensor, decoded: Tensor | None) -> tuple[Tensor, Tensor]:
     """The noise level, and how much of the way from interpolation to the solve to go; each (B, 1, 1, 1).
 
     y is (B, C, h, w) on the 0–1 scale, and `white` is the level of its white noise. If it was a JPEG,
@@ -41,10 +39,7 @@ def inspect(y: Tensor, white: Tensor, scale: float, decoded: Tensor | None) -> t
     fit = torch.cat([found.fit for found in findings]).view(-1, 1, 1, 1)
     noise = with_rounding(torch.cat([found.noise for found in findings]).view(-1, 1, 1, 1))
     noise = torch.where(noise > (_UNNOTICED * white).clamp_min(_CLEAR_NOISE), noise, white)
-
-    strict, lenient = (((fit - none) / (full - none)).clamp(0, 1) for none, full in (_STRICT, _LENIENT))
-    is_unsure = (noise > _CLEAR_NOISE) | (decoded is not None or scale >= _LARGE_SCALE)
-    return noise, torch.where(is_unsure, lenient, strict)
+    return noise, ((fit - _UNFIT) / (_FIT - _UNFIT)).clamp(0, 1)
 
 
 def _crops(y: Tensor) -> Tensor:

@@ -58,10 +58,10 @@ class Judged:
         noise = scene.noise if is_estimated_later else self._noise
 
         if options.needs_inspection and y.ndim == 4 and not _has_scattered_gaps(confidence):
-            scale = max(scene.model.scales)
-            found, self._fit = inspect(y, self._noise, scale, options.decoded)
+            found, self._fit = inspect(y, self._noise, options.decoded)
             noise = found if scene.noise is None else noise
-            self._share = self._fit if scale > 1 and (self._fit < 1).any() else None
+            is_enlarged = max(scene.model.scales) > 1
+            self._share = self._fit if is_enlarged and (self._fit < 1).any() else None
 
         solved, noise = as_solved(y, noise, options.luma)
         self._background = self._background_of(solved, _as_that_of(confidence, solved))
