@@ -2,6 +2,7 @@
 
 import io
 import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -156,14 +157,25 @@ def scores(small: Image.Image, truth: Image.Image, border: int = 0, **options: A
     )
 
 
+def gain(small: Image.Image, truth: Image.Image) -> tuple[float, bool]:
+    """In dB over bicubic interpolation, and whether it came with a warning."""
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        plain, ours = scores(small, truth)
+    return ours - plain, bool(caught)
+
+
 def ways(data: Path) -> None:
     truths, rows = training_pictures(data), []
     for name, way in WAYS.items():
         row: dict[str, Any] = {"way": name}
+        silent = []
         for scale in (2, 4):
-            gains = [ours - plain for plain, ours in (scores(way(x, scale), x) for x in truths)]
+            results = [gain(way(x, scale), x) for x in truths]
+            gains = [decibels for decibels, _ in results]
             row |= {f"×{scale} mean": fmean(gains), f"×{scale} worst": min(gains)}
-        rows.append(row)
+            silent += [decibels for decibels, is_warned in results if not is_warned]
+        warned = 2 * len(truths) - len(silent)
+        rows.append(row | {"warnings": warned, "worst without one": min(silent, default=None)})
     show(f"dB over bicubic on {len(truths)} pictures; * is unlike the inspector's training", rows, ".2f")
 
 

@@ -4,6 +4,9 @@ One that was sharpened, reduced without antialiasing or dithered is not. Undoing
 its flaws stronger, and be worse than interpolation.
 """
 
+import warnings
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -17,29 +20,53 @@ from fsr_torch.support.tensors import no_autocast
 _LEAST_SIDE = 16
 _SAMPLES_FOR_A_CROP, _FEWEST_CROPS, _MOST_CROPS = 2 * 64**2, 3, 32
 """So it looks at about half of a small picture, which takes a twentieth of the time of a solve at ×2."""
-# These did best on spoilt and on clean reductions of the training pictures.
-_UNFIT, _FIT = 0.7, 0.9
-"""The inspector's fit at which nothing of the solve is kept, and at which all is."""
+# These weigh the losses on spoilt reductions of the training pictures against those on clean ones.
+_RAMP, _RAMP_FOR_JPEG = (0.5, 0.8), (0.7, 0.9)
+"""The inspector's fit at which nothing of the solve is kept, and at which all is. A JPEG has less to gain."""
+_DOUBT = 0.6, 0.9
+"""Between these fits, a quarter of the pictures without noise come out worse than by interpolation."""
 _CLEAR_NOISE, _UNNOTICED = 2 / 255, 1.3
 """Its noise counts if it passes the first, and the estimate of white noise by the second factor."""
 
 
-@torch.no_grad()
-def inspect(y: Tensor, white: Tensor, decoded: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The noise level, and how much of the way from interpolation to the solve to go; each (B, 1, 1, 1).
+class Verdict(NamedTuple):
+    noise: Tensor
+    """(B, 1, 1, 1)"""
+    share: Tensor
+    """(B, 1, 1, 1): how much of the way from interpolation to the solve to go."""
+    is_doubtful: bool
 
-    y is (B, C, h, w) on the 0–1 scale, and `white` is the level of its white noise. If it was a JPEG,
-    `decoded` is what it was then, which is what the inspector knows.
+
+@torch.no_grad()
+def inspect(y: Tensor, white: Tensor, decoded: Tensor | None) -> Verdict:
+    """y is (B, C, h, w) on the 0–1 scale, and `white` is the level of its white noise.
+
+    If it was a JPEG, `decoded` is what it was then, which is what the inspector knows.
     """
     if min(y.shape[2:]) < _LEAST_SIDE:
-        return white, torch.ones_like(white)
+        return Verdict(white, torch.ones_like(white), is_doubtful=False)
     network = shipped_helper(Inspector, y.dtype, y.device)
     with no_autocast(y):
         findings = [network(_crops(one)) for one in (y if decoded is None else decoded)]
     fit = torch.cat([found.fit for found in findings]).view(-1, 1, 1, 1)
     noise = with_rounding(torch.cat([found.noise for found in findings]).view(-1, 1, 1, 1))
     noise = torch.where(noise > (_UNNOTICED * white).clamp_min(_CLEAR_NOISE), noise, white)
-    return noise, ((fit - _UNFIT) / (_FIT - _UNFIT)).clamp(0, 1)
+
+    none, full = _RAMP if decoded is None else _RAMP_FOR_JPEG
+    share = ((fit - none) / (full - none)).clamp(0, 1)
+    in_doubt = (fit > _DOUBT[0]) & (fit < _DOUBT[1]) & (noise <= _CLEAR_NOISE)
+    return Verdict(noise, share, decoded is None and bool(in_doubt.any()))
+
+
+def warn_of_doubt(span: Tensor | float) -> None:
+    """A noise as large as the data's `span` leaves the method l2 nothing but its prior, the interpolation."""
+    noise = max(1, torch.as_tensor(span).max().item())
+    warnings.warn(
+        "the picture may have been sharpened, or reduced without antialiasing; if its halos or jagged edges "
+        f"grow, give the method l2 and the noise {noise:.3g}, which only interpolates; if not, give the "
+        "filter bicubic",
+        stacklevel=2,
+    )
 
 
 def _crops(y: Tensor) -> Tensor:

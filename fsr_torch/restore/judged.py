@@ -17,7 +17,7 @@ from fsr_torch.operators.interface import interpolate, kernel_size
 from fsr_torch.restore.background import Background, background_for, fit_background
 from fsr_torch.restore.bounds import local_bounds
 from fsr_torch.restore.bracketing import longer_exposure
-from fsr_torch.restore.inspection import inspect
+from fsr_torch.restore.inspection import inspect, warn_of_doubt
 from fsr_torch.restore.luma import as_solved, luma_of
 from fsr_torch.restore.methods import tune
 from fsr_torch.restore.options import Options
@@ -58,10 +58,13 @@ class Judged:
         noise = scene.noise if is_estimated_later else self._noise
 
         if options.needs_inspection and y.ndim == 4 and not _has_scattered_gaps(confidence):
-            found, self._fit = inspect(y, self._noise, options.decoded)
-            noise = found if scene.noise is None else noise
+            verdict = inspect(y, self._noise, options.decoded)
+            noise = verdict.noise if scene.noise is None else noise
+            self._fit = verdict.share
             is_enlarged = max(scene.model.scales) > 1
             self._share = self._fit if is_enlarged and (self._fit < 1).any() else None
+            if is_enlarged and verdict.is_doubtful:
+                warn_of_doubt(scene.span)
 
         solved, noise = as_solved(y, noise, options.luma)
         self._background = self._background_of(solved, _as_that_of(confidence, solved))

@@ -1,5 +1,8 @@
 """Pictures that are no plain reductions, made by Pillow and scikit-image."""
 
+import re
+
+import numpy as np
 import pytest
 import torch
 from PIL import Image
@@ -7,6 +10,7 @@ from skimage import data
 
 import fsr_torch as fsr
 from benchmarks.spoilt import WAYS, scores
+from fsr_torch.io.picture import to_tensor
 from fsr_torch.metrics import psnr
 
 PICTURES = {
@@ -15,6 +19,7 @@ PICTURES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:the picture may have been sharpened")
 @pytest.mark.parametrize("name", PICTURES)
 @pytest.mark.parametrize(
     "way",
@@ -33,6 +38,21 @@ def test_it_is_no_worse_than_bicubic(way, name):
     bicubic, ours = scores(small, PICTURES[name])
     _, trusting = scores(small, PICTURES[name], filter="bicubic")
     assert trusting < ours > bicubic - 0.3
+
+
+@pytest.mark.parametrize("white", [1, 4000])
+def test_in_doubt_a_warning_names_options_that_only_interpolate(white):
+    small = WAYS["unsharp mask, mild"](PICTURES["coffee"], 2)
+    y = white * to_tensor(np.asarray(small))
+    with pytest.warns(UserWarning, match="may have been sharpened") as caught:
+        fsr.upscale(y, 2)
+    method, noise = re.search(r"the method (\w+) and the noise (\S+),", str(caught[0].message)).groups()
+
+    x = fsr.upscale(y, 2, method=method, noise=float(noise))
+    truth = to_tensor(np.asarray(PICTURES["coffee"]))
+    bicubic = to_tensor(np.asarray(small.resize((256, 256), Image.Resampling.BICUBIC)))
+    assert psnr(x / white, truth) == pytest.approx(psnr(bicubic, truth), abs=0.15)
+    fsr.upscale(y, 2, filter="bicubic")  # a warning would be an error here
 
 
 @pytest.mark.parametrize("name", PICTURES)

@@ -1,5 +1,6 @@
 # The shipped inspector. Add --data.folders '[gb82, kodak, cid22, clic, t91]'.
-# A second run followed, with --model.weights FILE --model.lr 2e-3 --data.seed 2 --trainer.max_epochs 20.
+# Three more runs followed, each from the last one's --model.weights, with the next --data.seed and a --model.lr
+# of 2e-3 to 2.5e-3: 56,000 steps in all. The earlier runs had less grain, and no originals with a past.
 data:
   patch_size: 224
   batch_size: 12
