@@ -21,10 +21,10 @@ _LEAST_SIDE = 16
 _SAMPLES_FOR_A_CROP, _FEWEST_CROPS, _MOST_CROPS = 2 * 64**2, 3, 32
 """So it looks at about half of a small picture, which takes a twentieth of the time of a solve at ×2."""
 # These weigh the losses on spoilt reductions of the training pictures against those on clean ones.
-_RAMP, _RAMP_FOR_JPEG = (0.5, 0.8), (0.7, 0.9)
+_RAMP, _RAMP_FOR_JPEG = (0.6, 0.8), (0.7, 0.9)
 """The inspector's fit at which nothing of the solve is kept, and at which all is. A JPEG has less to gain."""
-_DOUBT = 0.6, 0.9
-"""Between these fits, a quarter of the pictures without noise come out worse than by interpolation."""
+_SURE = 0.9
+"""Below this fit, what is kept of the solve often does harm to a picture without noise."""
 _CLEAR_NOISE, _UNNOTICED = 2 / 255, 1.3
 """Its noise counts if it passes the first, and the estimate of white noise by the second factor."""
 
@@ -54,7 +54,7 @@ def inspect(y: Tensor, white: Tensor, decoded: Tensor | None) -> Verdict:
 
     none, full = _RAMP if decoded is None else _RAMP_FOR_JPEG
     share = ((fit - none) / (full - none)).clamp(0, 1)
-    in_doubt = (fit > _DOUBT[0]) & (fit < _DOUBT[1]) & (noise <= _CLEAR_NOISE)
+    in_doubt = (share > 0) & (fit < _SURE) & (noise <= _CLEAR_NOISE)
     return Verdict(noise, share, decoded is None and bool(in_doubt.any()))
 
 
