@@ -53,7 +53,7 @@ def measured(source: Path, output: str, side: int, *options: str) -> dict[str, f
 
 
 def main(tenfold_method: str = "l2") -> None:
-    """Ten bands would take `unrolled` an hour on two cores, so they take that method."""
+    """Ten bands would take `unrolled` 40 minutes on two cores, so they take that method."""
     print(machine())
     tenth, tenfold = round(BAND / 10**0.5), round(BAND * 10**0.5)
     with tempfile.TemporaryDirectory() as folder:
@@ -64,15 +64,16 @@ def main(tenfold_method: str = "l2") -> None:
             "a tenth of the band, in memory": measured(small, "memory.tif", tenth),
             "the band, TIFF to TIFF": measured(band, "band.tif", BAND),
         }
+        for name, source, side in (("the band", band, BAND), ("ten bands", large, tenfold)):
+            rows[f"{name}, {tenfold_method}, to Zarr"] = measured(
+                source, f"{side}.zarr", side, "--method", tenfold_method
+            )
+        # Last, since a cluster leaves its workers' settings in this process's environment.
         for count in (1, 2):
             options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
             with LocalCluster(n_workers=count, threads_per_worker=1, **options) as cluster:
                 row = measured(small, f"{count}.zarr", tenth, "--scheduler", cluster.scheduler_address)
             rows[f"a tenth, on {count} workers of one thread; the client's memory"] = row
-        for name, source, side in (("the band", band, BAND), ("ten bands", large, tenfold)):
-            rows[f"{name}, {tenfold_method}, to Zarr"] = measured(
-                source, f"{side}.zarr", side, "--method", tenfold_method
-            )
     show("Rasters at ×2", [{"run": name, **row} for name, row in rows.items()], ".3f")
 
 

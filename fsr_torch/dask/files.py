@@ -17,7 +17,6 @@ import zarr
 from fsr_torch.dask.ome_zarr import NGFF, ORDER, ZarrWindows, attributes_of, zarr_format_of
 from fsr_torch.dask.plan import Layout, Plan
 from fsr_torch.dask.storing import Job, store
-from fsr_torch.dask.workers import own_device
 from fsr_torch.io import tiff_writing
 from fsr_torch.io.axes import depth_of
 from fsr_torch.io.files import read_header
@@ -74,7 +73,7 @@ def stream(raster: Raster, target: Path, run: Run) -> Size:
         pages = [] if is_zarr(target) else fitted([page], target) * math.prod(shape[:-3])
         array = _unfinished(scratch, plan, axes, order, page, run.name)
         job = Job(plan, raster.windows, array, order, scratch / _MARKS)
-        store(job, run.scheduler, own_device(run.device).type != "cpu")
+        store(job, run.scheduler)
         if is_zarr(target):
             _finish_zarr(scratch, target, page, axes)
         else:

@@ -2,15 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
-import dask
 import torch
-from dask.callbacks import Callback
 from tqdm import tqdm
 
 from fsr_torch.dask.plan import Plan
@@ -47,15 +44,18 @@ class Job:
         return self.marks / ".".join(map(str, index))
 
 
-def store(job: Job, scheduler: str | None, on_gpu: bool) -> None:
-    """All blocks that are not finished. `scheduler` is a cluster's address, or None for threads."""
+def store(job: Job, scheduler: str | None) -> None:
+    """All blocks that are not finished. `scheduler` is a cluster's address, or None for this process."""
     job.marks.mkdir(exist_ok=True)
     counts = [len(chunks) for chunks in job.plan.chunks]
     missing = (index for index in product(*map(range, counts)) if not job.mark(index).exists())
     done = len(os.listdir(job.marks))
     with tqdm(total=torch.Size(counts).numel(), initial=done, unit="tile", leave=False, disable=None) as bar:
         if scheduler is None:
-            _on_threads(job, _batches(missing), bar.update, 1 if on_gpu else torch.get_num_threads())
+            # One at a time, on all of torch's threads, so that the memory does not grow with the cores.
+            for index in missing:
+                job.run(index)
+                bar.update()
         else:
             _on_cluster(job, _batches(missing), bar.update, scheduler)
 
@@ -63,14 +63,6 @@ def store(job: Job, scheduler: str | None, on_gpu: bool) -> None:
 def _batches(indices: Iterator[Size]) -> Iterator[list[Size]]:
     while batch := list(islice(indices, _AT_A_TIME)):
         yield batch
-
-
-def _on_threads(job: Job, batches: Iterable[list[Size]], count: Callable[[], object], threads: int) -> None:
-    task = dask.delayed(lambda index: job.run(index), pure=False)
-    # Leaving the pool waits for its tasks, so that none writes after an interruption has been cleaned up.
-    with ThreadPoolExecutor(threads) as pool, Callback(posttask=lambda *_: count()):
-        for batch in batches:
-            dask.compute(*map(task, batch), scheduler=pool)
 
 
 def _on_cluster(job: Job, batches: Iterable[list[Size]], count: Callable[[], object], address: str) -> None:
