@@ -17,7 +17,8 @@ from fsr_torch.restore.methods import with_rounding
 from fsr_torch.restore.sampling import sample_of
 from fsr_torch.support.tensors import no_autocast
 
-_LEAST_SIDE = 16
+_LEAST_SIDE, _LEAST_SIDE_TO_WARN = 16, 32
+"""A smaller picture than the second shows so little that even a smooth blob leaves the inspector in doubt."""
 _SAMPLES_FOR_A_CROP, _FEWEST_CROPS, _MOST_CROPS = 2 * 64**2, 3, 32
 """So it looks at about half of a small picture, which takes a twentieth of the time of a solve at ×2."""
 # These weigh the losses on spoilt reductions of the training pictures against those on clean ones.
@@ -55,7 +56,8 @@ def inspect(y: Tensor, white: Tensor, decoded: Tensor | None) -> Verdict:
     none, full = _RAMP if decoded is None else _RAMP_FOR_JPEG
     share = ((fit - none) / (full - none)).clamp(0, 1)
     in_doubt = (share > 0) & (fit < _SURE) & (noise <= _CLEAR_NOISE)
-    return Verdict(noise, share, decoded is None and bool(in_doubt.any()))
+    may_warn = decoded is None and min(y.shape[2:]) >= _LEAST_SIDE_TO_WARN
+    return Verdict(noise, share, may_warn and bool(in_doubt.any()))
 
 
 def warn_of_doubt(span: Tensor | float) -> None:

@@ -127,7 +127,6 @@ def test_exposure_an_unrelated_frame_and_a_copy(photo):
     assert used == [0, 2, 3, 4, 5]
 
 
-@pytest.mark.filterwarnings("ignore:the picture may have been sharpened")
 @pytest.mark.parametrize("shape", [(1, 1, 1, 30, 30), (2, 4, 3, 30, 30), (1, 3, 1, 2, 5)])
 def test_one_frame_or_copies_give_the_single_result(shape, photo):
     y = photo[None, :, : shape[2], : shape[3], : shape[4]].expand(shape)
