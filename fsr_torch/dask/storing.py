@@ -1,7 +1,7 @@
 """Compute a plan's blocks into a Zarr array, in a way that can be stopped and taken up again."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice, product
 from pathlib import Path
@@ -57,15 +57,10 @@ def store(job: Job, scheduler: str | None) -> None:
                 job.run(index)
                 bar.update()
         else:
-            _on_cluster(job, _batches(missing), bar.update, scheduler)
+            _on_cluster(job, missing, bar.update, scheduler)
 
 
-def _batches(indices: Iterator[Size]) -> Iterator[list[Size]]:
-    while batch := list(islice(indices, _AT_A_TIME)):
-        yield batch
-
-
-def _on_cluster(job: Job, batches: Iterable[list[Size]], count: Callable[[], object], address: str) -> None:
+def _on_cluster(job: Job, indices: Iterator[Size], count: Callable[[], object], address: str) -> None:
     from distributed import Client, KilledWorker, as_completed
 
     try:
@@ -77,7 +72,7 @@ def _on_cluster(job: Job, batches: Iterable[list[Size]], count: Callable[[], obj
     with client:
         # A task's result, unlike scattered data, is computed again if its worker dies.
         shared = client.submit(_itself, job, pure=False)
-        for batch in batches:
+        while batch := list(islice(indices, _AT_A_TIME)):
             for future in as_completed(client.map(_run, batch, job=shared, pure=False)):
                 try:
                     future.result()
