@@ -15,6 +15,9 @@ from fsr_torch.blind.network import BlurEstimator
 from torch import nn
 
 import fsr_torch as fsr
+from fsr_torch.models.dpir import FallingLevels
+from fsr_torch.models.half_quadratic import HalfQuadratic
+from fsr_torch.models.usrnet import HyperNetwork, ResUNet
 
 RECIPE = """
 model:
@@ -82,6 +85,16 @@ def modules():
         "frozen layer": fsr.freeze(fsr.DataConsistency(fsr.Resize(2), 0.1)),
         "frozen network": fsr.freeze(fsr.UnrolledADMM(stages=2, **small), fsr.Resize(2), 0.01),
         "frozen consistent": fsr.freeze(fsr.Consistent(upscaler()), fsr.Resize(2)),
+        "converse": fsr.Converse2D(3, 3, 3, scale=2, padding=1, padding_mode="reflect", eps=1e-2),
+        "varying blur": fsr.VaryingBlur(torch.rand(2, 2, 3, 3) / 4, 2),
+        "learned weight": fsr.TotalVariation(torch.rand(()) / 50, learn_weight=True),
+        "learned sigma": fsr.PlugAndPlay(nn.Conv2d(3, 3, 1), torch.rand(()) / 10, learn_sigma=True),
+        "learned delta": fsr.Huber(torch.rand(()) / 10, learn_delta=True),
+        "learned gain": fsr.Poisson(torch.rand(()) / 10, learn_gain=True),
+        "unrolled regulariser": fsr.UnrolledADMM(fsr.TotalVariation(0.01, learn_weight=True), 2),
+        "plain penalties": fsr.UnrolledADMM(nn.Conv2d(3, 3, 1), mu=torch.rand(2) / 10),
+        "usrnet": HalfQuadratic(ResUNet(3, (2, 2, 2, 2), 1), HyperNetwork(2, 2)),
+        "denoiser": HalfQuadratic(ResUNet(3, (2, 2, 2, 2), 1), FallingLevels(None)),
     }
 
 
@@ -100,7 +113,7 @@ def result(module, name=""):
         return module(y.repeat(1, 1, 4, 3), (2, 2))[1].kernel
     if isinstance(module, fsr.Regularizer):
         return fsr.admm(y, fsr.Resize(2), module, 0.1, 3).x
-    if isinstance(module, (fsr.PriorNet, fsr.UnrolledADMM, fsr.Consistent)):
+    if isinstance(module, (fsr.PriorNet, fsr.UnrolledADMM, fsr.Consistent, HalfQuadratic)):
         return module(y, fsr.Resize(2), 0.01)
     return module(y)
 

@@ -12,7 +12,7 @@ from fsr_torch.models.weights import load_estimator
 from tests.released.store import modules, result
 
 ROOT = Path(__file__).parents[2]
-CUT_SHORT = "total variation", "huber", "poisson"
+CUT_SHORT = "total variation", "huber", "poisson", "learned weight", "learned delta", "learned gain"
 """Three iterations of `admm` with rough steps, whose result depends on the steps' preconditioner."""
 pytestmark = pytest.mark.parametrize(
     "folder", sorted(Path(__file__).parent.glob("format-*")), ids=lambda p: p.name
