@@ -6,7 +6,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8
 MESA := $(CURDIR)/.venv/mesa
 QUICK := -m "not slow" --hypothesis-profile quick
 
-.PHONY: test quick lint sanitize slim test-slim test-with test-lowest wheels cross gpu-api demo bench
+.PHONY: test quick lint sanitize slim test-slim test-with test-lowest wheels cross gpu gpu-api demo bench
 
 test: lint sanitize test-slim
 	$(PYTEST)
@@ -58,6 +58,10 @@ wheels: .venv/wheels.stamp
 # On x86-64 Linux, with Debian's qemu-user, libc6-arm64-cross, wine and wine64.
 cross: wheels .venv/native.stamp
 	$(BIN)/python -m tests.native.cross
+
+# With PYTHON's own packages, since a machine with a GPU may have no network. Without a GPU it rehearses.
+gpu:
+	$(PYTHON) -m benchmarks.gpu $(ARGS)
 
 # On x86-64 Linux, with micromamba. Mesa's driver does a GPU's work on the CPU; Debian's is too old for WebGPU.
 gpu-api: .venv/native.stamp .venv/gpu-api.stamp

@@ -1,5 +1,6 @@
 """Set-up that the tests and the examples in docstrings share."""
 
+import os
 from importlib.util import find_spec
 
 import pytest
@@ -13,7 +14,9 @@ from fsr_torch.support.compat import CAN_COMPILE
 
 collect_ignore = [] if CAN_COMPILE else ["fsr_torch/core/autograd/compiled.py"]
 if find_spec("triton") is None:
-    collect_ignore += ["fsr_torch/native/triton/kernels.py", "tests/native/spills.py"]
+    collect_ignore += ["fsr_torch/core/triton", "fsr_torch/core/backends/triton.py"]
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is first imported
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -24,7 +27,9 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", help="Where tests/stack computes; by default CUDA or MPS, where present.")
+    parser.addoption(
+        "--device", help="Where tests/stack and tests/gpu compute; by default CUDA or MPS, where present."
+    )
 
 
 def pytest_report_header(config):

@@ -18,7 +18,7 @@ from benchmarks.data import colour, folder, pictures
 from benchmarks.parts import run_parts
 from benchmarks.quality import rounded
 from benchmarks.timing import medians, show
-from fsr_torch.core.products.sampling import Sampling
+from fsr_torch.core.matrices.sampling import Sampling
 from fsr_torch.metrics import bt601_luma, psnr
 from fsr_torch.restore.frames.fields import places
 

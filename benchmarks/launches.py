@@ -9,11 +9,13 @@ from unittest import mock
 import torch
 from torch._inductor import compile_fx, config, metrics
 from torch._inductor.utils import run_and_get_code
+from torch.utils._pytree import tree_leaves
+from triton.runtime.jit import KernelInterface
 
 from benchmarks.cases import CASES, ours, printed
 from benchmarks.timing import show
-from fsr_torch import native
-from fsr_torch.core.products import triton
+from fsr_torch.core import backends
+from fsr_torch.core.backends.triton import TritonBackend
 from tests.accelerator import DEVICE, Accelerator, bytes_of
 
 _VIEWS = "view", "reshape", "permute", "slice", "select", "expand", "unsqueeze", "_conj", "alias"
@@ -50,14 +52,17 @@ def counts(accelerator: Accelerator, call: Callable[[], object]) -> dict[str, fl
 def warm_counts(form: str, call: str = "warm") -> dict[str, float]:
     """`form` is "portable", "triton" or "printed". A Triton kernel is counted, but not run."""
 
-    def launch(name: str, programs: int, *arguments: object, **constants: object) -> None:
-        accelerator.operations[name] += 1
-        tensors = {id(argument): argument for argument in arguments if isinstance(argument, torch.Tensor)}
-        accelerator.bytes += sum(map(bytes_of, tensors.values()))
+    def launch(*arguments: object, **options: object) -> None:
+        accelerator.operations["Triton"] += 1
+        accelerator.bytes += sum(bytes_of(x) for x in tree_leaves(arguments) if isinstance(x, torch.Tensor))
 
+    backend = TritonBackend() if form == "triton" else backends.PORTABLE
     with (
-        mock.patch.object(native, "uses_triton", return_value=form == "triton"),
-        mock.patch.object(triton, "launch", launch),
+        mock.patch.multiple(
+            backends, backend_on=lambda device: backend, is_plain=lambda x: True, is_recording=bool
+        ),
+        mock.patch.object(KernelInterface, "__getitem__", return_value=launch),
+        mock.patch("torch.cuda.current_device", return_value=DEVICE.index),
         Accelerator() as accelerator,
     ):
         return counts(accelerator, calls(printed if form == "printed" else ours)[call])

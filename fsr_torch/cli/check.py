@@ -3,12 +3,10 @@
 import copy
 import platform
 import statistics
-import subprocess
-import sys
+import time
 from collections.abc import Callable
 from functools import partial
 from importlib import metadata
-from importlib.util import find_spec
 
 import torch
 import typer
@@ -18,14 +16,11 @@ import fsr_torch as fsr
 from fsr_torch import native
 from fsr_torch.cli.devices import open_device
 from fsr_torch.cli.messages import say
-from fsr_torch.cli.race import milliseconds
-from fsr_torch.native.library import is_interpreting
+from fsr_torch.core.backends import backend_on
 from fsr_torch.printed import printed_formula
 
 _EXACT, _NETWORK = 1e-4, 1e-2
 """The largest relative errors that pass. TF32 may round a network's own convolutions."""
-_PATIENCE = 300
-"""Seconds, for the process that compiles and runs the Triton kernels."""
 
 
 class _Path(nn.Module):
@@ -47,14 +42,16 @@ class _Path(nn.Module):
 
 def report(name: str) -> None:
     device = open_device(name)
+    version = next((found.version for found in metadata.distributions(name="fsr-torch")), "(not installed)")
     where = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     say(
-        f"fsr-torch {metadata.version('fsr-torch')}, torch {torch.__version__}, "
+        f"fsr-torch {version}, torch {torch.__version__}, "
         f"Python {platform.python_version()}, {platform.system()}",
         result=True,
     )
     say(
-        f"device: {device} ({where}); CPU: {torch.get_num_threads()} threads, {native.describe()}",
+        f"device: {device} ({where}), {backend_on(device).name} back end; "
+        f"CPU: {torch.get_num_threads()} threads, {native.describe()}",
         result=True,
     )
     say("relative error in float32, forward and backward, against the CPU in float64:", result=True)
@@ -65,7 +62,6 @@ def report(name: str) -> None:
         if all(passed):
             _time("training batch, 16x3x96x96 at x4", device, 16, 96, 4)
             _time("photograph, 1x3x1024x1024 at x2", device, 1, 1024, 2)
-    _race_triton(device)
     say("all paths agree" if all(passed) else "some paths FAILED; please report this text", result=True)
     if not all(passed):
         raise typer.Exit(1)
@@ -123,28 +119,12 @@ def _time(title: str, device: torch.device, batch: int, side: int, scale: int) -
     y = op(prior)
     ways = [lambda prior: fsr.solve(y, prior, op, 0.01), printed_formula(y, kernel, scale, 0.01)]
     ours, printed = (
-        statistics.median([milliseconds(partial(way, prior)) for _ in range(7)][2:]) for way in ways
+        statistics.median([_milliseconds(partial(way, prior)) for _ in range(7)][2:]) for way in ways
     )
     say(f"{title}: {ours:.2f} ms; the printed formula {printed:.2f} ms ({printed / ours:.1f}x)", result=True)
 
 
-def _race_triton(device: torch.device) -> None:
-    """The kernels are off by default, so they do not decide whether the check passes."""
-    if device.type != "cuda" and not is_interpreting():
-        return
-    if find_spec("triton") is None:
-        say("Triton is not installed, so its kernels were not tried", result=True)
-        return
-    say("Triton kernels against the portable form:", result=True)
-    line = [sys.executable, "-m", "fsr_torch.cli.race", str(device)]
-    try:
-        run = subprocess.run(line, capture_output=True, text=True, timeout=_PATIENCE)
-        printed, reason = (
-            run.stdout.strip("\n"),
-            (run.stderr.strip().splitlines() or [f"status {run.returncode}"])[-1],
-        )
-    except subprocess.TimeoutExpired:
-        printed, reason = "", f"no answer in {_PATIENCE} s"
-    if "the Triton kernels" not in printed:
-        printed = f"the Triton kernels FAILED ({reason}); leave them off, and please report this text"
-    say(printed, result=True)
+def _milliseconds(function: Callable[[], Tensor]) -> float:
+    start = time.perf_counter()
+    function()[0, 0, 0, 0].item()  # waits for the device
+    return 1e3 * (time.perf_counter() - start)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from fsr_torch.closed_form.feature_solve import Sampling, solve_features
+from fsr_torch.closed_form.feature_solve import solve_features
+from fsr_torch.core.products.features import FeatureGeometry
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import check_choice, check_device, check_images, real, whole
 from fsr_torch.support.positive import from_log
@@ -22,7 +23,7 @@ class _FeatureLayer(nn.Module):
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({"_cache": Cache(), **state})  # a stored `ConvInverse2d` may have none
 
-    def _solve(self, y: Tensor, kernel: Tensor, mu: Tensor, sampling: Sampling) -> Tensor:
+    def _solve(self, y: Tensor, kernel: Tensor, mu: Tensor, geometry: FeatureGeometry) -> Tensor:
         check_images("y", y)
         check_device("the layer", kernel, "y", y)
         channels = kernel.shape[1]
@@ -31,10 +32,9 @@ class _FeatureLayer(nn.Module):
                 f"y must have shape (B, {channels}, H, W), got {tuple(y.shape)}; "
                 "build the layer with y's channels"
             )
+        dtype = torch.promote_types(y.dtype, torch.float32)
         with no_autocast(y):
-            fine = working(y)
-            x = solve_features(fine, cast(kernel, fine.dtype), cast(mu, fine.dtype), sampling, self._cache)
-        return cast(x, y.dtype)
+            return solve_features(y, cast(kernel, dtype), cast(mu, dtype), geometry, self._cache)
 
 
 class Converse2D(_FeatureLayer):
@@ -91,7 +91,8 @@ class Converse2D(_FeatureLayer):
 
     def forward(self, y: Tensor) -> Tensor:
         """From (B, C, h, w) to (B, C, scale·h, scale·w)."""
-        return self._solve(y, self.weight, self.mu, Sampling(self.scale, 0, self.padding, self.padding_mode))
+        padding = "zeros" if self.padding_mode == "constant" else self.padding_mode
+        return self._solve(y, self.weight, self.mu, FeatureGeometry(self.scale, 0, self.padding, padding))
 
     def extra_repr(self) -> str:
         names = "kernel_size", "scale", "padding", "padding_mode", "eps"
@@ -150,8 +151,8 @@ class ConvInverse2d(_FeatureLayer):
     def forward(self, y: Tensor) -> Tensor:
         """From (B, C, h, w) to (B, C, scale·h, scale·w)."""
         margin = 0 if self.padding == "circular" else self.logits.shape[-1] - 1
-        mode = "constant" if self.padding == "zeros" else self.padding
-        return self._solve(y, self.kernel, self.mu, Sampling(self.scale, (self.scale - 1) // 2, margin, mode))
+        geometry = FeatureGeometry(self.scale, (self.scale - 1) // 2, margin, self.padding)
+        return self._solve(y, self.kernel, self.mu, geometry)
 
     def extra_repr(self) -> str:
         _, channels, _, size = self.logits.shape

@@ -106,8 +106,8 @@ def solve(
         working = dtype_for_mu(working_dtype(dtype, like, op, transform), prior, op, mu, transform)
         observed = observe(y, op, confidence, working)
         x = solve_for(observed, prior, mu, transform, limits)
-    if is_plain and not as_pairs and x.dtype == like.dtype == dtype_of(like if prior is None else prior):
-        remember(y, prior, op)
+    if is_plain and not as_pairs:
+        remember(y, prior, op, x.dtype)
     return from_pairs(cast(x, dtype)) if as_pairs else cast(x, dtype)
 
 

@@ -1,8 +1,8 @@
 """Turn the host's arrays into tensors, in a way that a tracer can follow."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from typing import Any
-from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
@@ -10,7 +10,8 @@ from torch.compiler import is_dynamo_compiling
 
 from fsr_torch.core.eigen import resampling_basis
 from fsr_torch.core.tables import Array, resampling, waves
-from fsr_torch.support.compat import assume_constant, at_fixed_address, edits, is_exporting
+from fsr_torch.support.compat import assume_constant, at_fixed_address, has_values, is_exporting, is_scripting
+from fsr_torch.support.streams import is_capturing, stream_of
 
 _BUILDERS: dict[str, tuple[Callable[..., Sequence[Array]], int]] = {
     "resampling": (resampling, 2),
@@ -18,7 +19,8 @@ _BUILDERS: dict[str, tuple[Callable[..., Sequence[Array]], int]] = {
     "waves": (waves, 3),
 }
 """Each function by a name that a tracer can pass on, and how many arrays it returns."""
-_in_graphs: WeakValueDictionary[Hashable, "Held"] = WeakValueDictionary()
+_in_graphs: dict[Hashable, "Tables"] = {}
+"""Those that a compiled or captured graph reads in place. They are never freed."""
 
 
 def register(name: str, build: Callable[..., Sequence[Array]], arrays: int) -> None:
@@ -29,25 +31,29 @@ def register(name: str, build: Callable[..., Sequence[Array]], arrays: int) -> N
 def constants(x: Tensor, name: str, *arguments: Any) -> list[Tensor]:
     """That function's arrays on x's device, and the real ones in its dtype."""
     if is_dynamo_compiling() and not is_exporting():
-        return list(_held(x.dtype, x.device, name, *arguments).tensors)
-    return [_constant(x.dtype, x.device, i, name, *arguments) for i in range(_BUILDERS[name][1])]
+        return list(_for_graph(x.dtype, x.device, name, *arguments).tensors)
+    if x.is_cpu or is_exporting() or is_scripting() or not has_values(x):
+        return [_constant(x.dtype, x.device, i, name, *arguments) for i in range(_BUILDERS[name][1])]
+    key = x.dtype, x.device, name, *arguments
+    if is_capturing() or torch.compiler.is_compiling():
+        return list(_for_graph(*key).tensors)
+    tables = _in_graphs.get(key) or _recent(*key)
+    # An upload is complete when it returns, so any stream may read it. This delays its freeing for that one.
+    if (stream := stream_of(x)) is not None:
+        for table in tables.tensors:
+            table.record_stream(stream)  # type: ignore[arg-type]
+    return list(tables.tensors)
 
 
-class Held:
-    """Tensors that a compiled graph reads in place. Bare, a function could give it only one."""
+class Tables:
+    """The arrays of one function on one device. Bare, a function could give a compiled graph only one."""
 
-    def __init__(self, tensors: Sequence[Tensor], source: Tensor | None) -> None:
-        self.tensors = tuple([at_fixed_address(tensor) for tensor in tensors])
-        self._source = source  # so that its id stays its own
+    def __init__(self, dtype: torch.dtype, device: torch.device, name: str, *arguments: Any) -> None:
+        with torch.inference_mode(False):  # training may follow
+            self.tensors = tuple([upload(array, dtype, device) for array in _BUILDERS[name][0](*arguments)])
 
 
-def held(key: Hashable, build: Callable[[], Sequence[Tensor]], source: Tensor | None = None) -> Held:
-    """For a function that the compiler takes for constant. A network's stages share the result."""
-    key = key, None if source is None else (id(source), edits(source))
-    if (found := _in_graphs.get(key)) is None:
-        with torch.inference_mode(False):
-            found = _in_graphs[key] = Held(build(), source)
-    return found
+_recent = lru_cache(maxsize=64)(Tables)
 
 
 def upload(array: Array, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -61,8 +67,9 @@ def _constant(dtype: torch.dtype, device: torch.device, i: int, name: str, *argu
 
 
 @assume_constant
-def _held(dtype: torch.dtype, device: torch.device, name: str, *arguments: Any) -> Held:
-    def build() -> list[Tensor]:
-        return [upload(array, dtype, device) for array in _BUILDERS[name][0](*arguments)]
-
-    return held((dtype, device, name, arguments), build)
+def _for_graph(*key: Any) -> Tables:
+    if key not in _in_graphs:
+        _in_graphs[key] = _recent(*key)
+        for table in _in_graphs[key].tensors:
+            at_fixed_address(table)
+    return _in_graphs[key]

@@ -1,17 +1,23 @@
 """What a task needs of the process that runs it: the network on its device, and a share of its threads."""
 
+import getpass
 import io
+import itertools
 import multiprocessing
 import pickle
 import sys
+import tempfile
 import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import torch
+from filelock import BaseFileLock, FileLock, Timeout
 from torch import Tensor, nn
 
 from fsr_torch.support.cache import with_entry
@@ -76,12 +82,29 @@ def _moved(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def own_device(name: str) -> torch.device:
-    """Where a process sees several GPUs, workers take them in turn, by the number that ends their name."""
+    """Where a process sees several GPUs, the workers of its machine take them in turn."""
     device = torch.device(best_device() if name == "auto" else name)
     if device.type == "cuda" and device.index is None and (worker := _worker()) is not None:
-        number = str(worker.name).rpartition("-")[2]
-        return torch.device("cuda", int(number) % torch.cuda.device_count() if number.isdecimal() else 0)
+        with _opening:
+            number, _ = _place_on_machine(worker.address)
+        return torch.device("cuda", number % torch.cuda.device_count())
     return device
+
+
+@cache
+def _place_on_machine(worker: str) -> tuple[int, BaseFileLock]:
+    """The first number that no other worker of this user holds, and the lock that holds it while it lives.
+
+    Names and addresses tell nothing of that, and a worker that replaces a dead one should get its GPU.
+    """
+    folder = Path(tempfile.gettempdir(), f"fsr-torch-workers-{getpass.getuser()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    for number in itertools.count():
+        lock = FileLock(folder / f"{number}.lock", blocking=False, thread_local=False)
+        with suppress(Timeout):
+            lock.acquire()
+            break
+    return number, lock
 
 
 @contextmanager

@@ -11,13 +11,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL import Image, JpegImagePlugin, PngImagePlugin
 from PIL.ExifTags import Base
 
 from fsr_torch.io import animations, containers, png
 from fsr_torch.io.calibration import Calibration, from_density
+from fsr_torch.io.codecs import imagecodecs
 from fsr_torch.io.exif import cleaned, updated
 from fsr_torch.io.inventory import Inventory
 from fsr_torch.io.picture import Array, Picture, Request, plain, upright

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL.PngImagePlugin import putchunk
 
 from fsr_torch.io.calibration import Calibration, from_density
+from fsr_torch.io.codecs import imagecodecs
 from fsr_torch.io.colour import colour_code
 from fsr_torch.io.exif import updated
 from fsr_torch.io.inventory import Inventory

@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import BinaryIO
 
-import imagecodecs
 import numpy as np
 
+from fsr_torch.io.codecs import imagecodecs
 from fsr_torch.io.picture import Picture, Request, upright
 
 RADIANCE = "Radiance HDR"

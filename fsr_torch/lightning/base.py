@@ -7,7 +7,6 @@ from typing import Any
 
 from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
@@ -60,7 +59,7 @@ class Training(LightningModule):
             if (
                 self.trainer.ckpt_path is None
                 or not self._has_default_optimizer
-                or not isinstance(schedule.optimizer, SOAP)
+                or type(schedule.optimizer).__name__ != "SOAP"
             ):
                 continue
             if self._keeps_stored_lr:
@@ -101,6 +100,8 @@ class Training(LightningModule):
         return [p for p in self.parameters() if p.requires_grad]
 
     def _default_optimizer(self) -> Optimizer:
+        from pytorch_optimizer import SOAP  # a run with another optimiser does without the package
+
         learned = self._learned()
         groups = [
             {"params": [p for p in learned if p.ndim > 2], "weight_decay": self._decay},

@@ -5,9 +5,9 @@ from ctypes import CDLL
 
 from torch import Tensor
 
-from fsr_torch.native.library import call, check_shape, describe, kernel_for, uses_triton
+from fsr_torch.native.library import call, check_shape, describe
 
-__all__ = ["banded", "describe", "dot", "kernel_for", "uses_triton"]
+__all__ = ["banded", "describe", "dot"]
 
 
 def banded(library: CDLL, index: Tensor, weights: Tensor, x: Tensor, dim: int, base: Tensor | None) -> Tensor:

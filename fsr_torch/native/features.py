@@ -9,7 +9,7 @@ from fsr_torch.support.tensors import Size
 
 
 class NativeFeatures:
-    """For a y of `size`. Stencils are (1, C, taps, taps), with the first tap at pixel `start`.
+    """The `FusedFeatures` for a y of `size`, and kernels whose first tap reads the pixel `start`.
 
     `sources` lists the row of y that each padded row reads, and then the same for the columns. −1 is zero.
     """
@@ -22,24 +22,23 @@ class NativeFeatures:
         margin = (len(sources) - sum(size)) // 4
         self._plan = Plan(library, library.fsr_plan_features, (*size, margin, scale, taps, start), sources)
 
-    def solve(self, y: Tensor, stencils: Tensor, mu: Tensor) -> Tensor:
-        planes = self._planes(y, stencils, mu)
+    def solve(self, y: Tensor, kernel: Tensor, mu: Tensor) -> tuple[Tensor, list[Tensor]]:
+        planes = self._planes(y, kernel, mu)
         x = y.new_empty(*planes, *self._high)
-        call(self._library.fsr_features, planes, self._plan, stencils, mu, y, x)
-        return x
+        call(self._library.fsr_features, planes, self._plan, kernel.flip(2, 3), mu, y, x)
+        return x, []
 
-    def gradients(self, y: Tensor, stencils: Tensor, mu: Tensor, by_x: Tensor) -> list[Tensor]:
-        """Those by y, the stencils and μ."""
-        planes = self._planes(y, stencils, mu)
+    def gradients(self, by_x: Tensor, y: Tensor, kernel: Tensor, mu: Tensor, *kept: Tensor) -> list[Tensor]:
+        planes = self._planes(y, kernel, mu)
         check_shape(by_x, (*planes, *self._high))
-        found = [tensor.new_empty(tensor.shape) for tensor in (y, stencils, mu)]
-        call(self._library.fsr_feature_gradients, planes, self._plan, stencils, mu, y, by_x, *found)
-        return found
+        by_y, by_stencil, by_mu = found = [tensor.new_empty(tensor.shape) for tensor in (y, kernel, mu)]
+        call(self._library.fsr_feature_gradients, planes, self._plan, kernel.flip(2, 3), mu, y, by_x, *found)
+        return [by_y, by_stencil.flip(2, 3), by_mu]
 
-    def _planes(self, y: Tensor, stencils: Tensor, mu: Tensor) -> Size:
+    def _planes(self, y: Tensor, kernel: Tensor, mu: Tensor) -> Size:
         """C++ trusts the shapes, so they are checked here."""
         batch, channels = y.shape[:2]
         check_shape(y, (batch, channels, *self._size))
-        check_shape(stencils, (1, channels, self._taps, self._taps))
+        check_shape(kernel, (1, channels, self._taps, self._taps))
         check_shape(mu, (1, channels, 1, 1))
         return batch, channels

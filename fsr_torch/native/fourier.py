@@ -8,7 +8,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from fsr_torch.native.library import BoundSolve, Plan, bind_solve, call, call_solve, check_shape
+from fsr_torch.native.library import Plan, bind_solve, call, call_solve, check_shape
 from fsr_torch.support.tensors import Size
 
 _FACTORS = math.factorial(256)
@@ -56,8 +56,8 @@ class NativeSolve:
         call_solve(self._function, (*planes(prior), *mu.shape[:2]), (*self._plans, mu), (y, prior, w, x))
         return x, w
 
-    def bind(self, prior: Tensor) -> BoundSolve:
-        """The same for contiguous priors of that shape and a μ that is a number, without any check."""
+    def bind(self, prior: Tensor) -> Callable[[Tensor, Tensor, float], Tensor | None]:
+        """The same for priors of that shape and a μ that is a number. It checks no shape."""
         return bind_solve(self._function, (*planes(prior), 1, 1), self._plans)
 
 

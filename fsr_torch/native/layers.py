@@ -1,11 +1,42 @@
-"""A network's convolutions in C++, without derivatives. Pictures are (B, H, W, C) here."""
+"""A network's convolutions in C++, without derivatives. Past `convolve`, pictures are (B, H, W, C)."""
 
 from ctypes import CDLL
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from fsr_torch.native.library import call, check_shape
-from fsr_torch.support.tensors import Size, fit
+from fsr_torch.support.compat import is_hooked, is_plain
+from fsr_torch.support.modes import tracing
+from fsr_torch.support.tensors import Size, fit, needs_graph
+
+
+def convolve(library: CDLL, layer: nn.Module, x: Tensor, plus: Tensor | None, rectify: bool) -> Tensor | None:
+    """None unless the layer is one of the U-Nets' kinds. A user may have hooked, pruned or replaced it."""
+    if tracing() or not isinstance(layer, (nn.Conv2d, nn.ConvTranspose2d)) or not _is_ordinary(layer):
+        return None
+    if not _can_read(x, layer.weight, *([] if plus is None else [plus])):
+        return None
+    x = x.permute(0, 2, 3, 1)
+    plus = None if plus is None else plus.permute(0, 2, 3, 1)
+    if not layer.transposed and (layer.kernel_size, layer.stride, layer.padding) == ((3, 3), (1, 1), (1, 1)):
+        return three_by_three(library, layer.weight, x, plus, rectify).permute(0, 3, 1, 2)
+    patches_abut = layer.stride == layer.kernel_size and layer.padding == (0, 0)
+    if rectify or not patches_abut:
+        return None
+    return (spreading if layer.transposed else gathering)(library, layer.weight, x, plus).permute(0, 3, 1, 2)
+
+
+def _can_read(*tensors: Tensor) -> bool:
+    if needs_graph(*tensors) or torch.is_autocast_enabled("cpu"):
+        return False
+    return all(is_plain(t) and t.is_cpu and t.dtype is torch.float32 and t.numel() for t in tensors)
+
+
+def _is_ordinary(layer: nn.Conv2d | nn.ConvTranspose2d) -> bool:
+    settings = layer.bias is None, layer.groups, layer.dilation, layer.padding_mode, layer.output_padding
+    own = type(layer) in (nn.Conv2d, nn.ConvTranspose2d) and not is_hooked(layer)
+    return own and settings == (True, 1, (1, 1), "zeros", (0, 0))
 
 
 def three_by_three(library: CDLL, weight: Tensor, x: Tensor, base: Tensor | None, rectify: bool) -> Tensor:

@@ -9,14 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from fsr_torch.native.loading import load, torchs_launcher
-from fsr_torch.support.compat import is_exporting, is_recording
 from fsr_torch.support.tensors import Size
 
-BoundSolve = Callable[[float, int, int, int], None]
-"""It takes μ, and the addresses of y, the prior and x."""
 _DTYPES = torch.float32, torch.int64
 _NO_MEMORY = "the native kernel ran out of memory"
 _pack_addresses = struct.Struct("4P").pack
@@ -24,32 +21,6 @@ _pack_float = struct.Struct("f").pack
 _environment: Any = getattr(os.environ, "_data", os.environ)
 _SWITCH = "FSR_NATIVE" if _environment is os.environ else os.environ.encodekey("FSR_NATIVE")
 _forked = False
-
-
-def kernel_for(x: Tensor) -> ctypes.CDLL | None:
-    """The library, if it may compute on x."""
-    if torch.compiler.is_dynamo_compiling() or is_exporting():
-        return None
-    plain = type(x) in (Tensor, nn.Parameter) and x.is_cpu and x.dtype is torch.float32
-    return library() if plain and not is_recording() and not uses_triton(x) else None
-
-
-def uses_triton(x: Tensor) -> bool:
-    """Whether the user has asked for the Triton kernels, and they may compute on x."""
-    if torch.compiler.is_dynamo_compiling() or switch() is None or os.environ["FSR_NATIVE"] != "triton":
-        return False
-    plain = type(x) in (Tensor, nn.Parameter) and x.dtype is torch.float32
-    return (
-        plain
-        and (x.is_cuda or (x.is_cpu and is_interpreting()))
-        and not is_recording()
-        and not is_exporting()
-    )
-
-
-def is_interpreting() -> bool:
-    """Whether Triton runs its kernels in Python, on the CPU's tensors."""
-    return os.environ.get("TRITON_INTERPRET") == "1"
 
 
 def library() -> ctypes.CDLL | None:
@@ -91,13 +62,21 @@ def call_solve(
     call(function, shape, *arguments, _pack_addresses(*addresses))
 
 
-def bind_solve(function: Callable[..., int], shape: Size, plans: Sequence["Plan"]) -> BoundSolve:
-    """`call_solve` with all but μ and the pictures fixed. It trusts their addresses."""
+def bind_solve(
+    function: Callable[..., int], shape: Size, plans: Sequence["Plan"]
+) -> Callable[[Tensor, Tensor, float], Tensor | None]:
+    """`call_solve` with all but y, the prior and μ fixed. It gives None for pictures that need a copy."""
     fixed = _struct(shape), *plans
 
-    def solve(mu: float, y: int, prior: int, x: int) -> None:
-        if function(_team(torch.get_num_threads()), *fixed, _pack_float(mu), _pack_addresses(y, prior, 0, x)):
+    def solve(y: Tensor, prior: Tensor, mu: float) -> Tensor | None:
+        in_order = y.is_contiguous() and prior.is_contiguous() and not y.is_neg() and not prior.is_neg()
+        if not (in_order and (of_y := y.data_ptr()) and (of_prior := prior.data_ptr())):
+            return None
+        x = torch.empty_like(prior)
+        addresses = _pack_addresses(of_y, of_prior, 0, x.data_ptr())
+        if function(_team(torch.get_num_threads()), *fixed, _pack_float(mu), addresses):
             raise MemoryError(_NO_MEMORY)
+        return x
 
     return solve
 

@@ -1,4 +1,4 @@
-"""The native forms of sampling.py. Pictures are (C, H, W), and places (2, n)."""
+"""The native forms of core/products/spline.py. Pictures are (C, H, W), and places (2, n)."""
 
 from ctypes import CDLL
 
@@ -11,25 +11,34 @@ TAPS = 13
 """Of a symmetric 5×5 stencil: the middle one, and those after it."""
 
 
-def read(library: CDLL, places: Tensor, z: Tensor, with_slopes: bool) -> Tensor:
-    """(1|3, C, n): the values, and perhaps their derivatives by the rows and by the columns."""
-    out = z.new_empty(3 if with_slopes else 1, len(z), places.shape[1])
-    call(library.fsr_read_at, _shape(len(z), z.shape[1:], places), places, with_slopes, z, out)
-    return out
+class NativeSpline:
+    def __init__(self, library: CDLL, places: Tensor, size: Size) -> None:
+        check_shape(places, (2, places.shape[1]))
+        if min(size) < 3:
+            raise ValueError(f"a spline reads three pixels a side, got a picture of size {tuple(size)}")
+        self._library = library
+        self._places = places
+        self._size = size
+        self._count = places.shape[1]
 
+    def read(self, z: Tensor, with_slopes: bool) -> Tensor:
+        check_shape(z, (len(z), *self._size))
+        out = z.new_empty(3 if with_slopes else 1, len(z), self._count)
+        call(self._library.fsr_read_at, (*z.shape, self._count), self._places, with_slopes, z, out)
+        return out
 
-def spread(library: CDLL, places: Tensor, values: Tensor, size: Size) -> Tensor:
-    check_shape(values, (len(values), places.shape[1]))
-    z = values.new_empty(len(values), *size)
-    call(library.fsr_spread_from, _shape(len(z), size, places), places, values, z)
-    return z
+    def spread(self, values: Tensor) -> Tensor:
+        check_shape(values, (len(values), self._count))
+        z = values.new_empty(len(values), *self._size)
+        call(self._library.fsr_spread_from, (*z.shape, self._count), self._places, values, z)
+        return z
 
-
-def normal_stencil(library: CDLL, places: Tensor, confidence: Tensor, size: Size) -> Tensor:
-    check_shape(confidence, places.shape[1:])
-    weights = confidence.new_empty(TAPS, *size)
-    call(library.fsr_normal_stencil, _shape(1, size, places), places, confidence, weights)
-    return weights
+    def normal_stencil(self, confidence: Tensor) -> Tensor:
+        check_shape(confidence, (self._count,))
+        weights = confidence.new_empty(TAPS, *self._size)
+        shape = 1, *self._size, self._count
+        call(self._library.fsr_normal_stencil, shape, self._places, confidence, weights)
+        return weights
 
 
 def apply_stencil(library: CDLL, weights: Tensor, z: Tensor) -> Tensor:
@@ -38,10 +47,3 @@ def apply_stencil(library: CDLL, weights: Tensor, z: Tensor) -> Tensor:
     out = z.new_empty(z.shape)
     call(library.fsr_stencil, tuple(z.shape), weights, z, out)
     return out
-
-
-def _shape(planes: int, size: Size, places: Tensor) -> Size:
-    check_shape(places, (2, places.shape[1]))
-    if min(size) < 3:
-        raise ValueError(f"a spline reads three pixels a side, got a picture of size {tuple(size)}")
-    return planes, *size, places.shape[1]

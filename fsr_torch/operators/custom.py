@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fsr_torch.core.autograd.linear import Gradients, Linear, Pairs, gradients_of
+from fsr_torch.core.autograd.linear import Gradients, Linear, gradients_of
 from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.core.matrices.custom import CustomMatrix
+from fsr_torch.core.products.blur import Pairs
 from fsr_torch.core.solvers.least_squares import MIXES_CHANNELS
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.compat import has_values, own_tensors

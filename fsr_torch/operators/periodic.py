@@ -17,12 +17,12 @@ from fsr_torch.operators.channels import phases_as_channels
 from fsr_torch.operators.custom import Custom
 from fsr_torch.operators.description import Observed
 from fsr_torch.operators.pairs import on_pairs
-from fsr_torch.operators.reads import Reads
 from fsr_torch.support.cache import Cache, sealed
 from fsr_torch.support.checks import check_float, check_images, check_size, each, per_axis, whole
 from fsr_torch.support.compat import weight_dtype
 from fsr_torch.support.complex import by_parts, from_pairs, to_pairs
 from fsr_torch.support.modes import tracing
+from fsr_torch.support.precision import unrounded
 from fsr_torch.support.tensors import Size, no_autocast, stand_in, working
 
 MOST_SAMPLES = 1 << 27
@@ -69,7 +69,8 @@ class Periodic(Builtin):
     def forward(self, x: Tensor) -> Tensor:
         check_images("x", x, complex_too=True)
         self._check_shape(tuple(x.shape))
-        return self._on_complex(x) if x.is_complex() else self.function(x)
+        with unrounded(x):
+            return self._on_complex(x) if x.is_complex() else self.function(x)
 
     def adjoint(self, y: Tensor, size: Sequence[int] | None = None) -> Tensor:
         self._check("y", y)
@@ -119,21 +120,11 @@ class Periodic(Builtin):
 
         if tracing():
             return ask()
-        probe = self._measured.get(x, ("probe", shape), lambda: self._first_probe(x, period))
-        with Reads(watching=not x.is_cpu) as reads:
-            answer = self._call(probe.clone())
+        probe = self._measured.get(x, ("probe", shape), lambda: probes(shape, period, x)[:1].clone())
+        answer = self._call(probe.clone())
         if answer.requires_grad:
             return ask()
-        # The CPU compares the answer. An accelerator would wait for that, so it watches what was read.
-        sources = [answer] if x.is_cpu else reads.tensors
-        return self._answered.get(
-            x, (shape, period, reads.numbers), lambda: sealed(ask()), sources, costly=True
-        )
-
-    def _first_probe(self, x: Tensor, period: Size) -> Tensor:
-        probe = probes(tuple(x.shape[1:]), period, x)[:1].clone()
-        self._call(probe.clone())  # a function with a cache of its own reads other tensors the first time
-        return probe
+        return self._answered.get(x, (shape, period), lambda: sealed(ask()), [answer], costly=True)
 
     def _on_complex(self, x: Tensor) -> Tensor:
         """A function that is real takes each part by itself."""
@@ -149,7 +140,7 @@ class Periodic(Builtin):
         """Probes and impulses are exact in every dtype, so a module is asked in its own."""
         if isinstance(self.function, nn.Module):
             x = x.to(weight_dtype(self.function, x))
-        with no_autocast(x):
+        with no_autocast(x), unrounded(x):
             y = self.function(x)
         if isinstance(y, Tensor) and y.is_complex():
             raise TypeError(

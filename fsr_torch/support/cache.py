@@ -5,25 +5,58 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from fsr_torch.support.compat import edits, has_values, is_recording, is_scripting, viewed
+from fsr_torch.support.compat import assert_on_device, has_values, is_plain, is_recording, is_scripting
 from fsr_torch.support.modes import tracing
+from fsr_torch.support.streams import is_capturing, stream_of
 from fsr_torch.support.tensors import needs_graph
 
 T = TypeVar("T")
-Watch = Callable[[Tensor], bool]
-"""Says whether a tensor still holds the values that a result was built from. In doubt, it says no."""
 _ENTRIES = 12
 """A matrix and a problem for each of six sizes."""
+_EDITED = (
+    "a tensor of an fsr-torch operator was edited after a CUDA graph had captured what the host derived "
+    "from it; call the operator once and capture the graph again"
+)
+
+
+class _Watch:
+    """Tells whether a tensor holds the values that a result was built from.
+
+    It compares them, since an edit through `.data` or by a fused optimiser leaves no other trace.
+    """
+
+    def __init__(self, source: Tensor) -> None:
+        self._is_fixed = _is_fixed(source)
+        self._values = source if self._is_fixed else source.detach().clone()
+
+    def is_unchanged(self, now: Tensor) -> bool:
+        then = self._values
+        if self._is_fixed:
+            return now is then
+        if (now.device, now.dtype, now.shape) != (then.device, then.dtype, then.shape):
+            return False
+        if now.is_cpu:
+            return not is_recording() and torch.equal(now, then)
+        if is_capturing():  # the host cannot look, so each replay does
+            assert_on_device((now == then).all(), _EDITED)
+            return True
+        return torch.equal(now, then)
+
+
+_Entry = tuple[list[_Watch], Any]
 
 
 class Cache:
-    """Keeps the latest few results for each device. It is not state: copies and pickles start empty."""
+    """Keeps the latest few results for each device. It is not state: copies and pickles start empty.
+
+    Each stream has its own, since another's might be unfinished, or be freed while it reads them.
+    """
 
     def __init__(self) -> None:
-        self._devices: dict[torch.device, dict[Hashable, tuple[list[Watch], Any]]] = {}
-        self._pinned: dict[int, object] = {}
+        self._streams: dict[tuple[torch.device, Hashable], dict[Hashable, _Entry]] = {}
+        self._pinned: dict[int, _Entry] = {}
         self.calls: dict[Hashable, Any] = {}
         """What closed_form/repeat.py keeps for each signature. Like the entries, it is replaced whole."""
 
@@ -32,7 +65,7 @@ class Cache:
 
     @property
     def is_empty(self) -> bool:
-        return not self._devices
+        return not self._streams
 
     def get(
         self,
@@ -44,25 +77,33 @@ class Cache:
     ) -> T:
         """`build()`, reused while x's dtype and device, `key` and the values in `sources` stay the same.
 
-        A `costly` result is one that the host builds. To keep it, an accelerator is made to wait for a
-        comparison of values where nothing cheaper can vouch for them.
+        Comparing values stalls an accelerator. It does so only for a `costly` result, which the host builds,
+        and builds any other anew.
         """
-        entries = self._devices.get(x.device, {})
+        if not costly and not all(source.is_cpu or _is_fixed(source) for source in sources):
+            return _built(build)
+        place = x.device, stream_of(x)
         key = key, x.dtype, has_values(x), len(sources)
-        if key in entries:
-            watches, value = entries[key]
-            if all(unchanged(source) for unchanged, source in zip(watches, sources, strict=True)):
-                if is_capturing():  # a CUDA graph reads this memory for as long as it lives
-                    self._pinned[id(value)] = value
-                return value
-        with torch.inference_mode(False), torch.no_grad():  # training may follow a call for inference
-            value = build()
+        capturing = is_capturing()
+        entry = self._pin(x.device, key) if capturing else self._streams.get(place, {}).get(key)
+        if entry is not None and all(map(_Watch.is_unchanged, entry[0], sources)):
+            return entry[1]
+        value = _built(build)
         # A CUDA graph's tensors hold no values until it is replayed, and TorchScript's sizes are tensors.
-        if is_capturing() or is_scripting():
-            return value
-        watches = [watch(source, costly) for source in sources]
-        self._devices[x.device] = with_entry(self._devices.get(x.device, {}), key, (watches, value), _ENTRIES)
+        if not capturing and not is_scripting():
+            entry = [_Watch(source) for source in sources], value
+            self._streams[place] = with_entry(self._streams.pop(place, {}), key, entry, _ENTRIES)
         return value
+
+    def _pin(self, device: torch.device, key: Hashable) -> _Entry | None:
+        """The latest entry of any stream, kept for good, since a graph reads it for as long as it lives.
+
+        A capture has a stream of its own, and begins when all others have finished.
+        """
+        found = [
+            kept[key] for place, kept in list(self._streams.items()) if place[0] == device and key in kept
+        ]
+        return self._pinned.setdefault(id(found[-1]), found[-1]) if found else None
 
     def derive(
         self,
@@ -76,6 +117,11 @@ class Cache:
         if tracing() or needs_graph(*sources):
             return build()
         return self.get(x, key, build, sources, costly)
+
+
+def _built(build: Callable[[], T]) -> T:
+    with torch.inference_mode(False), torch.no_grad():  # training may follow a call for inference
+        return build()
 
 
 def with_entry(entries: dict[Hashable, T], key: Hashable, value: T, most: int) -> dict[Hashable, T]:
@@ -111,35 +157,16 @@ def snapshot(x: Tensor) -> Tensor:
     return x if getattr(x, "_is_sealed", False) else x.clone()
 
 
-def is_capturing() -> bool:
-    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+def _is_fixed(x: Tensor) -> bool:
+    return getattr(x, "_is_sealed", False) or not has_values(x)
 
 
-def watch(source: Tensor, costly: bool) -> Watch:
-    """A watch of the values that the tensor holds now. `costly` is as in `Cache.get`."""
-    if getattr(source, "_is_sealed", False) or not has_values(source):
-        return _by_version(source)
-    if source.is_cpu:
-        equal = _by_value(source)
-        return lambda now: not is_recording() and equal(now)
-    # Reading values stalls an accelerator. The version counter sees every edit but those through `.data`,
-    # which is how parameters are often edited.
-    if not costly:
-        return _never if isinstance(viewed(source), nn.Parameter) else _by_version(source)
-    unedited = _by_version(source)
-    equal = _by_value(source)
-    return lambda now: unedited(now) or equal(now)
-
-
-def _by_value(source: Tensor) -> Watch:
-    values = source.detach().clone()
-    return lambda now: now.device == values.device and now.dtype == values.dtype and torch.equal(now, values)
-
-
-def by_bytes(source: Tensor) -> Watch | None:
-    """A faster watch of this very tensor, if it is contiguous in the host's memory."""
-    if not (type(source) in (Tensor, nn.Parameter) and source.is_cpu and source.is_contiguous()):
+def watch_in_place(source: Tensor) -> Callable[[Tensor], bool] | None:
+    """A fast test of whether this very tensor is unchanged, if it lies in the host's memory."""
+    if not source.is_cpu:
         return None
+    if not (is_plain(source) and source.is_contiguous()):
+        return _Watch(source).is_unchanged
     address = source.data_ptr()
     shape = source.shape
     dtype = source.dtype
@@ -151,19 +178,3 @@ def by_bytes(source: Tensor) -> Watch | None:
         return in_place and now.is_contiguous() and memory.raw == values
 
     return is_unchanged
-
-
-def _by_version(source: Tensor) -> Watch:
-    """Whether it is the same view of the same tensor, which nobody learns or has edited."""
-
-    def place(x: Tensor) -> tuple[object, ...]:
-        return x.shape, x.stride(), x.storage_offset(), edits(x), x.requires_grad
-
-    if source.requires_grad or edits(source) is None:
-        return _never
-    whole, then = viewed(source), place(source)
-    return lambda now: viewed(now) is whole and place(now) == then
-
-
-def _never(now: Tensor) -> bool:
-    return False

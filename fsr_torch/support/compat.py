@@ -13,9 +13,9 @@ from torch.autograd import forward_ad
 T = TypeVar("T")
 
 VERSION = tuple(int(part) for part in torch.__version__.split(".")[:2])
-CAN_COMPILE = VERSION >= (2, 12)
+CAN_COMPILE = VERSION >= (2, 11)
 """And export."""
-REPLICATES_HALVES = CAN_COMPILE
+REPLICATES_HALVES = VERSION >= (2, 12)
 """Whether the CPU is known to pad float16 by replication. That of torch 2.5 does not."""
 
 _transforms_active = getattr(torch._C, "_are_functorch_transforms_active", None)
@@ -89,21 +89,20 @@ def has_values(x: Tensor) -> bool:
     return not (x.is_meta if type(x) in (Tensor, nn.Parameter) else type(x).__name__ == "FakeTensor")
 
 
-def edits(x: Tensor) -> int | None:
-    """A count that grows with each in-place edit of x, if there is one."""
-    return None if x.is_inference() else getattr(x, "_version", None)
+def is_plain(x: Tensor) -> bool:
+    """Whether it is of no subclass that may have other memory or other operations."""
+    return type(x) is Tensor or type(x) is nn.Parameter
 
 
-def viewed(x: Tensor) -> Tensor:
-    """The tensor that x is a view of, or x itself."""
-    base = getattr(x, "_base", None)
-    return x if base is None else base
+def assert_on_device(condition: Tensor, message: str) -> None:
+    """Fail unless it holds, without the host's reading it."""
+    getattr(torch, "_assert_async", lambda *_: None)(condition, message)
 
 
 def require(condition: Tensor, message: str) -> None:
     """Raise unless it holds, in a way that a graph can keep. `vmap` cannot tell, and ONNX drops it."""
     if is_compiling():
-        getattr(torch, "_assert_async", lambda *_: None)(condition, message)
+        assert_on_device(condition, message)
     elif has_values(condition) and _is_false(condition):
         raise ValueError(message)
 
@@ -132,7 +131,7 @@ def weight_dtype(module: nn.Module, x: Tensor) -> torch.dtype:
 
 def rounding(device: torch.device, dtype: torch.dtype, convolution: bool) -> str | None:
     """What torch may round the float32 factors of a product to on that device: "tf32", "bf16" or None."""
-    if dtype != torch.float32 or device.type == "mps":
+    if dtype != torch.float32 or device.type in ("mps", "xpu"):
         return None
     backends: Any = torch.backends
     is_cpu = device.type == "cpu"
@@ -161,10 +160,9 @@ def is_static(size: int) -> bool:
     return has_static_value(size)
 
 
-def at_fixed_address(tensor: Tensor) -> Tensor:
-    """Marked, so that a CUDA graph reads it where it is, and does not copy it for each call."""
+def at_fixed_address(tensor: Tensor) -> None:
+    """Mark it, so that the compiler's CUDA graphs read it where it is, and do not copy it for each call."""
     getattr(torch._dynamo, "mark_static_address", lambda tensor: None)(tensor)
-    return tensor
 
 
 def assume_constant(function: Callable[..., T]) -> Callable[..., T]:
@@ -182,53 +180,6 @@ def is_compiling() -> bool:
 @assume_constant  # so the compiler runs it; it would swallow an error in code that it traces
 def _refuse() -> bool:
     raise NotImplementedError(
-        "fsr-torch needs torch 2.12 or later for torch.compile and torch.export, and this is "
+        "fsr-torch needs torch 2.11 or later for torch.compile and torch.export, and this is "
         f"{torch.__version__}; upgrade torch, or run this part eagerly under torch.compiler.disable"
     )
-
-
-_watched: dict[object, object] = {}
-"""For each input of each compiled function, the tensor and version that it was first compiled for."""
-_verdicts: list[bool] = []
-
-
-def is_fixed(tensor: Tensor) -> bool:
-    """Whether the graph that is being compiled may take the tensor's values for constants.
-
-    If so, it is guarded against another tensor and against edits. After either, it takes any values.
-    As in the eager cache of an accelerator, parameters are not trusted, and edits through `.data` go unseen.
-    """
-    from torch._dynamo.comptime import comptime
-
-    comptime(_guard_values)
-    return _verdict()
-
-
-def _guard_values(context: Any) -> None:
-    """The compiler runs it, in the frame of `is_fixed`."""
-    try:
-        from torch._dynamo.guards import GuardBuilder, install_guard
-        from torch._dynamo.source import AttrSource
-        from torch._guards import CompileContext
-
-        variable = context.get_local("tensor")._i_will_not_complain_if_bc_breaks_VariableTracker()
-        if (source := variable.source) is None:  # the graph computes it
-            return
-        real, traced = variable.get_real_value(), variable.as_proxy().node.meta["example_value"]
-        if isinstance(real, nn.Parameter) or real.requires_grad or edits(real) is None or edits(traced):
-            return
-        compilation: Any = CompileContext.current_compile_id()
-        place, state = (compilation.frame_id, source), (id(real), edits(real))
-        if compilation.frame_compile_id == 0:
-            _watched[place] = state
-        if _watched.setdefault(place, state) == state:
-            install_guard(source.make_guard(GuardBuilder.ID_MATCH))
-            install_guard(AttrSource(source, "_version").make_guard(GuardBuilder.EQUALS_MATCH))
-            _verdicts.append(True)
-    except (ImportError, AttributeError):  # in a later torch; the graph then computes from the tensor
-        pass
-
-
-@assume_constant
-def _verdict() -> bool:
-    return bool(_verdicts) and _verdicts.pop()

@@ -4,13 +4,22 @@ The settings are global, so changing them would disturb other threads.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from fsr_torch.support.compat import assume_constant, is_exporting, rounding
 from fsr_torch.support.tensors import no_autocast
+
+_PRODUCTS = frozenset(
+    [f"conv{kind}{axes}d" for kind in ("", "_transpose") for axes in (1, 2, 3)]
+    + ["linear", "matmul", "__matmul__", "mm", "bmm", "addmm", "baddbmm", "einsum", "tensordot"]
+)
+"""The functions of torch whose factors may be rounded."""
 
 
 def is_rounded(x: Tensor, convolution: bool = False) -> bool:
@@ -34,6 +43,31 @@ def exactly(
     # Float64 is slow on most GPUs. TF32 leaves the leading bits alone, and hardly matters to the rest.
     lead_a, lead_b = _leading_bits(a), _leading_bits(b)
     return product(a - lead_a, b).add_(product(lead_a, b - lead_b)).add_(product(lead_a, lead_b))
+
+
+def unrounded(x: Tensor) -> AbstractContextManager[object]:
+    """A context for a user's function of x, in which no product or its derivative rounds float32 factors."""
+    may_round = is_rounded(x) or is_rounded(x, convolution=True)
+    return _InFloat64() if may_round and not _is_autocast(x) else nullcontext()
+
+
+def _is_autocast(x: Tensor) -> bool:
+    return torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type)
+
+
+class _InFloat64(TorchFunctionMode):
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        is_product = getattr(function, "__name__", "") in _PRODUCTS
+        if not is_product or not any(map(_is_float32, [*args, *kwargs.values()])):
+            return function(*args, **kwargs)
+        wide = [v.double() if _is_float32(v) else v for v in args]
+        options = {name: v.double() if _is_float32(v) else v for name, v in kwargs.items()}
+        return function(*wide, **options).float()
+
+
+def _is_float32(value: object) -> bool:
+    return isinstance(value, Tensor) and value.dtype == torch.float32
 
 
 def _leading_bits(x: Tensor) -> Tensor:

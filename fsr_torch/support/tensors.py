@@ -36,6 +36,11 @@ def working(x: Tensor) -> Tensor:
     return x if x.dtype in (torch.float32, torch.float64) or x.is_complex() else x.float()
 
 
+def working_like(x: Tensor) -> Tensor:
+    """A tensor with the shape, dtype and device of `working(x)`, which may hold any values."""
+    return x if x.dtype.itemsize > 2 else x.new_empty((), dtype=torch.float32).expand(x.shape)
+
+
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     """`x.to(dtype)`, which is slow to do nothing."""
     return x if x.dtype == dtype else x.to(dtype)

@@ -1,4 +1,5 @@
 import copy
+import os
 from unittest import mock
 
 import numpy as np
@@ -10,8 +11,8 @@ from hypothesis import strategies as st
 
 import fsr_torch as fsr
 from benchmarks.converse import Printed
-from fsr_torch import native
 from fsr_torch.closed_form import feature_solve
+from fsr_torch.core.backends import backend_for
 from tests import dense
 from tests.simulated.compare import assert_as_on_the_cpu
 from tests.stack.subjects import assert_same, run
@@ -66,13 +67,13 @@ def test_the_native_form_has_the_values_and_gradients_of_float64(case):
 @given(layers(largest=12))
 def test_the_plain_form_has_them_too(case):
     layer, y = case
-    with mock.patch.object(native, "kernel_for", return_value=None):
+    with mock.patch.dict(os.environ, FSR_NATIVE="0"):
         assert_same(run(layer, y), run(printed(layer), y.double()), 1e-5)
 
 
 def test_the_native_form_saves_only_its_inputs():
     layer, y = trained(5, 1, 4, "replicate"), torch.randn(2, 3, 9, 8)
-    if native.kernel_for(y) is None:
+    if not backend_for(y).dtypes:
         pytest.skip("needs the native kernel")
     x = layer(y)
     saved = x.grad_fn.saved_tensors

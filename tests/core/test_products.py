@@ -16,7 +16,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 import fsr_torch as fsr
 from fsr_torch import native
 from fsr_torch.core import eigen
-from fsr_torch.core.cosine import CosineBasis
+from fsr_torch.core.backends import backend_for
 from fsr_torch.native import library
 from fsr_torch.operators.interface import interpolate, linearize
 from tests import dense
@@ -153,7 +153,7 @@ def test_native_deblurring_is_the_portable_one(seed):
 @given(st.integers(1, 70), st.sampled_from([1, 2, 17, 33, 64, 90, 257]))
 def test_the_native_cosine_transform_is_scipys(height, width):
     x = torch.randn(2, 2, height, width)
-    basis = CosineBasis((height, width), x)
+    basis = backend_for(x).cosines((height, width), x)
     expected = torch.from_numpy(scipy.fft.dctn(x.double().numpy(), axes=(2, 3), norm="ortho")).mT
     dense.assert_near(basis.analyse(x), expected, 2e-6)
     dense.assert_near(basis.synthesise(expected.float()), x, 2e-6)

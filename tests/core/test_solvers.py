@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import pytest
@@ -43,13 +44,20 @@ def cases():
     def sensors(padding="circular"):
         return fsr.Stack(blur(padding), fsr.MixChannels(dense.rand(2, 5)))
 
-    return {
+    def of_wavelets():
+        return {
+            "wavelet": Case("Formula", blur(), fsr.Wavelet("haar", 1)),
+            "map under a wavelet": Case("Primal", blur(), fsr.Wavelet("haar", 1, undecimated=True), "map"),
+            "wavelet as the operator": Case("LeastSquares", fsr.Wavelet("haar", 1, undecimated=True)),
+        }
+
+    # `make gpu` reads this table too, on machines that may lack PyWavelets.
+    return (of_wavelets() if find_spec("pywt") else {}) | {
         "circular blur": Case("Formula", blur()),
         "blur by channel": Case("Formula", blur(), weights="channels"),
         "separable blur": Case("Formula", fsr.BlurDownsample(torch.outer(*dense.rand(2, 3)), 2, "reflect")),
         "resize": Case("Formula", fsr.Resize(1.5)),
         "mosaic alone": Case("Formula", BAYER),
-        "wavelet": Case("Formula", blur(), fsr.Wavelet("haar", 1)),
         "gradient": Case("Spectral", blur(), CIRCULAR),
         "filters": Case("Spectral", blur(), fsr.FilterBank(dense.rand(3, 2, 2) - 0.3)),
         "gradient of a mix": Case("Spectral", blur(), CIRCULAR @ whitening(3)),
@@ -79,7 +87,6 @@ def cases():
         "varying blur": Case("Dual", fsr.VaryingBlur(peaked(2, 2, 3, 3), 2)),
         "own, gradient": Case("Dual", Average(), OPEN),
         "map under a gradient": Case("Primal", blur(), CIRCULAR, "map"),
-        "map under a wavelet": Case("Primal", blur(), fsr.Wavelet("haar", 1, undecimated=True), "map"),
         "mosaic with borders, gradient": Case("Primal", BAYER @ blur("reflect"), OPEN @ whitening(3)),
         "frames with borders, gradient": Case("Primal", frames(5, "reflect"), OPEN),
         "own mask, gradient": Case("Primal", Checkered(), OPEN),
@@ -89,7 +96,6 @@ def cases():
         "masked blur": Case("Dual", Masking(dense.rand(4, 6).round()) @ blur()),
         "own": Case("LeastSquares", Repeated()),
         "own inverse": Case("LeastSquares", ExactAverage()),
-        "wavelet as the operator": Case("LeastSquares", fsr.Wavelet("haar", 1, undecimated=True)),
     }
 
 

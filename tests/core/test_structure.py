@@ -24,8 +24,16 @@ SOURCES = {
 
 
 LAYERS = [
-    *["support", "native.triton", "native"],
-    *["core", "core.products", "core.matrices", "core.solvers", "core.autograd"],
+    *["support", "native"],
+    *[
+        "core",
+        "core.products",
+        "core.triton",
+        "core.backends",
+        "core.matrices",
+        "core.solvers",
+        "core.autograd",
+    ],
     *[
         "kernels",
         "operators",
@@ -86,6 +94,10 @@ def test_the_architecture_names_every_folder_and_solver_and_no_file_that_is_gone
         (
             "fsr_torch.operators",
             r"\bop\._|isinstance\([^)]*(BlurDownsample|Resize|Frames|Builtin|LaidOut|Composed)",
+        ),
+        (
+            "fsr_torch.core.backends",
+            r"\b(NativeBackend|TritonBackend|PORTABLE)\b|\.environ\[\"FSR_NATIVE\"\] ==",
         ),
         (
             "fsr_torch.support.compat",

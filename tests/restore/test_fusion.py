@@ -8,8 +8,8 @@ import torch
 
 import fsr_torch as fsr
 from benchmarks import bursts
+from fsr_torch.core.matrices.sampling import Sampling, apply_stencil
 from fsr_torch.core.matrices.warp import Warp
-from fsr_torch.core.products.sampling import Sampling, apply_stencil
 from fsr_torch.metrics import psnr
 from fsr_torch.restore.frames import registration
 from tests import dense

@@ -170,18 +170,19 @@ def test_float64_stays_float64():
 
 
 @pytest.mark.parametrize("name", ["circular", "separable", "resize", "own exact"])
-def test_a_warmed_closed_form_neither_uploads_nor_waits(name):
+def test_a_warmed_closed_form_uploads_nothing_and_waits_only_to_see_edits(name):
     with Accelerator() as accelerator:
         layer = fsr.DataConsistency(copy.deepcopy(OPERATORS[name]), learn_mu=True).to(DEVICE)
         y = small().to(DEVICE).requires_grad_()
         for _ in range(2):
             accelerator.reset()
             layer(y, None).sum().backward()
-    assert (accelerator.uploads, accelerator.synchronisations) == (0, 0)
+    # What the host has decomposed is valid only while the kernel is the same, which takes a look.
+    assert (accelerator.uploads, accelerator.synchronisations) == (0, name == "separable")
 
 
 @pytest.mark.parametrize("name", ["unrolled", "unrolled resize", "features"])
-def test_nor_do_the_networks(name):
+def test_a_warmed_network_neither_uploads_nor_waits(name):
     with Accelerator() as accelerator:
         model, y = SUBJECTS[name]().to(DEVICE), picture().to(DEVICE)
         for _ in range(2):

@@ -6,9 +6,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import fsr_torch as fsr
-from fsr_torch.support import cache, precision
+from fsr_torch.support import precision
 from tests import dense
-from tests.stack.subjects import SUBJECTS, Bound, Record, assert_same, pair, picture
+from tests.stack.subjects import SUBJECTS, Bound, Record, picture
 
 closed = pytest.mark.parametrize("name", [name for name in SUBJECTS if name != "bordered"])
 
@@ -40,33 +40,6 @@ def test_shapes_pass_through_conjugate_gradients():
     assert SUBJECTS["bordered"]().to("meta")(picture().to("meta")).shape == (2, 3, 30, 42)
 
 
-@closed
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@torch.no_grad()
-def test_a_cuda_graph(name):
-    (model, other), y, graph = pair(name, "cuda"), picture(), torch.cuda.CUDAGraph()
-    static = picture().cuda()
-    other(static)
-    with torch.cuda.graph(graph):
-        x = other(static)
-    static.copy_(y)
-    graph.replay()
-    assert_same([x], [model(y)])
-
-
-def test_what_a_graph_captured_outlives_the_cache_and_what_it_built_is_not_kept(monkeypatch):
-    store = cache.Cache()
-    warm = store.get(torch.empty(0), "warm", object)
-    with monkeypatch.context() as patch:
-        patch.setattr(cache, "is_capturing", lambda: True)
-        store.get(torch.empty(0), "warm", object)
-        unfilled = store.get(torch.empty(0), "cold", object)
-    assert store.get(torch.empty(0), "cold", object) is not unfilled
-    for key in range(20):
-        store.get(torch.empty(0), key, object)
-    assert list(store._pinned.values()) == [warm]
-
-
 @pytest.fixture
 def _rounded():
     torch.set_float32_matmul_precision("medium")
@@ -86,10 +59,10 @@ class Rounding(TorchDispatchMode):
 
 
 @pytest.mark.usefixtures("_rounded")
-def test_rounded_products_do_not_spoil_the_solve(device):
+def test_rounded_products_do_not_spoil_the_solve():
     op, y, prior = fsr.Resize(2), picture(), picture(2, (30, 42))
     with Rounding():
-        x = fsr.solve(y.to(device), prior.to(device), op, 1e-6)
-        denoiser = fsr.PlugAndPlay(torch.nn.Conv2d(3, 3, 1).to(device))
-        assert fsr.admm(y.to(device), op, denoiser, max_iter=2).x.dtype == x.dtype == torch.float32
-    dense.assert_near(x.cpu(), fsr.solve(y.double(), prior.double(), op, 1e-6), 3e-6)
+        x = fsr.solve(y, prior, op, 1e-6)
+        denoiser = fsr.PlugAndPlay(torch.nn.Conv2d(3, 3, 1))
+        assert fsr.admm(y, op, denoiser, max_iter=2).x.dtype == x.dtype == torch.float32
+    dense.assert_near(x, fsr.solve(y.double(), prior.double(), op, 1e-6), 3e-6)

@@ -83,7 +83,7 @@ def test_on_the_simulated_accelerator(name):
 
 @pytest.mark.parametrize("name", [name for name in SUBJECTS if name != "bordered"])
 @pytest.mark.usefixtures("tf32")
-def test_with_fixed_parameters_a_warm_solve_never_waits(name):
+def test_with_fixed_parameters_a_warm_solve_waits_only_to_compare_them(name):
     model = SUBJECTS[name]().requires_grad_(False)
     if name.startswith("sensors"):
         model.layer = fsr.DataConsistency(sensors(6).requires_grad_(False), model.layer.mu.detach())
@@ -91,12 +91,12 @@ def test_with_fixed_parameters_a_warm_solve_never_waits(name):
         model.layer = fsr.DataConsistency(
             model.layer.op, model.layer.mu.detach(), False, model.layer.transform
         )
-    with Accelerator() as accelerator:
+    with Accelerator(float64=True) as accelerator:
         model, x = model.to(DEVICE), picture().to(DEVICE).requires_grad_()
         for _ in range(2):
             accelerator.reset()
             model(x).sum().backward()
-    assert (accelerator.uploads, accelerator.synchronisations) == (0, 0)
+    assert (accelerator.uploads, accelerator.synchronisations) == (0, accelerator.operations["equal"])
 
 
 @pytest.mark.parametrize("tf32", [True], indirect=True)

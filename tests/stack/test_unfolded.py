@@ -70,18 +70,14 @@ def test_the_shipped_network_is_one_graph_with_nothing_on_the_host(op, monkeypat
     assert graphs.devices() == {"meta"}
 
 
-def test_a_fixed_kernel_is_transformed_once_and_an_edit_is_seen():
+def test_every_edit_of_a_kernel_is_seen_without_compiling_again():
     model, y, prior, graphs = layer(), picture(), picture(2, (30, 42)), Graphs()
     compiled = graphs.compile(model)
-    for _ in range(2):
+    kernel = model.op.kernel
+    for edit in (str, kernel.mul_, kernel.data.mul_, lambda _: model.load_state_dict(layer().state_dict())):
+        edit(0.5)
         assert_same([compiled(y, prior)], [model(y, prior)])
-    assert (len(graphs), graphs.count("fft_r2c")) == (1, 2)  # those of y and the prior
-
-    model.op.kernel.mul_(0.5)
-    assert_same([compiled(y, prior)], [model(y, prior)])
-    model.load_state_dict(layer().state_dict())
-    assert_same([compiled(y, prior)], [model(y, prior)])
-    assert len(graphs) == 2
+    assert len(graphs) == 1
 
 
 def test_inductor_builds_it():
@@ -90,12 +86,12 @@ def test_inductor_builds_it():
     assert_same(run(Given(compiled, y), prior), run(Given(model, y), prior))
 
 
-def test_a_new_operator_in_each_call_compiles_twice():
+def test_a_new_operator_in_each_call_compiles_once():
     y, prior, graphs = picture(), picture(2, (30, 42)), Graphs()
     compiled = graphs.compile(lambda op: fsr.solve(y, prior, op, 0.02))
     for op in (layer().op for _ in range(4)):
         assert_same([compiled(op)], [fsr.solve(y, prior, op, 0.02)])
-    assert len(graphs) == 2
+    assert len(graphs) == 1
 
 
 def test_two_layers_keep_their_own_spectra():

@@ -6,11 +6,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from fsr_torch.core.autograd.linear import Gradients, Linear, Pairs, total
+from fsr_torch.core.autograd.linear import Gradients, Linear, total
 from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.core.matrices.chain import chain
 from fsr_torch.core.matrices.stack import Stack
 from fsr_torch.core.packing import pack, packed_shape, unpack
+from fsr_torch.core.products.blur import Pairs
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.tensors import Map, Size
 

@@ -4,7 +4,7 @@ A graph holds only integers and tensors, so each side rebuilds the operator from
 the compiler, so it happens only during compilation.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -20,7 +20,7 @@ from fsr_torch.core.matrices.base import ElementaryMatrix
 from fsr_torch.core.solvers.base import Request, Solution
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.support.cache import Cache
-from fsr_torch.support.compat import NO_CUDA_GRAPH
+from fsr_torch.support.compat import NO_CUDA_GRAPH, assume_constant
 from fsr_torch.support.tensors import no_autocast
 
 _CACHES = 8
@@ -61,35 +61,45 @@ def _read(
     return a, None if (tag := next(unread, None)) is None else linear(tag)
 
 
+def prepare(linear: Linear, x: Tensor) -> None:
+    """Upload an operator's tables while it is compiled, since a CUDA graph's warm-up may keep no memory."""
+    if not x.is_cpu and not linear.tensors and linear.is_traceable():
+        _upload_tables(x.device, x.dtype, x.ndim, *linear.integers())
+
+
+@assume_constant
+def _upload_tables(device: torch.device, dtype: torch.dtype, axes: int, *numbers: int) -> None:
+    x = torch.empty([0] * axes, dtype=dtype, device=device)
+    _read(numbers, (), Elementary, None)[0].matrix(x).gram_inverse(x)
+
+
 class _OpaqueElementary(Elementary):
     def product(self, by: int, w: Any, x: Any) -> Tensor:
-        return _product(self.integers(), by, w, x, list(self.tensors))
+        return _PRODUCT[self.is_traceable()](self.integers(), by, w, x, list(self.tensors))
 
 
 class _OpaqueSystem(System):
     def run(self, request: Request) -> Solution:
         y, b, mu, limits, _ = request
         weights, confidence, *tensors = self.tensors
+        operator = _SOLVE[self.is_plain and self.a.is_traceable()]
         return Solution(
-            *_solve(self.integers(), limits.max_iter, limits.tol, y, b, mu, weights, confidence, tensors)
+            *operator(self.integers(), limits.max_iter, limits.tol, y, b, mu, weights, confidence, tensors)
         )
 
 
-@torch.library.custom_op("fsr_torch::product", mutates_args=(), tags=NO_CUDA_GRAPH)
 def _product(
     numbers: list[int], by: int, w: Tensor | None, x: Tensor | None, tensors: list[Tensor]
 ) -> Tensor:
-    a, _ = _read(numbers, _detached(tensors), Elementary, _cache_for(numbers, tensors))
+    a, _ = _eager(numbers, tensors, may_be_captured=not (x if w is None else w).is_cpu)  # type: ignore[union-attr]
     return a.product(by, w, x).contiguous()
 
 
-@_product.register_fake
 def _product_shape(numbers: list[int], by: int, w: Any, x: Any, tensors: list[Tensor]) -> Tensor:
     a, _ = _read(numbers, tensors, Elementary, None)
     return (x, w, *tensors)[by].new_empty(a.product_shape(by, w, x))
 
 
-@torch.library.custom_op("fsr_torch::solve", mutates_args=(), tags=NO_CUDA_GRAPH)
 def _solve(
     numbers: list[int],
     max_iter: int,
@@ -101,23 +111,41 @@ def _solve(
     confidence: Tensor | None,
     tensors: list[Tensor],
 ) -> tuple[Tensor, Tensor]:
-    a, t = _read(numbers, _detached(tensors), Elementary, _cache_for(numbers, tensors))
-    system = System(a, t, None if weights is None else weights.detach(), confidence)
+    a, t = _eager(numbers, tensors, may_be_captured=not b.is_cpu and weights is None and confidence is None)
+    system = System(a, t, weights, confidence)
     with no_autocast(b):
         x, w = system.run(Request(y, b, mu, Limits(max_iter, tol), need_w=True))
     assert w is not None
     return x.contiguous(), w.contiguous()
 
 
-@_solve.register_fake
 def _solve_shapes(numbers: list[int], max_iter: int, tol: Any, y: Any, b: Tensor, *rest: Any) -> Any:
     a, _ = _read(numbers, rest[-1], Elementary, None)
     return b.new_empty(b.shape), b.new_empty(a.low_shape(b.shape))
 
 
-def _detached(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """So that an accelerator's cache never trusts their versions: compiled code rewrites buffers unseen."""
-    return [tensor.detach() for tensor in tensors]
+def _register(name: str, run: Callable[..., Any], shapes: Callable[..., Any]) -> dict[bool, Any]:
+    """Two operators, by whether a CUDA graph may capture them. The other may wait for the host."""
+    operators = {
+        False: torch.library.custom_op(f"fsr_torch::{name}", run, mutates_args=(), tags=NO_CUDA_GRAPH),
+        True: torch.library.custom_op(f"fsr_torch::{name}_without_waits", run, mutates_args=()),
+    }
+    for operator in operators.values():
+        operator.register_fake(shapes)
+    return operators
+
+
+_PRODUCT = _register("product", _product, _product_shape)
+_SOLVE = _register("solve", _solve, _solve_shapes)
+
+
+def _eager(numbers: Sequence[int], tensors: Sequence[Tensor], may_be_captured: bool) -> tuple[Any, Any]:
+    """A and perhaps T. They have a cache unless a CUDA graph would capture their work."""
+    if may_be_captured:
+        a, t = _read(numbers, tensors, Elementary, None)
+        if t is None and not a.is_costly:
+            return a, t
+    return _read(numbers, tensors, Elementary, _cache_for(numbers, tensors))
 
 
 def _cache_for(numbers: Sequence[int], tensors: Sequence[Tensor]) -> Cache:

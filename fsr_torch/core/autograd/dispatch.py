@@ -1,12 +1,13 @@
 """How a product or a solve runs under each of PyTorch's tools."""
 
+import torch
 from torch import Tensor
 
 from fsr_torch.core.autograd.elementary import Elementary, W, X
 from fsr_torch.core.autograd.linear import Linear
 from fsr_torch.core.autograd.system import System
+from fsr_torch.core.backends import backend_on
 from fsr_torch.core.solvers.base import Request, Solution
-from fsr_torch.native.library import library
 from fsr_torch.support.compat import assume_constant, is_compiling, is_exporting
 from fsr_torch.support.modes import tracing
 from fsr_torch.support.tensors import cast, working
@@ -14,7 +15,8 @@ from fsr_torch.support.tensors import cast, working
 
 def multiply(linear: Elementary, v: Tensor, transposed: bool = False) -> Tensor:
     """A v or Aᵀ v, in v's dtype."""
-    by, w, x = (X, working(v), None) if transposed else (W, None, working(v))
+    picture = working(v) if is_compiling() else linear.readable(v)
+    by, w, x = (X, picture, None) if transposed else (W, None, picture)
     if not is_compiling():
         return cast(linear.derivative(by, w, x), v.dtype)
     if is_exporting():
@@ -24,6 +26,7 @@ def multiply(linear: Elementary, v: Tensor, transposed: bool = False) -> Tensor:
         return linear.product(by, w, x).to(v.dtype)
     from fsr_torch.core.autograd import compiled  # which loads the compiler
 
+    compiled.prepare(linear, picture)
     return compiled.derivative(linear.integers(), by, w, x, *linear.tensors).to(v.dtype)
 
 
@@ -41,19 +44,17 @@ def solve(system: System, request: Request) -> Solution:
     from fsr_torch.core.autograd import compiled  # which loads the compiler
 
     y, b, mu, limits, _ = request
+    compiled.prepare(system.a, b)
     return Solution(
         *compiled.solve(system.integers(), limits.max_iter, limits.tol, y, b, mu, *system.tensors)
     )
 
 
 def _unfolds(linear: Linear, x: Tensor) -> bool:
-    """Whether the compiler gets the plain operations, which it can fuse and a CUDA graph can capture.
-
-    Otherwise it gets one opaque operator that runs the eager code, as suits the CPU's native kernel.
-    """
-    return not (x.is_cpu and _has_native_kernel()) and linear.is_traceable()
+    """Whether the compiler gets plain operations, to fuse them, or one operator that runs eager code."""
+    return _is_traceable_on(x.device) and linear.is_traceable()
 
 
 @assume_constant
-def _has_native_kernel() -> bool:
-    return library() is not None
+def _is_traceable_on(device: torch.device) -> bool:
+    return backend_on(device).is_traceable

@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch import native
 from fsr_torch.core.autograd.batching import into_batch
-from fsr_torch.core.autograd.linear import Gradients, Linear, Pairs, total
+from fsr_torch.core.autograd.linear import Gradients, Linear, total
+from fsr_torch.core.backends import Backend, backend_for
 from fsr_torch.core.geometry import Layout
 from fsr_torch.core.matrices.base import ElementaryMatrix
+from fsr_torch.core.products.blur import LiveBlur, Pairs
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.compat import is_static, may_transform, refuse_old_vmap
-from fsr_torch.support.tensors import Size, cast, needs_graph, no_autocast
+from fsr_torch.support.tensors import Size, cast, needs_graph, no_autocast, working, working_like
 
 W, X, KERNEL = range(3)
 """The factors of ⟨w, A x⟩. The kernel is the first tensor: a blur's, a matrix of channels, or responses."""
@@ -30,26 +31,40 @@ class Elementary(Linear):
         self.key = kind.tag, layout
         self.cache = cache
         self.mixes_channels = len(layout.channels) > 0
-        self.is_costly = kind.host_reads_tensors or self.mixes_channels
         self.has_spectrum = kind.has_spectrum
         self._take(tuple(tensors))
 
     def _take(self, tensors: tuple[Tensor, ...]) -> None:
         self.tensors = tensors
         self._matrices: dict[Hashable, ElementaryMatrix] = {}
+        self._live: dict[Backend, LiveBlur | None] = {}
+
+    @property
+    def is_costly(self) -> bool:  # type: ignore[override]
+        return not self.kind.is_traceable(self.layout)
 
     def low_shape(self, shape: Sequence[int]) -> Size:
         return shape[0], self.layout.channels[1] if self.mixes_channels else shape[1], *self.layout.low
 
     def matrix(self, x: Tensor) -> ElementaryMatrix:
-        key = native.kernel_for(x), native.uses_triton(x), x.dtype
+        key = backend_for(x), x.dtype
         if key not in self._matrices:
             kind, layout, tensors = self.kind, self.layout, self.tensors
             costly = kind.host_reads_tensors
             self._matrices[key] = self.remember(
-                x, key, lambda: kind.build(layout, tensors, x), tensors, costly
+                x, key, lambda: kind.build(layout, tensors, working_like(x)), tensors, costly
             )
         return self._matrices[key]
+
+    def live(self, x: Tensor) -> LiveBlur | None:
+        if (backend := backend_for(x)) not in self._live:
+            self._live[backend] = self.kind.live(self.layout, self.tensors, backend)
+        return self._live[backend]
+
+    def readable(self, v: Tensor) -> Tensor:
+        if v.dtype.itemsize > 2 or self.live(v) is not None:
+            return v
+        return v if self.kind.reads_halves and v.dtype in backend_for(v).dtypes else working(v)
 
     def apply(self, x: Tensor) -> Tensor:
         return self.derivative(W, None, x)
@@ -59,7 +74,12 @@ class Elementary(Linear):
 
     def gradients(self, pairs: Pairs, needs: Sequence[bool]) -> Gradients:
         found: Gradients = [None] * len(needs)
-        if needs and needs[0]:
+        if not needs or not needs[0]:
+            return found
+        is_final = not torch.is_grad_enabled() and not may_transform()
+        if is_final and (live := self.live(pairs[0][1])) is not None:
+            found[0] = live.gradient_of_sum(pairs)
+        else:
             found[0] = total(self.derivative(KERNEL, w, x) for w, x in pairs)
         return found
 
@@ -78,7 +98,7 @@ class Elementary(Linear):
         return all(map(is_static, sizes)) and self.kind.is_traceable(self.layout)
 
     def check_export(self, solving: bool) -> None:
-        if self.is_costly if solving else self.kind.host_reads_tensors:
+        if self.kind.host_reads_tensors or (solving and self.mixes_channels):
             super().check_export(solving)
         if not all(isinstance(n, int) for n in self.layout.high):
             raise ValueError(
@@ -94,9 +114,10 @@ class Elementary(Linear):
 
     def product(self, by: int, w: Any, x: Any) -> Tensor:
         """`derivative`, without the rule for its own derivatives."""
+        w, x = [None if v is None else self.readable(v) for v in (w, x)]
         picture = w if by == X else x
         with no_autocast(picture):
-            matrix = self.matrix(picture)
+            matrix = self.live(picture) or self.matrix(picture)
             if by != KERNEL:
                 return matrix.apply(x) if by == W else matrix.adjoint(w)
             kernel = self.tensors[0]

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from fsr_torch.core.matrices.base import Matrix
+from fsr_torch.core.products.blur import LiveBlur, Pairs
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.compat import is_compiling
-from fsr_torch.support.tensors import Size
+from fsr_torch.support.tensors import Size, working
 
 T = TypeVar("T")
-Pairs = Sequence[tuple[Tensor, Tensor]]
 Gradients = list[Tensor | None]
 
 
@@ -56,6 +56,14 @@ class Linear(ABC):
     @abstractmethod
     def matrix(self, x: Tensor) -> Matrix:
         """The matrix for pictures with x's dtype and device."""
+
+    def live(self, x: Tensor) -> LiveBlur | None:
+        """As in `ElementaryMatrix`, for pictures like x."""
+        return None
+
+    def readable(self, v: Tensor) -> Tensor:
+        """v in float32 at least, unless the products read it as it is."""
+        return working(v)
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from fsr_torch import native
 from fsr_torch.core.autograd.batching import into_batch
 from fsr_torch.core.autograd.linear import Gradients, Linear, total
+from fsr_torch.core.backends import backend_for
 from fsr_torch.core.matrices.diagonal import EPSILON
 from fsr_torch.core.matrices.modes import Modes
 from fsr_torch.core.matrices.regularization import regularization
@@ -18,7 +18,7 @@ from fsr_torch.core.solvers.cg import Limits, warn_of_rounding
 from fsr_torch.core.solvers.choice import choose_solver
 from fsr_torch.core.solvers.problem import Problem
 from fsr_torch.support.compat import may_transform, refuse_old_vmap
-from fsr_torch.support.tensors import dot, needs_graph, no_autocast, stand_in
+from fsr_torch.support.tensors import dot, needs_graph, no_autocast, stand_in, working_like
 
 T = TypeVar("T")
 
@@ -83,6 +83,14 @@ class System:
 
     def run(self, request: Request) -> Solution:
         """The solver's own operations, without the derivative rule."""
+        y, b, mu, limits, need_w = request
+        live = self.a.live(b) if self._solver is None and self.is_plain else None
+        if live is not None and (whole := live.closed_form()) is not None:
+            return Solution(*whole(y, b, mu, need_w))
+        if b.dtype != mu.dtype:  # a repeated call leaves half precision as it is
+            request = Request(
+                None if y is None else self.a.readable(y), self.a.readable(b), mu, limits, need_w
+            )
         solver = self.solver(request.b)
         if solver.lacks_digits(request):
             if self._can_widen(request.b):
@@ -112,7 +120,7 @@ class System:
         """The problem for pictures like x, without W and c."""
         a = self.a.matrix(x)
         t = None if self.t is None else self.t.matrix(x)
-        x = stand_in((a.batch if t is None else max(a.batch, t.batch), *x.shape[1:]), x)
+        x = stand_in((a.batch if t is None else max(a.batch, t.batch), *x.shape[1:]), working_like(x))
         return Problem(a, None if t is None else regularization(t, EPSILON + self.shift, x), x)
 
     def t_gradients(self, u: Tensor, v: Tensor, needs: Sequence[bool]) -> Gradients:
@@ -142,8 +150,7 @@ class System:
         tensors = self.tensors[2:]
         if with_weights and self.weights is not None:
             tensors = (*tensors, self.weights)
-        form = native.kernel_for(x), native.uses_triton(x)
-        key: Hashable = name, form, x.shape[1:], None if t is None else t.key, self.shift
+        key: Hashable = name, backend_for(x), x.shape[1:], None if t is None else t.key, self.shift
         costly = with_weights or a.is_costly or (t is not None and not t.has_spectrum)
         return a.remember(x, key, build, tensors, costly)
 

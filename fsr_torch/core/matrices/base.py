@@ -9,15 +9,15 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from fsr_torch.core.backends import Backend
 from fsr_torch.core.geometry import Axes, Layout
 from fsr_torch.core.phases import impulses
+from fsr_torch.core.products.blur import BoundSolve, ClosedForm, LiveBlur
 from fsr_torch.core.tables import Array
 from fsr_torch.support.tensors import Map, Size, probe
 
 Inverse = Callable[[Tensor, Tensor], Tensor]
 """The inverse of a matrix that depends on μ. It takes a vector and μ, and returns a new tensor."""
-ClosedForm = Callable[[Tensor | None, Tensor, Tensor, bool], tuple[Tensor, Tensor | None]]
-"""A whole solve. It takes y, the prior, μ and whether w is needed, and returns x and perhaps w."""
 
 
 class GramInverse(NamedTuple):
@@ -187,6 +187,10 @@ class Matrix(ABC):
         """The residual, the exact Gram inverse and the adjoint, fused to save passes over the pictures."""
         return None
 
+    def bound_solve(self, prior: Tensor) -> BoundSolve | None:
+        """The closed form for priors like that one, if there is a shorter way to call it."""
+        return None
+
     # ---- Shifts
 
     @property
@@ -268,6 +272,8 @@ class ElementaryMatrix(Matrix):
     """Whether building it needs their values, which an accelerator waits for and an export lacks."""
     has_spectrum: ClassVar[bool] = False
     """Whether it has a `normal_spectrum`."""
+    reads_halves: ClassVar[bool] = False
+    """Whether its float32 matrix takes pictures in half precision, where the back end does."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -278,6 +284,11 @@ class ElementaryMatrix(Matrix):
     @abstractmethod
     def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "ElementaryMatrix":
         """The matrix for pictures with x's dtype and device. Later edits of the tensors do not reach it."""
+
+    @classmethod
+    def live(cls, layout: Layout, tensors: Sequence[Tensor], backend: Backend) -> LiveBlur | None:
+        """Products that read the tensors in each call, and so need no building, if the back end has them."""
+        return None
 
     @classmethod
     def is_traceable(cls, layout: Layout) -> bool:

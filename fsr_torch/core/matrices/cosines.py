@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fsr_torch.core.backends import backend_for
 from fsr_torch.core.constants import upload
-from fsr_torch.core.cosine import CosineBasis, in_cosine_order
 from fsr_torch.core.geometry import Grid, Layout
 from fsr_torch.core.matrices.base import Basis, Matrix, Rebased
-from fsr_torch.core.products.banded import banded_product
+from fsr_torch.core.products.cosine import in_cosine_order
 from fsr_torch.core.tables import Array, dense, reduction_taps, resampling, transposed_table
 from fsr_torch.support.compat import has_values
 from fsr_torch.support.precision import exactly
@@ -39,7 +39,7 @@ def in_cosines(name: str, layout: Layout, like: Tensor) -> Rebased | None:
     """The reduction with that filter between cosine coefficients. None unless the filter is symmetric."""
     if not all(_is_symmetric(name, grid) for grid in layout.grids):
         return None
-    high, low = CosineBasis(layout.high, like), CosineBasis(layout.low, like)
+    high, low = (backend_for(like).cosines(size, like) for size in (layout.high, layout.low))
 
     def analyse(b: Tensor) -> Tensor:
         """b is often 0, and an iterative solver waits for the device in any case."""
@@ -59,7 +59,7 @@ class _InCosines(Matrix):
     is_blur = True
 
     def __init__(self, name: str, layout: Layout, like: Tensor) -> None:
-        self._multiply = banded_product(like)
+        self._multiply = backend_for(like).banded
         grids = *layout.grids[1:], layout.grids[0]
         self.low = tuple([grid.samples for grid in grids])
         tables = [_tables(name, layout.padding, grid) for grid in grids]

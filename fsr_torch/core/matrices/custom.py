@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch import native
+from fsr_torch.core.backends import backend_for
 from fsr_torch.core.geometry import Axis
 from fsr_torch.core.host import moved
 from fsr_torch.core.matrices.base import GramInverse, Matrix, Period
@@ -87,7 +87,7 @@ class CustomMatrix(Matrix):
         """All that is known is how much it scales."""
         stencil = moved(self.gain(self._x), like).view([1] * self._x.ndim)
         axes = tuple(Axis(n, n, 1, 1, 0, "circular") for n in size)
-        return Blur(stencil, axes, native.kernel_for(like))
+        return Blur(stencil, axes, backend_for(like))
 
     def absorb(self, inner: Matrix) -> Matrix | None:
         """A mask is the root of a confidence, which has better preconditioners than an unknown factor."""

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch.core.cosine import CosineBasis, in_cosine_order
+from fsr_torch.core.backends import backend_for
 from fsr_torch.core.host import moved
 from fsr_torch.core.matrices.base import Period
+from fsr_torch.core.products.cosine import in_cosine_order
 from fsr_torch.support.cache import lazy
 from fsr_torch.support.tensors import Map, Size, along, origin, spatial
 
@@ -83,7 +84,7 @@ class Diagonal(Regularization):
         """The map with M's eigenvectors and the eigenvalues `gains`."""
         size, dims = gains.shape[2:], spatial(gains)
         if not self.is_periodic:
-            basis, ordered = CosineBasis(size, gains), in_cosine_order(gains)
+            basis, ordered = backend_for(gains).cosines(tuple(size), gains), in_cosine_order(gains)
             return lambda x: basis.synthesise(basis.analyse(x).mul_(ordered))
         half = gains[..., : size[-1] // 2 + 1].contiguous()
         return lambda x: torch.fft.irfftn(torch.fft.rfftn(x, dim=dims).mul_(half), size, dims)

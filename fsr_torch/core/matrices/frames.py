@@ -1,12 +1,11 @@
 """Several frames of one picture: a stack of blurs, each moved by whole pixels."""
 
 from collections.abc import Sequence
-from ctypes import CDLL
 
 import torch
 from torch import Tensor
 
-from fsr_torch import native
+from fsr_torch.core.backends import Backend, backend_for
 from fsr_torch.core.geometry import Layout, blur_axes
 from fsr_torch.core.matrices.base import ElementaryMatrix
 from fsr_torch.core.matrices.blur import Blur, stencil_of
@@ -20,7 +19,7 @@ class ShiftedBlurs(FrameStack, ElementaryMatrix):
 
     host_reads_tensors = True
 
-    def __init__(self, layout: Layout, stencils: Tensor, offsets: Tensor, library: CDLL | None) -> None:
+    def __init__(self, layout: Layout, stencils: Tensor, offsets: Tensor, backend: Backend) -> None:
         self._stencils_shape = stencils.shape
         stencils = stencils.unflatten(2, (layout.frames, -1)).flip(2)
         self._taps = stencils.shape[3:]
@@ -35,7 +34,7 @@ class ShiftedBlurs(FrameStack, ElementaryMatrix):
             stencil, corners = _placed(stencil, moves - least)
             shifted = zip(axes, stencil.shape[2:], least.tolist(), strict=True)
             own_axes = tuple(axis._replace(taps=k, start=axis.start + n) for axis, k, n in shifted)
-            blurs.append(Blur(stencil, own_axes, library))
+            blurs.append(Blur(stencil, own_axes, backend))
             self._corners.append(corners)
         self._blurs = blurs
         super().__init__(blurs, layout.high)
@@ -43,7 +42,7 @@ class ShiftedBlurs(FrameStack, ElementaryMatrix):
     @classmethod
     def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "ShiftedBlurs":
         kernels, offsets = tensors
-        return ShiftedBlurs(layout, stencil_of(kernels, x), offsets, native.kernel_for(x))
+        return ShiftedBlurs(layout, stencil_of(kernels, x), offsets, backend_for(x))
 
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:
         height, width = self._taps

@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fsr_torch import native
+from fsr_torch.core.backends import backend_for
 from fsr_torch.core.constants import constants, upload
 from fsr_torch.core.geometry import Axes, Axis, Layout, wrapped
 from fsr_torch.core.matrices.base import ElementaryMatrix, GramInverse, Period, Rebased
 from fsr_torch.core.matrices.blur import Blur, blur_period
 from fsr_torch.core.matrices.cosines import in_cosines
-from fsr_torch.core.matrices.kronecker import Kronecker
-from fsr_torch.core.products.banded import banded_product
+from fsr_torch.core.products.kronecker import Kronecker
 from fsr_torch.core.tables import Array, dense, reduction_taps, resampling
 from fsr_torch.support.cache import lazy
 from fsr_torch.support.compat import is_compiling
@@ -26,10 +25,11 @@ class Banded(ElementaryMatrix):
     """The `resampling` table of that name on each axis. From a layout, it is a transposed interpolation."""
 
     same_for_channels = True
+    reads_halves = True
 
     def __init__(self, name: str, layout: Layout, like: Tensor) -> None:
         self.low = layout.low
-        self._multiply = banded_product(like)
+        self._backend = backend_for(like)
         self._forth, self._back = [
             [constants(like, "resampling", name, layout.padding, back, *grid) for grid in layout.grids]
             for back in (False, True)
@@ -47,7 +47,7 @@ class Banded(ElementaryMatrix):
 
     def apply(self, x: Tensor) -> Tensor:
         for dim, (index, weights) in enumerate(self._forth, 2):
-            x = self._multiply(index, weights, x, dim, None)
+            x = self._backend.banded(index, weights, x, dim, None)
         return x
 
     def adjoint(self, w: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ class Banded(ElementaryMatrix):
     def add_adjoint(self, x: Tensor | None, w: Tensor) -> Tensor:
         for dim in range(w.ndim - 1, 1, -1):
             index, weights = self._back[dim - 2]
-            w = self._multiply(index, weights, w, dim, x if dim == 2 else None)
+            w = self._backend.banded(index, weights, w, dim, x if dim == 2 else None)
         return w
 
 
@@ -89,7 +89,7 @@ class Reduction(Banded):
     def circulant(self, size: Size, like: Tensor) -> Blur:
         assert self._axes is not None
         stencil = upload(self._stencil, like.dtype, like.device)
-        return Blur(stencil, wrapped(self._axes, size), native.kernel_for(like))
+        return Blur(stencil, wrapped(self._axes, size), backend_for(like))
 
     def periodic_blur(self) -> tuple[Tensor, Axes] | None:
         return (self._stencil_on_device, self._axes) if self._axes is not None and self.is_periodic else None
@@ -108,7 +108,8 @@ class Reduction(Banded):
     def _kronecker(self) -> Kronecker:
         options = self._filter, self._layout.padding, torch.finfo(self._like.dtype).eps
         grids = self._layout.grids
-        return Kronecker([constants(self._like, "resampling_basis", *options, *grid) for grid in grids])
+        bases = [constants(self._like, "resampling_basis", *options, *grid) for grid in grids]
+        return self._backend.kronecker(bases)
 
     @lazy
     def _stencil_on_device(self) -> Tensor:

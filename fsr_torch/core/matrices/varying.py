@@ -12,12 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fsr_torch import native
+from fsr_torch.core.backends import backend_for
 from fsr_torch.core.constants import upload
 from fsr_torch.core.geometry import Axes, Axis, Layout, blur_axes, extend
 from fsr_torch.core.matrices.base import ElementaryMatrix, GramInverse
 from fsr_torch.core.matrices.blur import Blur
-from fsr_torch.core.products.banded import banded_product
 from fsr_torch.core.tables import Array, transposed_table
 from fsr_torch.support.cache import lazy
 from fsr_torch.support.precision import exactly
@@ -42,7 +41,7 @@ class _Tiles:
     """Cuts pictures (B, C, H, W) into the tiles (B·C, tile, h, w) that the windows of two axes make."""
 
     def __init__(self, rows: _Windows, columns: _Windows, like: Tensor) -> None:
-        self._multiply = banded_product(like)
+        self._multiply = backend_for(like).banded
         self._shape = *rows.samples.shape, *columns.samples.shape
         self._forth, self._back = [], []
         for index, weights, size in (rows, columns):
@@ -56,7 +55,7 @@ class _Tiles:
             index, weights = self._forth[dim - 2]
             x = self._multiply(index, weights, x, dim, None)
         down, height, across, width = self._shape
-        tiles = x.view(-1, down, height, across, width).transpose(2, 3)
+        tiles = x.reshape(-1, down, height, across, width).transpose(2, 3)
         return tiles.reshape(-1, down * across, height, width)
 
     def add_up(self, tiles: Tensor, planes: Sequence[int]) -> Tensor:
@@ -132,7 +131,7 @@ class VaryingKernels(ElementaryMatrix):
         for axis, windows in zip(self._axes, of_y, strict=True):
             tile = axis._replace(outputs=windows.samples.shape[1], start=0, padding="valid")
             axes.append(tile._replace(size=tile.span))
-        return Blur(stencils, tuple(axes), native.kernel_for(stencils))
+        return Blur(stencils, tuple(axes), backend_for(stencils))
 
 
 def _blend_weights(places: Array, size: int, cells: int) -> Array:

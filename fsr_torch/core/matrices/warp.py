@@ -10,7 +10,7 @@ from torch import Tensor
 from fsr_torch.core.fourier import filter_spectra, power
 from fsr_torch.core.matrices.base import Basis, Estimate, Matrix, Rebased
 from fsr_torch.core.matrices.channels import mix
-from fsr_torch.core.products.sampling import Sampling, apply_stencil
+from fsr_torch.core.matrices.sampling import Sampling, apply_stencil
 from fsr_torch.support.tensors import Size
 
 _MOST_STEPS, _TOLERANCE = 60, 0.006

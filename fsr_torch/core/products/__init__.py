@@ -1,1 +1,1 @@
-"""The inner loops of the matrices, each in a portable and a native form. Autograd never sees them."""
+"""The inner loops of the matrices, which the back ends hand out. Autograd never sees them."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch import native
+from fsr_torch.core.backends import backend_for
 from fsr_torch.support.compat import has_values, is_exporting, is_making_fx
 from fsr_torch.support.tensors import Map
 
@@ -54,8 +54,7 @@ class Limits(NamedTuple):
 
 def inner_product(u: Tensor, v: Tensor, dims: tuple[int, ...]) -> Tensor:
     """⟨u, v⟩ over the last axes `dims`, which stay as axes of length 1."""
-    library = native.kernel_for(u)
-    return (u * v).sum(dims, keepdim=True) if library is None else native.dot(library, u, v, dims[0])
+    return backend_for(u).dot(u, v, dims)
 
 
 def unit_of(b: Tensor, dims: tuple[int, ...]) -> Tensor:

@@ -21,8 +21,8 @@ from fsr_torch.core.matrices.chain import chain
 from fsr_torch.core.matrices.channels import Mix
 from fsr_torch.core.matrices.diagonal import Diagonal, InOwnBasis, Regularization
 from fsr_torch.core.matrices.weighted import Weighted
-from fsr_torch.support.cache import is_capturing
 from fsr_torch.support.compat import has_values, is_compiling
+from fsr_torch.support.streams import is_capturing
 from fsr_torch.support.tensors import Size, is_map, spatial, stand_in
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fsr_torch import kernels
 from fsr_torch.closed_form.missing import filled
-from fsr_torch.core.products.sampling import Sampling
+from fsr_torch.core.matrices.sampling import Sampling
 from fsr_torch.operators.blur import BlurDownsample
 from fsr_torch.support.cache import Cache, sealed
 

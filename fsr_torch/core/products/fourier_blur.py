@@ -1,18 +1,23 @@
-"""A blur's products in plain PyTorch: what accelerators, exports, volumes and float64 run."""
+"""A blur's products by torch's FFTs, for any device, dtype and number of axes."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fsr_torch.core.fourier import Fourier, Parts, Spectrum, power, scaled
+from fsr_torch.core.fourier import Fourier, Spectrum, power, scaled
 from fsr_torch.core.geometry import Axes, Axis, canvas, extend
 from fsr_torch.core.phases import interleave, split_phases
+from fsr_torch.core.products.blur import BlurProducts, ClosedForm
 from fsr_torch.support.devices import pad
 from fsr_torch.support.tensors import fit, fold, wrap
 
 
-class Polyphase:
+def fourier_blur(stencil: Tensor, axes: Axes) -> BlurProducts:
+    return (Polyphase if all(axis.periodic for axis in axes) else Padded)(stencil, axes)
+
+
+class Polyphase(BlurProducts):
     """A periodic blur. Each of x's scale² phases has a low-resolution blur of its own, and y is their sum."""
 
     def __init__(self, stencil: Tensor, axes: Axes) -> None:
@@ -24,16 +29,6 @@ class Polyphase:
         self._conjugates = self.spectra.conj_physical()
         self._eigenvalues = power(self.spectra).sum(2)
         """Those of A Aᵀ, in the order of `rfftn`."""
-
-    def real_spectra(self) -> tuple[Tensor, Tensor, Tensor]:
-        """All that depends on the stencil alone."""
-        return self.spectra.real, self.spectra.imag, self._eigenvalues
-
-    def take_spectra(self, real: Tensor, imag: Tensor, eigenvalues: Tensor) -> None:
-        """In a compiled graph, where they are constants."""
-        self.spectra = Parts(real, imag)
-        self._conjugates = self.spectra.conj_physical()
-        self._eigenvalues = eigenvalues
 
     def apply(self, x: Tensor) -> Tensor:
         return self.fourier.back(self._blurred(x))
@@ -53,11 +48,14 @@ class Polyphase:
         return self._add_spread(x, self.fourier.forth(w))
 
     def circulant_gram(self, w: Tensor, mu: Tensor, divide: bool) -> Tensor:
-        """w times or over A Aᵀ + μ. A smaller w is extended with zeros, and the result cropped."""
+        """A smaller w is extended with zeros, and the result cropped."""
         spectrum = self.fourier.forth(fit(w, self.fourier.size))
         return fit(self.fourier.back(self._by_gram(spectrum, mu, divide)), w.shape[2:])
 
-    def closed_form(
+    def closed_form(self) -> ClosedForm:
+        return self._solve
+
+    def _solve(
         self, y: Tensor | None, prior: Tensor, mu: Tensor, need_w: bool
     ) -> tuple[Tensor, Tensor | None]:
         """The whole solve, in which w stays a spectrum."""
@@ -97,15 +95,14 @@ class _Run(NamedTuple):
     """1 forwards, −1 in a mirror, and 0 where the border is repeated."""
 
 
-class Padded:
+class Padded(BlurProducts):
     """A blur with any border: pad onto a periodic canvas, blur there, and crop."""
 
-    def __init__(self, stencil: Tensor, axes: Axes, periodic: type[Polyphase] = Polyphase) -> None:
+    def __init__(self, stencil: Tensor, axes: Axes) -> None:
         self._axes = axes
         self._canvas = canvas(axes)
         self._runs = [_runs(axis) for axis in axes]
-        self.inner = periodic(stencil, self._canvas)
-        self.circulant_gram = self.inner.circulant_gram
+        self.inner = Polyphase(stencil, self._canvas)
 
     def apply(self, x: Tensor) -> Tensor:
         return fit(self.inner.apply(self._pad(x)), [axis.outputs for axis in self._axes])
@@ -116,8 +113,8 @@ class Padded:
             x = _fold_runs(x, dim, self._runs[dim], axis.size)
         return x
 
-    def add_adjoint(self, x: Tensor, w: Tensor) -> Tensor:
-        return torch.add(x, self.adjoint(w))
+    def circulant_gram(self, w: Tensor, mu: Tensor, divide: bool) -> Tensor:
+        return self.inner.circulant_gram(w, mu, divide)
 
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:
         return self.inner.gradient(fit(w, self.inner.fourier.size), self._pad(x))

@@ -38,7 +38,7 @@ def _analyse(vectors: Tensor, x: Tensor) -> Tensor:
     """The coefficients of x's last axis, which the product itself moves to the front."""
     count, length = vectors.shape[2:4]
     n = x.shape[-1]
-    core, margin = _core_and_margin(vectors, n)
+    core, margin = core_and_margin(vectors, n)
     windows = pad(x, (margin, count * core + margin - n)).unfold(-1, length, core).movedim(-2, 2)
     lines = _copy(windows).view(-1, math.prod(x.shape[2:-1]), length)
     return exactly(torch.bmm, _for_planes(vectors, x), lines.mT).view(*x.shape[:2], -1, *x.shape[2:-1])
@@ -47,14 +47,14 @@ def _analyse(vectors: Tensor, x: Tensor) -> Tensor:
 def _synthesise(vectors: Tensor, x: Tensor, n: int) -> Tensor:
     """The reverse: n samples from the coefficients at the front, as the last axis."""
     count, length = vectors.shape[2:4]
-    core, margin = _core_and_margin(vectors, n)
+    core, margin = core_and_margin(vectors, n)
     lines = x.reshape(-1, length, math.prod(x.shape[3:]))
     cores = exactly(torch.bmm, lines.mT, _for_planes(vectors[..., margin : margin + core], x))
     cores = cores.view(*x.shape[:2], count, *x.shape[3:], core).movedim(2, -2)
     return _copy(_copy(cores).flatten(-2).narrow(-1, 0, n))
 
 
-def _core_and_margin(vectors: Tensor, n: int) -> tuple[int, int]:
+def core_and_margin(vectors: Tensor, n: int) -> tuple[int, int]:
     core = -(-n // vectors.shape[2])
     return core, (vectors.shape[3] - core) // 2
 

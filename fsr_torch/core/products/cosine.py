@@ -12,23 +12,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fsr_torch import native
-from fsr_torch.native.fourier import Cosines, can_transform
-
 
 class CosineBasis:
     """The orthonormal transform of pictures of `size`, in the dtype and on the device of `like`."""
 
     def __init__(self, size: Sequence[int], like: Tensor) -> None:
         self._size = size
-        library = native.kernel_for(like) if len(size) == 2 and can_transform(tuple(size)) else None
-        self._native = None if library is None else Cosines(library, tuple(size))
         self._turns = [_turn(n, like) for n in size]
         self._returns = [turn.reciprocal() for turn in self._turns]
 
     def analyse(self, x: Tensor) -> Tensor:
-        if self._native is not None:
-            return self._native.analyse(x)
         for i, (n, turn) in enumerate(zip(self._size[::-1], self._turns[::-1], strict=True)):
             spectrum = _spectrum(x.movedim(-1, 2) if i else x, turn)
             x = spectrum.real.new_empty(*spectrum.shape[:-1], n)
@@ -37,8 +30,6 @@ class CosineBasis:
         return x
 
     def synthesise(self, x: Tensor) -> Tensor:
-        if self._native is not None:
-            return self._native.synthesise(x)
         for i, (n, turn) in enumerate(zip(self._size, self._returns, strict=True)):
             x = x.movedim(2, -1) if i else x
             pairs = x.new_empty(*x.shape[:-1], n // 2 + 1, 2)

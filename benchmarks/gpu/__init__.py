@@ -1,0 +1,1 @@
+"""`make gpu`: the tests that matter on a real device, and then its benchmarks."""

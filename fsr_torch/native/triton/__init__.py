@@ -1,1 +1,0 @@
-"""A periodic blur's products in Triton. They are loaded only with FSR_NATIVE=triton."""
