@@ -69,7 +69,17 @@ def main(
     outcomes = {}
     if not part or "tests" in part:
         workers = f"-n={min(os.cpu_count() or 1, 10)}"
-        line = ["-m", "pytest", "tests/gpu", "-v", "--tb=short", "-Wignore", "-k=not few_variants", workers]
+        line = [
+            "-m",
+            "pytest",
+            "tests/gpu",
+            "-v",
+            "--tb=short",
+            "--show-capture=no",
+            "-Wignore",
+            "-k=not few_variants",
+            workers,
+        ]
         tests = Step([*line, "--hypothesis-profile=quick"], logs / "tests.txt", OMP_NUM_THREADS="1")
         # Meanwhile these fill the compilers' caches, so that the timed runs have little to wait for.
         warming = [benchmark(name, "--warm-up") for name in ("solves", "features") if name in chosen]

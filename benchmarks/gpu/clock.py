@@ -14,8 +14,10 @@ import torch
 Call = Callable[[], object]
 ON_CUDA = torch.cuda.is_available()
 DEVICE = torch.device("cuda" if ON_CUDA else "cpu")
-SWITCHES = {"Triton": "triton" if ON_CUDA else "1", "portable": "0"}
-"""FSR_NATIVE for each of our back ends. In a rehearsal, C++ stands in for the kernels."""
+FAST = "Triton" if ON_CUDA else "C++"
+"""The back end that the targets are for, or its stand-in in a rehearsal."""
+SWITCHES = {FAST: "triton" if ON_CUDA else "1", "portable": "0"}
+"""FSR_NATIVE for each of our back ends."""
 _LOOP, _LOOPS = 0.02, 5
 """The seconds of one timed loop, and how many loops there are."""
 

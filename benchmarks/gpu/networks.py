@@ -1,12 +1,14 @@
 """The shipped network, the other interfaces that users call, and the shipped training recipe."""
 
 import os
+import tempfile
 import time
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import tifffile
 import torch
 import yaml
 from lightning import Callback, Trainer
@@ -14,12 +16,13 @@ from skimage import data as samples
 from torch import Tensor
 
 import fsr_torch as fsr
-from benchmarks.gpu.clock import DEVICE, ON_CUDA, SWITCHES, Call, Clock, shrunk, wait
+from benchmarks.gpu.clock import DEVICE, FAST, ON_CUDA, SWITCHES, Call, Clock, shrunk, wait
 from benchmarks.timing import show
 from fsr_torch.lightning import Degradations, PictureData, SuperResolution
 from fsr_torch.metrics import psnr
 
 _RECIPE = Path(__file__).parents[2] / "training" / "recipes" / "unrolled.yaml"
+_HALF = torch.float16 if ON_CUDA else torch.bfloat16
 _BATCH = 256 if ON_CUDA else 2
 _WARM_STEPS, _TIMED_STEPS = (12, 8) if ON_CUDA else (1, 2)
 
@@ -43,9 +46,9 @@ def networks(clock: Clock) -> None:
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
         exact = psnr(restore(None).cpu(), truth.cpu())
     rows = []
-    for name, dtype in {"float32 with TF32": None, "float16 autocast": torch.float16}.items():
+    for name, dtype in {"float32 with TF32": None, f"autocast to {_HALF}": _HALF}.items():
         times = clock.ours(partial(restore, dtype))
-        os.environ["FSR_NATIVE"] = SWITCHES["Triton"]
+        os.environ["FSR_NATIVE"] = SWITCHES[FAST]
         rows.append({"precision": name, **times, "dB lost": exact - psnr(restore(dtype).cpu(), truth.cpu())})
     show("unrolled, 1920×1080 at ×4, ms; the targets are 250 ms and 0.02 dB", rows, ".3g")
 
@@ -99,7 +102,7 @@ class _Busy(Callback):
 
 
 def training(clock: Clock) -> None:
-    os.environ["FSR_NATIVE"] = SWITCHES["Triton"]
+    os.environ["FSR_NATIVE"] = SWITCHES[FAST]
     recipe = yaml.safe_load(_RECIPE.read_text())
     network = fsr.UnrolledADMM(**recipe["model"].pop("network")["init_args"])
     has_soap = find_spec("pytorch_optimizer") is not None
@@ -107,7 +110,9 @@ def training(clock: Clock) -> None:
     size = {"batch_size": _BATCH, "steps_per_epoch": _WARM_STEPS + 2 * _TIMED_STEPS}
     degradations = Degradations(**recipe["data"].pop("degradations"))
     workers = max((os.cpu_count() or 1) - 2, 0)
-    data = PictureData(degradations=degradations, workers=workers, **recipe["data"] | size)
+    folder = tempfile.TemporaryDirectory()
+    tifffile.imwrite(Path(folder.name, "astronaut.tif"), samples.astronaut())  # which needs no imagecodecs
+    data = PictureData(folder.name, degradations=degradations, workers=workers, **recipe["data"] | size)
     trainer = Trainer(
         accelerator=DEVICE.type,
         devices=1,
@@ -120,6 +125,7 @@ def training(clock: Clock) -> None:
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    trainer.fit(module, data)
+    with folder:
+        trainer.fit(module, data)
     settings = {"batch": _BATCH, "optimiser": "SOAP" if has_soap else "AdamW, since SOAP is not installed"}
     show("A step of the shipped recipe; the target is 80% busy", [settings | busy.row()])

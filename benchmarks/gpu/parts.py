@@ -8,7 +8,7 @@ import typer
 
 from benchmarks.cases import CASES
 from benchmarks.gpu import solves
-from benchmarks.gpu.clock import ON_CUDA, SWITCHES, Clock, wait
+from benchmarks.gpu.clock import FAST, ON_CUDA, SWITCHES, Clock, wait
 from fsr_torch.core.backends import backend_on
 
 
@@ -38,7 +38,7 @@ def profile(out: Path) -> None:
 
 
 def main(part: str, out: Path = Path("results/gpu"), warm_up: bool = False) -> None:
-    os.environ["FSR_NATIVE"] = SWITCHES["Triton"]
+    os.environ["FSR_NATIVE"] = SWITCHES[FAST]
     if ON_CUDA and backend_on(torch.device("cuda", 0)).name != "Triton":
         print("The Triton kernels cannot run here, so their column times the portable form too.")
     if part == "profile":

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 import fsr_torch as fsr
 from benchmarks import converse
 from benchmarks.cases import CASES, MU, Case
-from benchmarks.gpu.clock import DEVICE, ON_CUDA, Call, Clock, shrunk
+from benchmarks.gpu.clock import DEVICE, FAST, ON_CUDA, Call, Clock, shrunk
 from benchmarks.timing import show
 from fsr_torch.printed import printed_formula
 
@@ -61,7 +61,7 @@ def _with_backward(solve: Callable[..., Tensor], y: Tensor, *learned: Tensor) ->
 def _row(clock: Clock, ours: Call, eager: Call, compiled: Call) -> dict[str, float]:
     times = clock.ours(ours) | {"formula": clock(eager), "compiled formula": clock(compiled)}
     best = min(times["formula"], times["compiled formula"])  # a NaN in second place is passed over
-    return times | {"speed-up": best / times["Triton"]}
+    return times | {"speed-up": best / times[FAST]}
 
 
 def solves(clock: Clock) -> None:
@@ -79,7 +79,7 @@ def solves(clock: Clock) -> None:
             gains[mode].append(row["speed-up"])
         if name == "large":
             prior = data(case)[1]
-            copies = rows[0]["Triton"] / clock(partial(torch.empty_like(prior).copy_, prior))
+            copies = rows[0][FAST] / clock(partial(torch.empty_like(prior).copy_, prior))
             print(f"\nThat is {copies:.1f} copies of the prior; the target is 3 at most.")
     summary = [
         {

@@ -10,7 +10,7 @@ from fsr_torch.support.checks import check_choice, check_device, check_images, r
 from fsr_torch.support.positive import from_log
 from fsr_torch.support.tensors import cast, no_autocast, working
 
-_BIAS_OFFSET = 9
+_BIAS_OFFSET = 9.0
 """Converse2D's μ is the sigmoid of its bias less this, so it starts near 1e-4."""
 
 

@@ -1,7 +1,9 @@
 """Turn the host's arrays into tensors, in a way that a tracer can follow."""
 
-from collections.abc import Callable, Hashable, Sequence
+import re
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -19,8 +21,8 @@ _BUILDERS: dict[str, tuple[Callable[..., Sequence[Array]], int]] = {
     "waves": (waves, 3),
 }
 """Each function by a name that a tracer can pass on, and how many arrays it returns."""
-_in_graphs: dict[Hashable, "Tables"] = {}
-"""Those that a compiled or captured graph reads in place. They are never freed."""
+_in_graphs = SimpleNamespace()
+"""The tables that a compiled or captured graph reads in place, by `_keep_for_graphs`. They are never freed."""
 
 
 def register(name: str, build: Callable[..., Sequence[Array]], arrays: int) -> None:
@@ -30,30 +32,19 @@ def register(name: str, build: Callable[..., Sequence[Array]], arrays: int) -> N
 
 def constants(x: Tensor, name: str, *arguments: Any) -> list[Tensor]:
     """That function's arrays on x's device, and the real ones in its dtype."""
+    key = x.dtype, x.device, name, *arguments
     if is_dynamo_compiling() and not is_exporting():
-        return list(_for_graph(x.dtype, x.device, name, *arguments).tensors)
+        return list(getattr(_in_graphs, _keep_for_graphs(*key)))
     if x.is_cpu or is_exporting() or is_scripting() or not has_values(x):
         return [_constant(x.dtype, x.device, i, name, *arguments) for i in range(_BUILDERS[name][1])]
-    key = x.dtype, x.device, name, *arguments
     if is_capturing() or torch.compiler.is_compiling():
-        return list(_for_graph(*key).tensors)
-    tables = _in_graphs.get(key) or _recent(*key)
+        return list(getattr(_in_graphs, _keep_for_graphs(*key)))
+    tables = _recent(*key)
     # An upload is complete when it returns, so any stream may read it. This delays its freeing for that one.
     if (stream := stream_of(x)) is not None:
-        for table in tables.tensors:
+        for table in tables:
             table.record_stream(stream)  # type: ignore[arg-type]
-    return list(tables.tensors)
-
-
-class Tables:
-    """The arrays of one function on one device. Bare, a function could give a compiled graph only one."""
-
-    def __init__(self, dtype: torch.dtype, device: torch.device, name: str, *arguments: Any) -> None:
-        with torch.inference_mode(False):  # training may follow
-            self.tensors = tuple([upload(array, dtype, device) for array in _BUILDERS[name][0](*arguments)])
-
-
-_recent = lru_cache(maxsize=64)(Tables)
+    return list(tables)
 
 
 def upload(array: Array, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -66,10 +57,21 @@ def _constant(dtype: torch.dtype, device: torch.device, i: int, name: str, *argu
     return upload(_BUILDERS[name][0](*arguments)[i], dtype, device)
 
 
+@lru_cache(maxsize=64)
+def _recent(dtype: torch.dtype, device: torch.device, name: str, *arguments: Any) -> tuple[Tensor, ...]:
+    if (kept := getattr(_in_graphs, _name(dtype, device, name, *arguments), None)) is not None:
+        return kept
+    with torch.inference_mode(False):  # training may follow
+        return tuple([upload(array, dtype, device) for array in _BUILDERS[name][0](*arguments)])
+
+
 @assume_constant
-def _for_graph(*key: Any) -> Tables:
-    if key not in _in_graphs:
-        _in_graphs[key] = _recent(*key)
-        for table in _in_graphs[key].tensors:
-            at_fixed_address(table)
-    return _in_graphs[key]
+def _keep_for_graphs(*key: Any) -> str:
+    """Returns the tables' name. The compiler takes them for a graph's inputs once it looks that up."""
+    for table in vars(_in_graphs).setdefault(_name(*key), _recent(*key)):
+        at_fixed_address(table)
+    return _name(*key)
+
+
+def _name(*key: Any) -> str:
+    return re.sub(r"\W", "_", repr(key).replace("-", "minus"))

@@ -97,7 +97,7 @@ def read_pages(
     except Image.DecompressionBombError as error:
         raise ValueError(str(error)) from None
     except Exception as error:  # each codec has its own words for a damaged file
-        if isinstance(error, (MemoryError, PermissionError)) or _is_ours(error):
+        if isinstance(error, (MemoryError, ModuleNotFoundError, PermissionError)) or _is_ours(error):
             raise
         if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
             raise ValueError(f"we do not read its coding ({error!s:.200}); save it as a plain TIFF") from None

@@ -45,7 +45,7 @@ _constants = Cache()
 register("colours", lambda: [np.array(_OPPONENTS), np.array(_ERRORS)], arrays=2)
 
 
-@dataclass(frozen=True)
+@dataclass  # not frozen, which the compiler of torch 2.11 could not call
 class DataSteps:
     """The solves for one observation."""
 

@@ -27,7 +27,12 @@ _global_hooks = getattr(nn.modules.module, "_global_forward_hooks", True)
 _global_pre_hooks = getattr(nn.modules.module, "_global_forward_pre_hooks", True)
 _PRE_DISPATCH = getattr(torch._C.DispatchKey, "PreDispatch", None)
 
-is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", bool)
+# Before 2.12, the compiler takes torch's own function to be true in all that it traces.
+is_exporting: Callable[[], bool] = (
+    torch.compiler.is_exporting
+    if VERSION >= (2, 12)
+    else lambda: getattr(torch.compiler, "_is_exporting_flag", False)
+)
 is_scripting: Callable[[], bool] = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)  # type: ignore[attr-defined]
 NO_CUDA_GRAPH = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from fsr_torch.support.compat import assume_constant, is_exporting, rounding
-from fsr_torch.support.tensors import no_autocast
+from fsr_torch.support.tensors import is_autocast, no_autocast
 
 _PRODUCTS = frozenset(
     [f"conv{kind}{axes}d" for kind in ("", "_transpose") for axes in (1, 2, 3)]
@@ -48,11 +48,7 @@ def exactly(
 def unrounded(x: Tensor) -> AbstractContextManager[object]:
     """A context for a user's function of x, in which no product or its derivative rounds float32 factors."""
     may_round = is_rounded(x) or is_rounded(x, convolution=True)
-    return _InFloat64() if may_round and not _is_autocast(x) else nullcontext()
-
-
-def _is_autocast(x: Tensor) -> bool:
-    return torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type)
+    return _InFloat64() if may_round and not is_autocast(x) else nullcontext()
 
 
 class _InFloat64(TorchFunctionMode):

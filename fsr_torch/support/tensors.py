@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch.support.compat import REPLICATES_HALVES, is_certain
+from fsr_torch.support.compat import REPLICATES_HALVES, assume_constant, is_certain
 from fsr_torch.support.devices import pad
 
 Size = tuple[int, ...]
@@ -116,11 +116,18 @@ def needs_graph(*tensors: Tensor | None) -> bool:
     return False
 
 
-def no_autocast(x: Tensor) -> AbstractContextManager[object]:
+def is_autocast(x: Tensor) -> bool:
     kind = "cpu" if x.is_cpu else x.device.type
-    if (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind):
-        return torch.autocast(kind, enabled=False)
-    return _NO_CONTEXT
+    return (kind in ("cpu", "cuda") or _has_autocast(kind)) and torch.is_autocast_enabled(kind)
+
+
+@assume_constant  # the compiler of torch 2.11 cannot ask
+def _has_autocast(kind: str) -> bool:
+    return torch.amp.is_autocast_available(kind)
+
+
+def no_autocast(x: Tensor) -> AbstractContextManager[object]:
+    return torch.autocast(x.device.type, enabled=False) if is_autocast(x) else _NO_CONTEXT
 
 
 def wrap(x: Tensor, dim: int, start: int, stop: int) -> Tensor:

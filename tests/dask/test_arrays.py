@@ -1,3 +1,4 @@
+from types import SimpleNamespace
 from unittest import mock
 
 import dask
@@ -204,3 +205,16 @@ def test_a_cluster_gives_the_same_samples(band, cluster):
 def test_errors(array, scale, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         upscale(array, scale, **options)
+
+
+def test_the_workers_of_a_machine_take_its_gpus_in_turn(monkeypatch, tmp_path):
+    def gpu_of(port):
+        address = f"tcp://127.0.0.1:{port}"  # which is also its name, as under `dask worker --nworkers`
+        monkeypatch.setattr(workers, "_worker", lambda: SimpleNamespace(address=address, name=address))
+        return workers.own_device("cuda").index
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert [gpu_of(port) for port in (40000, 40008, 40016, 40024, 40032, 40008)] == [0, 1, 2, 3, 0, 1]
+    workers._place_on_machine("tcp://127.0.0.1:40016")[1].release()  # as when it dies
+    assert gpu_of(40040) == 2

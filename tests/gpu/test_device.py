@@ -1,6 +1,7 @@
 """What users do on a GPU, with TF32 at its defaults, against the CPU in float64."""
 
 import copy
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -115,20 +116,31 @@ def test_two_streams_share_a_module(name, device):
     assert_same(found, map(model, inputs))
 
 
+def write_tiff(path, x):
+    """Unlike a PNG, it is read without imagecodecs."""
+    tifffile.imwrite(
+        path, (255 * x[0].clamp(0, 1)).round().byte().permute(1, 2, 0).numpy(), photometric="rgb"
+    )
+
+
 @pytest.mark.usefixtures("any_backend")
-def test_a_lightning_fit(device, tmp_path):
+def test_a_lightning_fit(device, photo, tmp_path):
     lightning = pytest.importorskip("lightning")
     from fsr_torch.lightning import PictureData, SuperResolution
 
     network = fsr.UnrolledADMM(stages=2, widths=(4,), blocks=(1,))
     before = copy.deepcopy(network.state_dict())
     module = SuperResolution(network, optimizer=torch.optim.AdamW)
-    data = PictureData(patch_size=24, batch_size=4, steps_per_epoch=6, validation_batches=1)
+    write_tiff(tmp_path / "photo.tif", photo)
+    data = PictureData(tmp_path, patch_size=24, batch_size=4, steps_per_epoch=6, validation_batches=1)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
     trainer = lightning.Trainer(
         accelerator=device.type, devices=1, max_epochs=1, default_root_dir=tmp_path, **quiet
     )
-    trainer.fit(module, data)
+    with mock.patch.object(
+        module, "_folder", return_value=None
+    ):  # its samples are PNGs, which need imagecodecs
+        trainer.fit(module, data)
     assert trainer.callback_metrics["val_psnr"] > 15
     assert not all(torch.equal(before[name], value.cpu()) for name, value in network.state_dict().items())
 
@@ -136,8 +148,7 @@ def test_a_lightning_fit(device, tmp_path):
 @pytest.mark.usefixtures("any_backend")
 def test_fsr_upscale(device, photo, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    small = fsr.Resize(4)(photo).clamp(0, 1)[0].permute(1, 2, 0)
-    tifffile.imwrite("in.tif", (255 * small).round().byte().numpy(), photometric="rgb")
+    write_tiff("in.tif", fsr.Resize(4)(photo))
     for name, where, switch in (("found", device, None), ("expected", "cpu", "")):
         if switch is not None:
             monkeypatch.setenv("FSR_NATIVE", switch)

@@ -1,6 +1,7 @@
 """Without the native kernel, as on a GPU, the compiler sees the solve's own operations."""
 
 import re
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from torch._dynamo.backends.common import aot_autograd
 from torch._functorch.aot_autograd import make_boxed_func
 
 import fsr_torch as fsr
+from fsr_torch.core.autograd import dispatch
 from tests.stack.subjects import Bound, assert_same, needs_compiler, pair, picture, run
 
 pytestmark = [needs_compiler, pytest.mark.slow]
@@ -123,3 +125,20 @@ def test_a_free_size_and_the_native_kernel_keep_the_opaque_operator(monkeypatch)
     torch.compiler.reset()
     native.compile(model)(y, prior)
     assert free.count("fsr_torch.solve") == native.count("fsr_torch.solve") == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "capturable"),
+    [("blur", True), ("unrolled resize", True), ("converse", True), ("bordered", False)],
+)
+def test_a_back_end_with_kernels_is_one_operator_which_a_cuda_graph_may_capture(
+    name, capturable, monkeypatch
+):
+    monkeypatch.setattr(dispatch, "backend_on", lambda device: SimpleNamespace(is_traceable=False))
+    model, graphs = pair(name, "meta")[1], Graphs()
+    run(graphs.compile(model), picture().to("meta"))
+    ours = [
+        node.target for graph in graphs for node in graph.graph.nodes if "fsr_torch.solve" in str(node.target)
+    ]
+    assert len(graphs) == 2
+    assert {torch.Tag.cudagraph_unsafe not in operator.tags for operator in ours} == {capturable}

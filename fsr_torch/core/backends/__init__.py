@@ -11,7 +11,7 @@ from fsr_torch.core.backends.native import NativeBackend
 from fsr_torch.core.backends.portable import Backend
 from fsr_torch.core.backends.trial import tried_triton
 from fsr_torch.native.library import library, switch
-from fsr_torch.support.compat import is_exporting, is_plain, is_recording
+from fsr_torch.support.compat import is_exporting, is_plain, is_recording, is_transforming
 from fsr_torch.support.streams import is_capturing
 
 __all__ = ["PORTABLE", "Backend", "backend_for", "backend_on"]
@@ -57,7 +57,7 @@ def _is_recent_nvidia_card(device: torch.device) -> bool:
 def _checked_triton(device: torch.device) -> Backend:
     """The Triton back end if it agrees with the portable one there. That is tried at its first use."""
     if device not in _on_cards:
-        if is_capturing():  # the trial has to wait for its result
+        if is_capturing() or is_transforming():  # the trial needs plain tensors, and waits for its result
             return PORTABLE
         _on_cards[device] = tried_triton(device) or PORTABLE
     return _on_cards[device]
