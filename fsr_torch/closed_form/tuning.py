@@ -30,6 +30,8 @@ _TRIALS, _PATIENCE = 4, 3
 _TRIAL_LIMITS = Limits(200, 1e-5, warn=False)
 _SLACK = 1.05
 """How far above its least the cross-validation score of the chosen μ may be."""
+_CAUTION = 8
+"""The share by which the noise's variance is raised, times the root of the number of samples."""
 
 
 class _Fits(NamedTuple):
@@ -76,11 +78,17 @@ def estimate_mu(
         else:
             fits = _from_trials(observed, transform, variance)
 
-        score = fits.residual - 2 * variance * fits.freedom
+        # With few samples, the least score is often that of a μ which fits the noise by chance.
+        caution = _CAUTION / observed.y[0].numel() ** 0.5
+        score = fits.residual - 2 * (1 + caution) * variance * fits.freedom
         if noise is None:
             # Texture inflates the estimated noise. Cross-validation needs none, and has a veto.
             check = _cross_validation(fits.residual, fits.freedom)
-            score = score.masked_fill(check > _SLACK * check.amin(1, keepdim=True), math.inf)
+            score = score.masked_fill(check > (_SLACK + caution) * check.amin(1, keepdim=True), math.inf)
+            # Photon noise is read too low, in the dark. Cross-validation then asks for more, and is right.
+            score = score.masked_fill(
+                fits.candidates < fits.candidates[check.argmin(1, keepdim=True)], math.inf
+            )
         return fits.candidates[score.nan_to_num(math.inf).argmin(1)].view(-1, *(1,) * (len(shape) - 1))
 
 

@@ -1,5 +1,8 @@
 """Small matrices are decomposed on the host, in float64, and their factors sent back to the device."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -24,6 +27,19 @@ def moved(x: Tensor, like: Tensor) -> Tensor:
     if x.is_cpu:  # an accelerator may have no float64, so the host converts
         return x.to(dtype).contiguous().to(like.device)
     return x.to(like.device).to(dtype)
+
+
+def decomposed(decompose: Callable[..., Any], matrices: Tensor, **options: Any) -> Any:
+    """A function of `torch.linalg` on the host. A matrix that is not finite gives NaN, and spoils no other."""
+    if (is_finite := matrices.isfinite().flatten(-2).all(-1)).all():
+        return decompose(matrices, **options)
+
+    def spoilt(part: Tensor) -> Tensor:
+        return part.where(is_finite[(..., *[None] * (part.ndim - is_finite.ndim))], torch.nan)
+
+    identity = torch.eye(*matrices.shape[-2:], dtype=matrices.dtype, device="cpu")
+    found = decompose(matrices.where(is_finite[..., None, None], identity), **options)
+    return spoilt(found) if isinstance(found, Tensor) else tuple(map(spoilt, found))
 
 
 def solve_definite(matrices: Tensor, v: Tensor) -> Tensor:

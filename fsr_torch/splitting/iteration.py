@@ -1,5 +1,6 @@
 """One iteration of ADMM, as a map from one state to the next."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,8 @@ from fsr_torch.support.tensors import across_bands, is_map, no_autocast, spatial
 
 PRIOR, DATA, BOUNDS = "prior", "data", "bounds"
 """The splittings u = L x, where L is T, A and the identity."""
+_USUAL = 10
+"""Up to so many times the default μ, a step within the tolerance shows that the minimum is near."""
 
 
 class State(NamedTuple):
@@ -41,6 +44,8 @@ class Method(NamedTuple):
     mu: float | Tensor | None
     schedule: Schedule | None
     has_dual: bool
+    relaxation: float | None = None
+    """None is the regulariser's own."""
 
 
 class Iteration:
@@ -68,7 +73,8 @@ class Iteration:
         self.box = box_of(bounds, x)
         self._data = DataTerm(observed, self._guide, fidelity, x.ndim)
 
-        self._steps = dict.fromkeys((PRIOR, DATA, BOUNDS), relaxed(regularizer._relaxation))
+        steps = relaxed(regularizer._relaxation if method.relaxation is None else method.relaxation)
+        self._steps = dict.fromkeys((PRIOR, DATA, BOUNDS), steps)
         if not method.has_dual:
             self._steps[PRIOR] = HALF_QUADRATIC
         self.schedule = method.schedule
@@ -129,6 +135,11 @@ class Iteration:
         return torch.stack([norm(move) for move in moves if move is not None]).amax(0)
 
     @torch.no_grad()
+    def stiffness(self) -> Tensor:
+        """How many times the largest usual μ each sample's is, or 1 if it is less, (B|1,)."""
+        return _mean(self._mu / (_USUAL * self._default_mu)).flatten().clamp_min(1)
+
+    @torch.no_grad()
     def residuals(self, before: State, after: State) -> tuple[Tensor, Tensor]:
         """Each sample's ‖L x − u‖ and ‖Lᵀ μ (u − the u before)‖, over all splittings (Boyd et al. 2011)."""
         primal = torch.stack([norm(part.image - part.u) for part in after.splittings.values()]).norm(dim=0)
@@ -155,9 +166,13 @@ class Iteration:
         """The given or the default μ. None if the schedule needs neither."""
         if self.schedule is not None and not self.schedule.is_relative:
             return None
-        if mu is None:  # from the mean of a map, so that the x-step stays exact
-            weight = self.weight.mean(spatial(self._x), keepdim=True)
-            guide = self._guide
+        return self._default_mu if mu is None else self._checked("mu", mu)
+
+    @cached_property
+    def _default_mu(self) -> Tensor:
+        """From the mean of a map of weights, so that the x-step stays exact."""
+        weight, guide = self.weight.mean(spatial(self._x), keepdim=True), self._guide
+        with no_autocast(weight):
             mu = self._regularizer._default_mu(weight, guide.contrast, guide.pictures(), self._coefficients)
         return self._checked("mu", mu)
 

@@ -37,7 +37,8 @@ def admm(
     start: Tensor | ADMMResult | None = None,
     callback: Callable[[ADMMResult], object] | None = None,
     implicit: bool = False,
-    dual: bool = True,
+    dual: bool | None = None,
+    relaxation: float | None = None,
     mu_schedule: Sequence[float | Tensor] | Tensor | Callable[[int], float | Tensor] | None = None,
     history: bool = False,
 ) -> ADMMResult:
@@ -48,7 +49,7 @@ def admm(
         u = prox(T x + d, weight / μ)
         d = d + T x − u
         x = argmin ‖y − A x‖² + μ‖T x − (u − d)‖²     the closed form
-        d = d + (α − 1)(T x − u)                        α is 1.8 for the built-in convex terms, else 1
+        d = d + (α − 1)(T x − u)                        α is the relaxation
 
     A confidence or another fidelity is one more splitting, of A x, and bounds are one of x. Each gets the
     same two updates with its own prox, and the x-step stays the closed form. A sample that blows up is
@@ -61,8 +62,8 @@ def admm(
         mu: The weight of the splitting, as in `solve`. None chooses it for each sample.
         max_iter: The most iterations to run.
         tol: Stop once ‖T x − u‖ ≤ tol·‖x‖ for every sample, with the u that x was solved from. This bounds
-            the primal and the dual residual. Without a dual, the change of T x counts instead. With 0,
-            every iteration runs.
+            the primal and the dual residual; past ten times the default μ, tol shrinks as μ grows. Without
+            a dual, the change of T x counts instead. With 0, every iteration runs.
         confidence: A weight for each sample's data term, as in `solve`.
         fidelity: `Huber`, `Poisson` or your own `Fidelity`, in place of the squared error.
         bounds: The least and the largest value of x, which the result meets exactly. Either may be None.
@@ -73,6 +74,9 @@ def admm(
             iterations. A run that has not converged then gives a `ConvergenceWarning`. Under total
             variation or wavelets they need a `tol` near 1e-6 to be right to a percent.
         dual: False keeps d at 0, which is half-quadratic splitting. It nears the minimiser only as μ grows.
+            None keeps a dual, except for a `PlugAndPlay` with a schedule.
+        relaxation: α, above 0 and below 2. None is 1.8 for `TotalVariation` and `WaveletL1`, and otherwise 1,
+            which is plain ADMM. Give one to compare regularisers under the same method.
         mu_schedule: In place of `mu`, a list with one for each iteration, whose last one stays; or a function
             of the iteration, which counts from 0 and on through `start`. The run does not stop for `tol`
             before the list's end, and never under a function. d is rescaled when μ changes.
@@ -90,7 +94,7 @@ def admm(
     _check_terms(regularizer, fidelity, implicit)
     max_iter = whole("max_iter", max_iter)
     tol = real("tol", tol, least=0)
-    method = _method(regularizer, mu, mu_schedule, dual)
+    method = _method(regularizer, mu, mu_schedule, dual, relaxation)
     run = Run(y, op, regularizer, method, confidence, fidelity, bounds, start, implicit)
     done, records = run.state.iterations, torch.is_grad_enabled()
 
@@ -107,7 +111,7 @@ def admm(
                 break
     count = run.state.iterations - done
     if implicit and records:
-        warn_unless_fixed(run.progress(), tol or _TOLERANCE, count)
+        warn_unless_fixed(run.distance(), tol or _TOLERANCE, count)
         run.attach_implicit_gradients(tol or _TOLERANCE)
 
     result = replace(run.result(tol), history=result.history if history and result else None)
@@ -117,11 +121,21 @@ def admm(
     return result
 
 
-def _method(regularizer: Regularizer, mu: float | Tensor | None, mu_schedule: object, dual: bool) -> Method:
+def _method(
+    regularizer: Regularizer,
+    mu: float | Tensor | None,
+    mu_schedule: object,
+    dual: bool | None,
+    relaxation: float | None,
+) -> Method:
     if mu is not None and mu_schedule is not None:
         raise ValueError(f"got both mu={mu} and a mu_schedule; give one of them")
     own = regularizer._schedule()
-    return Method(mu, as_schedule(mu_schedule) or own, dual and own is None)
+    if relaxation is not None and real("relaxation", relaxation, above=0) >= 2:
+        raise ValueError(
+            f"relaxation must be below 2, where ADMM stops converging, got {relaxation}; try 1.8"
+        )
+    return Method(mu, as_schedule(mu_schedule) or own, own is None if dual is None else dual, relaxation)
 
 
 def _is_cut_short(start: Tensor | ADMMResult | None, result: ADMMResult, count: int) -> bool:

@@ -23,6 +23,11 @@ class Progress(NamedTuple):
     def meets(self, tol: float) -> Tensor:
         return (self.change <= tol * self.size) & self.size.isfinite()
 
+    def at_usual_mu(self, stiffness: Tensor) -> "Progress":
+        """A μ that is so many times the usual makes steps that are as much shorter, or lost in rounding."""
+        rounding = torch.finfo(self.size.dtype).eps * self.size
+        return Progress(self.change * stiffness + rounding * (stiffness - 1), self.size)
+
     def has_blown_up(self, first: "Progress") -> Tensor:
         has_grown = (self.change > _BLOWN_UP * first.change) & (self.size > _BLOWN_UP * first.size)
         return has_grown | ~(self.change + self.size).isfinite()

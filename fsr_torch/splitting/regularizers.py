@@ -121,7 +121,7 @@ class Regularizer(WithPositives, ABC):
         return Term(transform, self.weight, lambda v, step, _: prox(v, step), value)
 
     def _schedule(self) -> Schedule | None:
-        """One that μ follows. No dual is then kept."""
+        """One that μ follows. By default, no dual is then kept."""
         return None
 
     def _limit(self, max_iter: int, done: int) -> int:
@@ -214,7 +214,7 @@ class PlugAndPlay(Regularizer):
         sigma: The noise that it removes, as a standard deviation. The default μ is set from it and from the
             noise in y.
         schedule: In place of `sigma`, one for each iteration, after which the run ends. As in DPIR, μ then
-            follows 1/sigma² from its first value, and no dual is kept.
+            follows 1/sigma² from its first value, and no dual is kept unless `admm` gets `dual=True`.
         learn_sigma: Learn sigma, starting from `sigma`. The parameter is `log_sigma`, so it stays positive.
     """
 

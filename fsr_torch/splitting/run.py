@@ -83,6 +83,10 @@ class Run:
             self._progress = Progress(self.iteration.change(self._before, self.state), norm(self.state.x))
         return self._progress
 
+    def distance(self) -> Progress:
+        """The progress that a tolerance judges. A large μ makes short steps far from the minimum."""
+        return self.progress().at_usual_mu(self.iteration.stiffness())
+
     def diverged(self) -> Tensor:
         """(B,)"""
         assert self._first is not None
@@ -99,7 +103,7 @@ class Run:
         # Most iterations are on their way, which this shows in a fraction of the operations.
         if ((progress.change > tol * progress.size) & (progress.change <= self._first.change)).any():
             return False
-        return bool((progress.meets(tol) | self.diverged()).all())
+        return bool((self.distance().meets(tol) | self.diverged()).all())
 
     def result(self, tol: float) -> ADMMResult:
         state, prior, diverged = self.state, self.state.splittings[PRIOR], self.diverged()
@@ -110,7 +114,7 @@ class Run:
         return ADMMResult(
             self._for_user(x) if self._as_pairs else rounded_within(x, self._dtype, self.iteration.box),
             state.iterations,
-            tol > 0 and bool((self.progress().meets(tol) & ~diverged).all()),
+            tol > 0 and bool((self.distance().meets(tol) & ~diverged).all()),
             objective,
             (state, (self._first, self.progress())),
             diverged=diverged,

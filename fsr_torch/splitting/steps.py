@@ -17,7 +17,8 @@ BOX = 0.3
 class XStep:
     """Solves min ‖y − A x‖² + μ‖T x − v‖² + μ·BOX‖x − t‖² again and again, for pictures like x.
 
-    Where a solve takes iterations, each goes on from the last, and shrinks its residual by `reduction`.
+    Under a transform, each solve is for the change of x. Its ε then holds x near the last one, and not near 0,
+    so it moves no fixed point, however large μ grows. Where a solve takes iterations, each goes on from the last, and shrinks its residual by `reduction`.
     """
 
     def __init__(
@@ -46,12 +47,23 @@ class XStep:
         x, tx, w = last
         # Derivatives assume exact solves.
         if self._rough is None or needs_graph(y, v, t, mu, *system.tensors):
-            return self.objective.solve(y, self._right_side(v, t), v if t is None else None, Limits()), w
+            return self._exact(y, v, t, x, tx), w
         pull = over_weights(system.a.adjoint(w), system.weights)
         b = self._right_side(v - tx, None if t is None else t - x) + pull
         dx, dw = system.solve(Request(y - self.image(x) - mu * w, b, mu, self._rough, need_w=True))
         assert dw is not None
         return x + dx, w + dw
+
+    def _exact(self, y: Tensor, v: Tensor, t: Tensor | None, x: Tensor, tx: Tensor) -> Tensor:
+        def solve(y: Tensor, v: Tensor, t: Tensor | None) -> Tensor:
+            return self.objective.solve(y, self._right_side(v, t), v if t is None else None, Limits())
+
+        if self.objective.system.t is None:
+            return solve(y, v, t)
+        if needs_graph(x, tx, *self.objective.system.tensors):  # the result hardly depends on the last x
+            x = x.detach()
+            tx = self.transformed(x)
+        return x + solve(y - self.image(x), v - tx, None if t is None else t - x)
 
     def image(self, x: Tensor) -> Tensor:
         """A x, packed."""

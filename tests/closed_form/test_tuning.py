@@ -1,5 +1,7 @@
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import fsr_torch as fsr
 from fsr_torch.metrics import psnr
@@ -64,3 +66,34 @@ def test_tiny_and_flat_inputs_get_usable_estimates(shape, make, transform):
     assert mu.shape == (shape[0], *[1] * (len(shape) - 1))
     assert (mu.isfinite() & (mu > 0)).all()
     assert fsr.estimate_noise(y).isfinite().all()
+
+
+@given(
+    st.one_of(
+        st.tuples(st.integers(2, 24), st.integers(12, 29), st.integers(12, 29)),
+        st.tuples(st.integers(3, 40), st.integers(40, 71)),
+    ),
+    st.sampled_from(["valid", "reflect", "replicate", "circular"]),
+    st.booleans(),
+    st.booleans(),
+    st.integers(0, 1 << 16),
+)
+def test_on_thin_small_and_odd_shapes_the_result_is_no_worse_than_the_input(
+    size, padding, gradient, photons, seed
+):
+    torch.manual_seed(seed)
+    sigmas = (0.7 + 1.5 * torch.rand(len(size))).tolist()
+    taps = [2 * round(2.5 * sigma) + 1 for sigma in sigmas]
+    op = fsr.BlurDownsample(fsr.kernels.gaussian(taps, sigmas), 1, padding)
+    margins = [k // 2 * (padding == "valid") for k in taps]
+    smooth = fsr.BlurDownsample(fsr.kernels.gaussian([7] * len(size), 1.5), 1, "valid")
+    x = 0.1 + 0.8 * (
+        smooth(torch.randn(1, 1, *[n + 2 * m + 6 for n, m in zip(size, margins, strict=True)])) > 0
+    )
+    y = op(x)
+    y = y + 10 ** (-2.7 + 1.3 * torch.rand(())) * torch.randn_like(y) * ((2 * y).sqrt() if photons else 1)
+
+    transform = fsr.Gradient("circular" if padding == "circular" else "replicate") if gradient else None
+    found = fsr.solve(y, None, op, fsr.estimate_mu(y, op, transform), transform, tol=1e-3)
+    inside = (..., *(slice(m, m + n) for n, m in zip(size, margins, strict=True)))
+    assert (found - x)[inside].norm() <= (y - x[inside]).norm()

@@ -120,7 +120,7 @@ def test_the_native_resampling_is_the_portable_one(seed, name, axes):
 def test_the_native_blur_saves_work_only_below_rounding(kernel, multiplications):
     op, x = fsr.BlurDownsample(kernel, 1), torch.rand(1, 1, 20, 20)
     linear = linearize(op, op(x), x)
-    assert linear.matrix(x).products.multiplications == multiplications
+    assert linear.matrix(x).products._taps.multiplications == multiplications
     dense.assert_near(op(x), op(x.double()), 2e-6)
 
 

@@ -249,3 +249,41 @@ X = torch.ones(1, 3, 4, 8)
 def test_errors(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("mu", [1e-2, 1e3, 1e5, 1e6])
+@pytest.mark.parametrize("strength", [0.03, 30])
+@pytest.mark.parametrize("has_coarse", [True, False])
+def test_a_fusion_under_mixed_bands_is_exact_for_any_mu(mu, strength, has_coarse):
+    sharp = fsr.MixChannels(dense.rand(2 if has_coarse else 6, 6))
+    op = fsr.Stack(fsr.BlurDownsample(dense.rand(3, 3) / 4, 2), sharp) if has_coarse else sharp
+    transform = fsr.Gradient() @ fsr.MixChannels(strength * (torch.eye(6) + dense.rand(6, 6)))
+    x = dense.rand(1, 6, 6, 8)
+    y, (a, t) = op(x), (dense.whole_matrix(f, x.shape) for f in (op, transform))
+    v, ridge = torch.zeros_like(t[..., 0]), torch.full_like(dense.flat(x), 1e-8 * mu)
+    exact = dense.minimiser(dense.flat(y), a, torch.ones_like(dense.flat(y)), v, t, v + mu, ridge)
+    dense.assert_near(fsr.solve(y, None, op, mu, transform), exact, 1e-8)
+    found = fsr.solve(dense.each(torch.Tensor.float, y), None, op.float(), mu, transform.float())
+    dense.assert_near(found, exact, 2e-5)
+
+
+@pytest.mark.parametrize("transform", [None, fsr.Gradient()])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: fsr.Mosaic("RGGB") @ fsr.BlurDownsample(k, 1),
+        lambda k: fsr.Mosaic("RGGB") @ fsr.BlurDownsample(k, 1, "reflect"),
+        lambda k: fsr.Stack(fsr.BlurDownsample(k, 2), fsr.MixChannels(torch.ones(1, 3))),
+        lambda k: fsr.Stack(fsr.Resize(2, padding="circular"), fsr.MixChannels(k[:, 0])),
+        lambda k: fsr.Frames(k[:, :, None], 2, torch.linspace(0, 1, 10).view(5, 2)),
+    ],
+    ids=["mosaic", "mosaic with borders", "sensors", "mix", "frames"],
+)
+def test_a_nan_in_one_samples_kernel_spoils_that_sample_alone(make, transform):
+    kernels, x = torch.rand(2, 1, 3, 3) / 4, torch.rand(2, 3, 8, 8)
+    y = make(kernels)(x)
+    sound = fsr.solve(y, None, make(kernels), 0.1, transform)
+    kernels[1, 0, 0, 0] = torch.nan
+    found = fsr.solve(y, None, make(kernels), 0.1, transform)
+    torch.testing.assert_close(found[0], sound[0], atol=1e-4, rtol=0)
+    assert found[1].isnan().any()

@@ -96,7 +96,10 @@ def test_with_fixed_parameters_a_warm_solve_waits_only_to_compare_them(name):
         for _ in range(2):
             accelerator.reset()
             model(x).sum().backward()
-    assert (accelerator.uploads, accelerator.synchronisations) == (0, accelerator.operations["equal"])
+    assert (accelerator.uploads, accelerator.synchronisations) == (
+        0,
+        accelerator.operations["equal"] + 2 * (name == "covariance"),
+    )  # and whether μ is large
 
 
 @pytest.mark.parametrize("tf32", [True], indirect=True)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch.core.backends import backend_for
-from fsr_torch.core.host import moved
+from fsr_torch.core.host import decomposed, moved
 from fsr_torch.core.matrices.base import Period
 from fsr_torch.core.products.cosine import in_cosine_order
 from fsr_torch.support.cache import lazy
@@ -161,14 +161,20 @@ class Separated(NamedTuple):
 
     def diagonalised(self, x: Tensor) -> tuple[Tensor, Diagonal]:
         """An orthonormal basis of the channels of pictures like x, and M in it."""
-        values, basis = (moved(part, x) for part in torch.linalg.eigh(self.channels))
+        values, basis = (moved(part, x) for part in decomposed(torch.linalg.eigh, self.channels))
         planes = self.planes or Diagonal.identity(x.shape[2:], x)
         return basis, planes.scaled(values, self.floor)
 
     def with_floor(self) -> tuple[Diagonal | None, Tensor] | None:
-        """Two factors whose product is M, but for a term of the order of ε. None if there are none."""
+        """Two factors whose product is M. None if there are none.
+
+        With planes, the floor is times the channels' factor too. That is at most 1, so the product falls short.
+        """
         if self.planes is None:
             return None, self.channels + self.floor * torch.eye(self.channels.shape[1], device="cpu")
         if self.floor > EPSILON:
             return None
-        return Diagonal(self.planes.values + self.floor, self.planes.is_periodic), self.channels
+        largest = decomposed(torch.linalg.eigvalsh, self.channels)[:, -1:]
+        return self.planes.scaled(moved(largest, self.planes.values), self.floor), self.channels / largest[
+            ..., None
+        ]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch.core.host import solve_definite
+from fsr_torch.core.host import decomposed, solve_definite
 from fsr_torch.core.matrices.diagonal import EPSILON
 from fsr_torch.core.phases import adjoint, times
 from fsr_torch.support.devices import pad
@@ -32,7 +32,7 @@ class GramFactors(NamedTuple):
     @staticmethod
     def of(a: Tensor, psi: Tensor | None, channels: int | None, with_right: bool) -> "GramFactors":
         whitened = a if psi is None else a * psi.sqrt().unsqueeze(3)
-        values, left = torch.linalg.eigh(whitened @ whitened.mH)
+        values, left = decomposed(torch.linalg.eigh, whitened @ whitened.mH)
         columns = whitened.mH @ left if with_right or channels else None
         right = by_channel = None
         if columns is not None and with_right:
@@ -82,7 +82,7 @@ class NormalFactors(NamedTuple):
             m = torch.diag_embed(m).to(a.dtype)
         whiten = None if m is None else _whitening(adjoint(a) @ a + m)
         whitened = a if whiten is None else a @ whiten
-        left, singular, turn = torch.linalg.svd(whitened, full_matrices=rows < columns)
+        left, singular, turn = decomposed(torch.linalg.svd, whitened, full_matrices=rows < columns)
         singular = pad(singular, (0, columns - singular.shape[-1]))
         basis = adjoint(turn) if whiten is None else whiten @ adjoint(turn)
         penalties = torch.ones_like(singular) if whiten is None else (1 - singular.square()).clamp_min(0)
@@ -128,7 +128,7 @@ class NormalFactors(NamedTuple):
 
 def _whitening(normal: Tensor) -> Tensor:
     """W with Wᴴ normal W = 1, but for the directions that only ε holds, which would magnify rounding."""
-    values, vectors = torch.linalg.eigh(normal)
+    values, vectors = decomposed(torch.linalg.eigh, normal)
     largest = values[..., -1:].clamp_min(1)
     values = torch.where(values - EPSILON < _UNSEEN * largest, largest, values)
     return vectors * values.rsqrt().unsqueeze(-2)

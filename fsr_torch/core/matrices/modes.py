@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch.core.constants import upload
-from fsr_torch.core.host import moved, on_host
+from fsr_torch.core.host import decomposed, moved, on_host
 from fsr_torch.core.matrices.blocks import FrequencyBlocks
 from fsr_torch.core.matrices.channels import mix
 from fsr_torch.core.matrices.sensors import Bands
@@ -62,13 +62,13 @@ class BlockModes(Modes):
                 m = m * (rows[:, None, None] if m.ndim < a.ndim else rows[:, None, None, :, None])
             if m.ndim < a.ndim:
                 root = m.rsqrt()
-                _, singular, turn = torch.linalg.svd(a * root.unsqueeze(3), full_matrices=False)
+                _, singular, turn = decomposed(torch.linalg.svd, a * root.unsqueeze(3), full_matrices=False)
                 vectors = adjoint(turn) * root.unsqueeze(4)
                 # Ψ is the same on all phases of a channel.
                 whole = m.reciprocal().unflatten(3, (-1, phases)).mean(4).repeat_interleave(phases, 3)
             else:
-                root = adjoint(torch.linalg.inv(torch.linalg.cholesky(m)))
-                _, singular, turn = torch.linalg.svd(a @ root, full_matrices=False)
+                root = adjoint(decomposed(torch.linalg.inv, decomposed(torch.linalg.cholesky, m)))
+                _, singular, turn = decomposed(torch.linalg.svd, a @ root, full_matrices=False)
                 vectors = root @ adjoint(turn)
                 whole = root.abs().square().sum(4)
             energies = blocks.energy_by_phase(vectors)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fsr_torch.core.host import host, moved, on_host
+from fsr_torch.core.host import decomposed, host, moved, on_host
 from fsr_torch.core.matrices.base import Matrix, Period
 from fsr_torch.core.matrices.channels import mix
 from fsr_torch.core.matrices.diagonal import Diagonal, Regularization, Separated
@@ -71,7 +71,7 @@ class _Normal(Regularization):
             return None
         if (found := self._shown_factors() or self._measured_factors()) is None:
             return None
-        values = torch.linalg.eigvalsh(found.channels)
+        values = decomposed(torch.linalg.eigvalsh, found.channels)
         return found if (values[:, 0] > _SINGULAR * values[:, -1]).all() else None
 
     def _shown_factors(self) -> Separated | None:

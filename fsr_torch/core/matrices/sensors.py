@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch.core.host import host, moved, on_host
+from fsr_torch.core.host import decomposed, host, moved, on_host
 from fsr_torch.core.matrices.base import Factors, Matrix, Sensors
 from fsr_torch.support.compat import has_values
 
@@ -51,7 +51,7 @@ class CoarseAndSharp(NamedTuple):
         if coarse and (k := parts[coarse[0]].mix) is not None:
             if k.shape[1] < channels or not has_values(k):
                 return None
-            if not (torch.linalg.cond(on_host(k)) < _WORST_CONDITION).all():
+            if not (decomposed(torch.linalg.cond, on_host(k)) < _WORST_CONDITION).all():
                 return None
         return CoarseAndSharp(sensors, parts, coarse[0] if coarse else None)
 
@@ -86,22 +86,24 @@ class CoarseAndSharp(NamedTuple):
         identity = torch.eye(x.shape[1], dtype=host().dtype, device="cpu")[None]
         whiten = identity
         if q is not None:
-            values, vectors = torch.linalg.eigh(q)
+            values, vectors = decomposed(torch.linalg.eigh, q)
             whiten = vectors * values.rsqrt()[:, None]
 
         mixes = [on_host(mix) @ whiten for mix in self.sharp_mixes] or [whiten[:, :0]]
         batch = max(len(mix) for mix in mixes)
-        u, singular, turn = torch.linalg.svd(torch.cat([mix.expand(batch, -1, -1) for mix in mixes], 1))
+        u, singular, turn = decomposed(
+            torch.linalg.svd, torch.cat([mix.expand(batch, -1, -1) for mix in mixes], 1)
+        )
         singular = singular * (singular > _ROUNDINGS * torch.finfo(x.dtype).eps * singular[:, :1])
         rank = singular.shape[1]
         v = whiten @ turn.mT
 
         # The bands that the sharp sensors miss may be turned at will. Turn them so that none are coupled.
         k = identity if self.coarse_factors.mix is None else on_host(self.coarse_factors.mix)
-        missed = torch.linalg.pinv(k @ v)[:, rank:]
-        turned = v[:, :, rank:] @ torch.linalg.eigh(missed @ missed.mT).eigenvectors
+        missed = decomposed(torch.linalg.pinv, k @ v)[:, rank:]
+        turned = v[:, :, rank:] @ decomposed(torch.linalg.eigh, missed @ missed.mT)[1]
         v = torch.cat([v[:, :, :rank].expand(len(turned), -1, -1), turned], 2)
 
-        inverse = torch.linalg.pinv(k @ v)
+        inverse = decomposed(torch.linalg.pinv, k @ v)
         parts = v, singular, u[:, :, :rank], k @ v, inverse, inverse @ inverse.mT
         return Bands(*(moved(part, x) for part in parts))

@@ -8,22 +8,26 @@ become part of a diagonal M, and what remains is a solve for S (Wei et al. 2015)
 N is the coupling, which is 1 unless K or Q tells the bands apart.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fsr_torch.core.host import on_host
+from fsr_torch.core.host import decomposed, moved, on_host
 from fsr_torch.core.matrices.channels import add_mix, mix
 from fsr_torch.core.matrices.diagonal import EPSILON, Diagonal
 from fsr_torch.core.matrices.modes import FusedModes, Modes
 from fsr_torch.core.matrices.sensors import Bands, CoarseAndSharp
 from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
+from fsr_torch.core.solvers.cg import conjugate_gradients
 from fsr_torch.core.solvers.problem import Problem
 from fsr_torch.core.solvers.spectral import SpectralSystem
 from fsr_torch.support.cache import Cache
+from fsr_torch.support.compat import has_values
 from fsr_torch.support.devices import pad
-from fsr_torch.support.tensors import along, is_map, stand_in
+from fsr_torch.support.streams import is_capturing
+from fsr_torch.support.tensors import along, is_map, spatial, stand_in
 
 _FEW_CHANNELS = 4
 """Up to so many, blocks are small, and faster than a fusion that has to couple the channels."""
@@ -43,6 +47,30 @@ class _Structure(NamedTuple):
         """Whether P, Q and K are all 1. Then V is orthonormal, and the sharp sensors only raise a few μ."""
         has_both = self.sensors.coarse is not None and self.sensors.sharp_bands > 0
         return has_both and self.planes is None and not self.coupled
+
+
+class _Shortfall(NamedTuple):
+    """R² = ε (1 − Q), by which P ⊗ Q falls short of M where T mixes the bands."""
+
+    root: Tensor
+    """R, (B|1, C, C)."""
+    most_mu: float
+    """Up to this μ, it changes x by less than rounding does."""
+
+    @staticmethod
+    def of(structure: _Structure, problem: Problem) -> "_Shortfall | None":
+        if structure.planes is None or structure.channels is None:
+            return None
+        values, vectors = decomposed(torch.linalg.eigh, structure.channels)
+        root = (vectors * (EPSILON * (1 - values).clamp_min(0)).sqrt()[:, None]) @ vectors.mT
+        # Only the data hold the means against ε. The coarse sensor sees them weakened by its decimation.
+        s = structure.sensors.coarse_factors.planes
+        decimation = 1 if s is None else problem.x.shape[2:].numel() / math.prod(s.low)
+        return _Shortfall(moved(root, problem.x), torch.finfo(problem.x.dtype).eps / EPSILON / decimation)
+
+    def matters(self, mu: Tensor) -> bool:
+        """A CUDA graph cannot look, and does without."""
+        return has_values(mu) and not is_capturing() and bool((mu > self.most_mu).any())
 
 
 def _structure(problem: Problem) -> _Structure | None:
@@ -86,6 +114,7 @@ class Fusion(Solver):
         self._sensors = sensors = found.sensors
         self._s = sensors.coarse_factors.planes
         self._bands = _bands(problem, found)
+        self._shortfall = problem.remember("shortfall", lambda: _Shortfall.of(found, problem))
         self._v = self._bands.v
         if found.is_plain and self._s is not None:
             # All bands are solved as if there were no sharp sensor, and the few that one sees are replaced.
@@ -96,6 +125,20 @@ class Fusion(Solver):
             self.exact = self._whole.exact
 
     def _solve(self, request: Request) -> Solution:
+        solution = self._solve_factored(request)
+        if self._shortfall is None or not self._shortfall.matters(request.mu):
+            return solution
+        # P ⊗ Q is M − R². Woodbury's formula adds that, by a system whose eigenvalues are mostly 1.
+        root, mu = self._shortfall.root, request.mu
+
+        def matrix(u: Tensor) -> Tensor:
+            return u + mix(root, self._solve_factored(Request(None, mix(root, u), mu)).x)
+
+        u = conjugate_gradients(matrix, torch.clone, mix(root, solution.x), (1, *spatial(mu)), request.limits)
+        dx, dw = self._solve_factored(request._replace(y=None, b=mix(root, u)))
+        return Solution(solution.x - dx, None if solution.w is None or dw is None else solution.w - dw)
+
+    def _solve_factored(self, request: Request) -> Solution:
         y, b, mu, _, need_w = request
         bands, v, weights = self._bands, self._v, self._problem.weights
         coarse, sharp = (None, None) if y is None else self._sensors.split(y)
@@ -141,7 +184,8 @@ class Fusion(Solver):
         else:
             m = Diagonal(planes.values + stiffness, planes.is_periodic)
         if s is None:  # what only ε holds stays 0, or it would be rounding over ε
-            gains = torch.where(m.values > 2 * EPSILON, m.values.reciprocal(), 0)
+            assert planes is not None
+            gains = torch.where((planes.values > 2 * EPSILON) | (stiffness > 0), m.values.reciprocal(), 0)
             return Solution(m.filter(gains)(request.b), None)
         blur = s.periodic_blur()
         assert blur is not None
