@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch.support.checks import per_axis, real, whole
+from fsr_torch.support.limits import check_kernel_size
 
 __all__ = ["anisotropic", "box", "gaussian", "motion", "random_gaussian", "random_motion"]
 
@@ -132,7 +133,9 @@ def _shape(size: int | Sequence[int], axes: int) -> tuple[int, ...]:
     axes = len(size) if isinstance(size, Sequence) else axes
     if axes not in (2, 3):
         raise ValueError(f"a kernel has two axes, or three for volumes; got values for {axes}")
-    return tuple(whole("size", n) for n in per_axis("size", size, axes))
+    shape = tuple(whole("size", n) for n in per_axis("size", size, axes))
+    check_kernel_size(shape)
+    return shape
 
 
 def _plane(size: int | Sequence[int]) -> tuple[int, ...]:

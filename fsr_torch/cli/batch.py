@@ -2,6 +2,7 @@
 
 import errno
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,7 @@ import typer
 from tqdm import tqdm
 
 from fsr_torch.cli.messages import describe, say
-from fsr_torch.cli.paths import Identity, check_free, identities, pair
+from fsr_torch.cli.paths import Identity, Inputs, check_free, identities, pair
 from fsr_torch.cli.processes import rank_and_count, together
 from fsr_torch.io.axes import by_volumes
 from fsr_torch.io.files import read_pages, write_pages
@@ -20,6 +21,7 @@ from fsr_torch.io.formats import check_room, format_of, is_zarr
 from fsr_torch.io.picture import Admit, Picture
 from fsr_torch.io.pillow import is_animation
 from fsr_torch.support.devices import is_out_of_memory
+from fsr_torch.support.files import locked
 from fsr_torch.support.names import MOST_PIXELS, MOST_STREAMED_PIXELS
 from fsr_torch.support.tensors import Size
 
@@ -76,9 +78,10 @@ class Batch:
     ) -> Size:
         """Returns the result's shape, (*pages, H, W, samples)."""
         if streaming is not None and streaming.takes(source, target):
-            return streaming.run(
-                source, target, partial(admit, target, scales, self.max_pixels or MOST_STREAMED_PIXELS)
-            )
+            with locked(target):
+                check_free(target, self.overwrite)  # again, since another run may just have finished it
+                limit = self.max_pixels or MOST_STREAMED_PIXELS
+                return streaming.run(source, target, partial(admit, target, scales, limit))
         if is_zarr(source) or is_zarr(target):
             raise ValueError("only `fsr upscale` takes Zarr stores; give TIFF files")
         limited = partial(
@@ -95,7 +98,7 @@ class Batch:
         everything = pair(self.inputs, self.output, self.suffix)
         rank, count = rank_and_count()
         jobs = list(everything.items())[rank::count]
-        read = identities([*everything.values(), *self.others])
+        read = Inputs([*everything.values(), *self.others])
         if count > 1:
             say(f"process {rank} of {count} takes {len(jobs)} of {len(everything)} files")
         for target, _ in jobs:
@@ -113,8 +116,10 @@ def admit(
 ) -> None:
     """Refuse pages whose result would be too large."""
     *depth, rows, columns = scales
-    large = [(round(height * rows), round(width * columns)) for height, width in sizes]
-    if (pixels := round(math.prod(depth) * sum(map(math.prod, large)))) > limit:
+    large = {
+        (round(height * rows), round(width * columns)): n for (height, width), n in Counter(sizes).items()
+    }
+    if (pixels := round(math.prod(depth) * sum(n * math.prod(size) for size, n in large.items()))) > limit:
         raise ValueError(
             f"it needs {pixels:,} pixels, and the limit is {limit:,}; lower the scale, or raise --max-pixels"
         )

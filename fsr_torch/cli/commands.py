@@ -239,16 +239,16 @@ def export(
 ) -> None:
     """Write a network for ONNX or ncnn engines at any size, or a checkpoint as a file for --weights."""
     from fsr_torch.cli import export, options
-    from fsr_torch.cli.paths import check_free, identities
+    from fsr_torch.cli.paths import Inputs, check_free
 
-    check_free(output, overwrite, identities([checkpoint, kernel]))
+    check_free(output, overwrite, Inputs([checkpoint, kernel]))
     if (suffix := output.suffix.lower()) in (".onnx", ".param"):
         stated = filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding
         model = options.Model.parse(export.required(scale), *stated)
         if suffix == ".onnx":
             export.write_onnx(checkpoint, output, model, mu, half)
         else:
-            check_free(weights := output.with_suffix(".bin"), overwrite, identities([checkpoint, kernel]))
+            check_free(weights := output.with_suffix(".bin"), overwrite, Inputs([checkpoint, kernel]))
             export.write_ncnn(checkpoint, output, weights, model, mu, half)
         return
     given = [value is not None for value in (scale, mu, filter, kernel, kernel_index, blur, noise)]

@@ -15,9 +15,11 @@ from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.frames.sharpness import sharpness
 from fsr_torch.restore.fusion import SHARPEST
 from fsr_torch.restore.pictures import stacked, with_mosaic
+from fsr_torch.support.limits import MOST_FUSED, at_most
 
 _OF_A_VIDEO = 9
 """So many frames are read unless the user says."""
+_FEWER = "choose fewer with --count or --best"
 
 
 class Numbered(NamedTuple):
@@ -41,13 +43,19 @@ class Choice:
         count = self.count
         if count is None and self.best is None and len(files) == 1 and video_kind(files[0]):
             count = _OF_A_VIDEO
+        at_most(self.best or count or len(files), MOST_FUSED, "frames to fuse", _FEWER)
         start = self.start or 0
         if self.start is None and count is not None and isinstance(self.reference, int):
             start = max(self.reference - count // 2, 0)
 
         with closing(_read(files, start, admit)) as stream:
             frames = _alike(self._with_mosaic(frame) for frame in islice(stream, count))
-            kept, read = _all(frames) if self.best is None else self._sharpest(frames, self.best)
+            kept, read = (
+                _all(islice(frames, MOST_FUSED + 1))
+                if self.best is None
+                else self._sharpest(frames, self.best)
+            )
+        at_most(len(kept), MOST_FUSED, "or more frames to fuse", _FEWER)
         if not kept:
             raise ValueError(f"the input ends before frame {start}; lower --start")
         return Chosen(kept, self._reference_among(kept, start, read), read)

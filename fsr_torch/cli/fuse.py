@@ -13,7 +13,7 @@ from torch import Tensor
 from fsr_torch.cli.batch import admit, changed
 from fsr_torch.cli.frames import Choice, Chosen, form_of, natural_order
 from fsr_torch.cli.messages import say
-from fsr_torch.cli.paths import check_free, identities, pictures_in
+from fsr_torch.cli.paths import Inputs, check_free, pictures_in
 from fsr_torch.cli.upscale import Settings
 from fsr_torch.io.files import read_frames, write_pages
 from fsr_torch.io.formats import format_of
@@ -44,7 +44,7 @@ def read(
         raise ValueError(f"--scale must be one number or two for frames, got {len(scales)}")
     files = [file for path in inputs for file in sorted(pictures_in(path), key=natural_order)]
     format_of(output)
-    check_free(output, overwrite, identities([*files, *others]))
+    check_free(output, overwrite, Inputs([*files, *others]))
     return choice.frames(files, lambda sizes: admit(output, scales, limit, sizes[:1]))
 
 

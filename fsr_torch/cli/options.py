@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch.cli.paths import check_free, identities
+from fsr_torch.cli.paths import Inputs, check_free
 from fsr_torch.io.kernels import WRITTEN, read_kernel
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.restore.blur.acquisition import acquisition
@@ -107,7 +107,7 @@ def check_kernel_file(
         raise ValueError(f"cannot write the kernel to {path}; end its name with one of {', '.join(WRITTEN)}")
     if any(other and other.resolve() == path.resolve() for other in others):
         raise ValueError(f"{path} is named twice; choose another name for the kernel")
-    check_free(path, overwrite, identities(inputs))
+    check_free(path, overwrite, Inputs(inputs))
 
 
 def _noise(text: str) -> float:

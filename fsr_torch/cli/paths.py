@@ -1,11 +1,11 @@
 """Which file becomes which, without losing any."""
 
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from fsr_torch.io.files import is_picture
-from fsr_torch.io.formats import FORMATS, is_zarr, suffix_of
+from fsr_torch.io.formats import FORMATS, is_store, is_zarr, suffix_of
 from fsr_torch.io.pillow import is_animation
 from fsr_torch.io.signatures import kind_of
 
@@ -46,18 +46,42 @@ def pictures_in(path: Path) -> list[Path]:
     return found
 
 
-def check_free(target: Path, overwrite: bool, inputs: Collection[Identity] = ()) -> None:
-    if any(identity in inputs for identity in identities([target])):
-        raise ValueError(f"{target} is an input; choose another output")
-    if target.is_dir() and not _is_store(target):
+class Inputs:
+    """The files and stores that a command reads, which no output may be, contain or lie within."""
+
+    def __init__(self, paths: Iterable[Path | None]) -> None:
+        found = [path for path in paths if path and path.exists()]
+        found += [link for path in found if path.is_dir() for link in path.iterdir() if link.is_symlink()]
+        self._own = {identity: path for path in found for identity in identities([path])}
+        folders = {folder: path for path in found for folder in _folders_around(path)}
+        self._around = {
+            identity: path for folder, path in folders.items() for identity in identities([folder])
+        }
+
+    def check(self, target: Path) -> None:
+        for identity in identities([target]):
+            if identity in self._own:
+                raise ValueError(f"{target} is an input; choose another output")
+            if identity in self._around:
+                raise ValueError(
+                    f"{target} contains the input {self._around[identity]}; choose another output"
+                )
+        for identity in identities(_folders_around(target)) & self._own.keys():
+            raise ValueError(f"{target} lies within the input {self._own[identity]}; choose another output")
+
+
+def _folders_around(path: Path) -> set[Path]:
+    """Those around its name, and those around what it links to."""
+    return {*(path.parent.resolve() / path.name).parents, *path.resolve().parents}
+
+
+def check_free(target: Path, overwrite: bool, inputs: Inputs | None = None) -> None:
+    if inputs is not None:
+        inputs.check(target)
+    if target.is_dir() and not is_store(target):  # any other folder must never be replaced
         raise ValueError(f"{target} is a folder; choose another name")
     if target.exists() and not overwrite:
         raise ValueError(f"{target} exists; choose another name, or pass --overwrite")
-
-
-def _is_store(folder: Path) -> bool:
-    """Only a folder that really is a Zarr store may be replaced."""
-    return is_zarr(folder) and any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def pair(inputs: Sequence[Path], output: Path, suffix: str | None) -> dict[Path, Path]:
@@ -86,6 +110,8 @@ def _output_name(source: Path, suffix: str | None) -> str:
     if suffix:
         return f"{stem}.{suffix}"
     is_still_gif = suffix_of(source) == ".gif" and not is_animation(source)  # which would lose colours
-    if (suffix_of(source) in FORMATS and not is_still_gif) or is_zarr(source):
+    if is_zarr(source):
+        return source.name if suffix_of(source) == ".zarr" else f"{source.name}.zarr"
+    if suffix_of(source) in FORMATS and not is_still_gif:
         return source.name
     return stem + _NEAREST_SUFFIXES.get(kind_of(source) if source.is_file() else None, ".png")

@@ -12,12 +12,11 @@ from tifffile import TiffFile
 from fsr_torch.cli.upscale import Settings
 from fsr_torch.io.formats import format_of, is_zarr
 from fsr_torch.io.signatures import kind_of
-from fsr_torch.io.tiff_windows import has_windows
+from fsr_torch.io.tiff_windows import obstacle_to_windows
 from fsr_torch.support.tensors import Size
 
 _LARGE = 100_000_000
 """Pixels of the result, all pages counted. Below that, one process holds it with ease."""
-_ONLY_THESE = "only Zarr stores, and TIFFs of one array without palette, opacity or mask, are read in windows"
 
 
 @dataclass(frozen=True)
@@ -28,11 +27,11 @@ class Streaming:
 
     def takes(self, source: Path, target: Path) -> bool:
         is_asked_for = is_zarr(source) or is_zarr(target) or self.scheduler is not None
-        pixels = self._pixels(source)
-        if not is_asked_for and (pixels or 0) <= _LARGE:
+        pixels, obstacle = self._survey(source)
+        if not is_asked_for and pixels <= _LARGE:
             return False
-        if pixels is None and not is_zarr(source):
-            reason = _ONLY_THESE
+        if obstacle is not None:
+            reason = obstacle
         elif not is_zarr(target) and format_of(target).name != "TIFF":
             reason = "only .tif and .zarr are written in tiles"
         elif option := self.settings.needs_whole_pictures():
@@ -57,16 +56,22 @@ class Streaming:
             self.settings.tell_of_device()
         return shape
 
-    def _pixels(self, source: Path) -> float | None:
-        """Of the result. None unless it is a TIFF that can be read in windows."""
-        if not source.is_file() or kind_of(source) != "TIFF":
-            return None
+    def _survey(self, source: Path) -> tuple[float, str | None]:
+        """The pixels of a TIFF's result, and why the source cannot be read in windows, if it cannot."""
+        if is_zarr(source):
+            return 0, None
+        if kind_of(source) != "TIFF":
+            return 0, "only Zarr stores and TIFFs are read in windows; save it as a TIFF"
         try:
             with TiffFile(source) as file:
                 samples = file.series[0].size / file.series[0].keyframe.samplesperpixel
-                return samples * math.prod(self.settings.model.scales) if has_windows(file) else None
-        except Exception:  # the usual reader will say what is wrong
-            return None
+                found = obstacle_to_windows(file)
+        except Exception as error:  # each part of a TIFF has errors of its own
+            return 0, f"it is truncated or damaged ({error!s:.200}); copy or save it again"
+        remedy = "write a .tif file without a cluster, which reads it whole"
+        return samples * math.prod(
+            self.settings.model.scales
+        ), found and f"a TIFF with {found} is not read in windows; {remedy}"
 
 
 def _fingerprint(source: Path) -> str:

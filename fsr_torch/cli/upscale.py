@@ -26,7 +26,7 @@ from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.function import finite_samples
 from fsr_torch.restore.judged import Judged
 from fsr_torch.restore.options import Options, choose_prior
-from fsr_torch.restore.pictures import upscale_labels, upscale_pages, with_mosaic
+from fsr_torch.restore.pictures import OF_LABELS, upscale_labels, upscale_pages, with_mosaic
 from fsr_torch.restore.pipeline import restore_one
 from fsr_torch.restore.sampling import Piece, sample_of
 from fsr_torch.support.devices import is_out_of_memory
@@ -218,7 +218,7 @@ class Settings:
 def change(settings: Settings) -> Change:
     def enlarge(pages: list[Picture]) -> list[Picture]:
         if pages[0].labels:
-            warnings.warn("the samples are labels, so each new one takes the nearest", stacklevel=2)
+            warnings.warn(OF_LABELS, stacklevel=2)
             return upscale_labels(pages, settings.model.scales, settings.model.corner)
         pages = [with_mosaic(page, settings.mosaic) for page in pages]
         if not pages[0].timing:

@@ -24,6 +24,7 @@ from fsr_torch.operators.penalty import (
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import COMPLEX_ADVICE
 from fsr_torch.support.compat import has_values
+from fsr_torch.support.devices import has_float64
 from fsr_torch.support.modes import tracing
 from fsr_torch.support.tensors import first_tensor, is_map, spatial, with_axes
 
@@ -134,7 +135,7 @@ def dtype_for_mu(
     largest = _largest(mu)
     if largest <= _MOST_MU or largest * largest <= _MOST_MU**2 * like.shape[-2:].numel():
         return dtype
-    if like.is_cpu and is_known(op) and (has_spectrum(transform) or is_traceable(transform)):
+    if has_float64(like) and is_known(op) and (has_spectrum(transform) or is_traceable(transform)):
         return torch.float64
     if not tracing():
         warn_of_rounding(largest, dtype)

@@ -72,7 +72,7 @@ def _tapered(r: Tensor) -> Tensor:
 
 
 def _with_leakage(gram: Tensor, size: Sequence[int]) -> Tensor:
-    """The eigenvalues, spread over the frequencies of a picture of that size as `_tapered` spreads its energy.
+    """The eigenvalues, spread over the frequencies of a picture of that size as `_tapered` spreads energy.
 
     Otherwise what leaks to the frequencies that the blur removes would pass for detail that survived it.
     """

@@ -22,7 +22,7 @@ _BUILDERS: dict[str, tuple[Callable[..., Sequence[Array]], int]] = {
 }
 """Each function by a name that a tracer can pass on, and how many arrays it returns."""
 _in_graphs = SimpleNamespace()
-"""The tables that a compiled or captured graph reads in place, by `_keep_for_graphs`. They are never freed."""
+"""The tables that a compiled or captured graph reads in place, by their `_name`. They are never freed."""
 
 
 def register(name: str, build: Callable[..., Sequence[Array]], arrays: int) -> None:

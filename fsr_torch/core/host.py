@@ -30,7 +30,7 @@ def moved(x: Tensor, like: Tensor) -> Tensor:
 
 
 def decomposed(decompose: Callable[..., Any], matrices: Tensor, **options: Any) -> Any:
-    """A function of `torch.linalg` on the host. A matrix that is not finite gives NaN, and spoils no other."""
+    """A function of `torch.linalg` on the host. A matrix that is not finite gives NaN for itself alone."""
     if (is_finite := matrices.isfinite().flatten(-2).all(-1)).all():
         return decompose(matrices, **options)
 

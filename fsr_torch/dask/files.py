@@ -4,8 +4,8 @@ import errno
 import hashlib
 import math
 import shutil
+import uuid
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,22 +14,27 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from fsr_torch.dask.ome_zarr import NGFF, ORDER, ZarrWindows, attributes_of, zarr_format_of
-from fsr_torch.dask.plan import Layout, Plan
+from fsr_torch.dask.blocks import Blocks, Labels, Layout
+from fsr_torch.dask.ome_zarr import NGFF, ORDER, ZarrWindows, attributes_of, axis_names, source_of
+from fsr_torch.dask.plan import Plan
 from fsr_torch.dask.storing import Job, store
 from fsr_torch.io import tiff_writing
 from fsr_torch.io.axes import depth_of
 from fsr_torch.io.files import read_header
 from fsr_torch.io.fitting import fitted
 from fsr_torch.io.formats import is_zarr
-from fsr_torch.io.picture import Picture, white
+from fsr_torch.io.jpeg import jpeg_error
+from fsr_torch.io.picture import Admit, Picture, white
 from fsr_torch.io.tiff_windows import TiffWindows
 from fsr_torch.restore.options import Options
+from fsr_torch.restore.pictures import OF_LABELS, noise_with
 from fsr_torch.support.files import whole_file
 from fsr_torch.support.tensors import Size
 
 _MARKS, _RUN = "finished", "run"
 """In an unfinished store: the folder of `Job.marks`, and the file that says which run it is from."""
+_WINDOW = 1024
+"""The side of the window that shows a JPEG's error. It is a whole number of blocks."""
 
 
 class Raster(NamedTuple):
@@ -47,10 +52,9 @@ class Run(NamedTuple):
     """It differs between runs whose results would."""
 
 
-def open_raster(path: Path, axes: str | None, admit: Callable[[list[tuple[int, int]]], object]) -> Raster:
+def open_raster(path: Path, axes: str | None, admit: Admit) -> Raster:
     if is_zarr(path):
-        windows = ZarrWindows(path, axes)
-        admit([windows.page.samples.shape[:2]] * math.prod(windows.page.stack.values()))
+        windows = ZarrWindows(path, axes, admit)
         return Raster(windows, windows.page)
     page = read_header(path, admit, axes)[0]
     if (tiff := TiffWindows(path, tuple(page.stack.values()))).shape[-3:] != page.samples.shape:
@@ -62,12 +66,17 @@ def open_raster(path: Path, axes: str | None, admit: Callable[[list[tuple[int, i
 
 def stream(raster: Raster, target: Path, run: Run) -> Size:
     """Returns the result's shape. An unfinished Zarr store stays, under a hidden name, for the next run."""
-    plan = Plan(
-        _layout(raster, run.options), lambda window: (raster.windows[window], None), run.options, run.device
-    )
+    layout, corner = _layout(raster, run.options), run.options.align == "corner"
+    plan: Blocks
+    if raster.page.labels:
+        warnings.warn(OF_LABELS, stacklevel=1)
+        plan = Labels(layout, run.options)
+    else:
+        options = _with_compression(raster, run.options)
+        plan = Plan(layout, lambda window: (raster.windows[window], None), options, run.device)
     shape = tuple(map(sum, plan.chunks))
-    page = _enlarged(raster, plan.layout, shape, run.options.align == "corner")
-    scratch = target.resolve().with_name(f".{target.name}.part")
+    page = _enlarged(raster, layout, shape, corner)
+    scratch = target.resolve().with_name(f".{target.resolve().name}.part")
     try:
         axes, order = _zarr_axes(page) if is_zarr(target) else ("", tuple(range(len(shape))))
         pages = [] if is_zarr(target) else fitted([page], target) * math.prod(shape[:-3])
@@ -75,7 +84,9 @@ def stream(raster: Raster, target: Path, run: Run) -> Size:
         job = Job(plan, raster.windows, array, order, scratch / _MARKS)
         store(job, run.scheduler)
         if is_zarr(target):
-            _finish_zarr(scratch, target, page, axes)
+            _finish_zarr(
+                scratch, target.resolve(), attributes_of(page, axes, corner), source_of(page).zarr_format
+            )
         else:
             with whole_file(target) as file:
                 tiff_writing.write(file, pages, tiff_writing.flavour_of(target, page), da.from_zarr(array))
@@ -100,6 +111,17 @@ def _layout(raster: Raster, options: Options) -> Layout:
     )
 
 
+def _with_compression(raster: Raster, options: Options) -> Options:
+    """With the error of any JPEG compression as the noise, as for a picture in memory."""
+    *stack, height, width, _ = raster.windows.shape
+    if options.noise is not None or raster.page.samples.dtype != np.uint8:
+        return options
+    starts = (n // 2 // _WINDOW * _WINDOW for n in (height, width))
+    window = *[slice(0, 1)] * len(stack), *[slice(start, start + _WINDOW) for start in starts], slice(None)
+    page = replace(raster.page, samples=raster.windows[window][(0,) * len(stack)])
+    return replace(options, noise=noise_with(error, page.colour)) if (error := jpeg_error(page)) else options
+
+
 def _enlarged(raster: Raster, layout: Layout, shape: Size, corner: bool) -> Picture:
     page = raster.page
     scales = [shape[axis] / layout.shape[axis] for axis in layout.spatial]
@@ -110,9 +132,10 @@ def _enlarged(raster: Raster, layout: Layout, shape: Size, corner: bool) -> Pict
 
 
 def _zarr_axes(page: Picture) -> tuple[str, Size]:
-    """The letters in OME-Zarr's order, and where each of those axes is among the page's."""
+    """The letters in the input's order or else OME-Zarr's, and where each is among the page's axes."""
     names = [name if name in ORDER else "Z" for name in page.stack] + ["Y", "X"]
-    names += ["C"] * (page.samples.shape[2] > 1)
+    own = source_of(page).axes
+    names += ["C"] * (page.samples.shape[2] > 1 or (own or "").endswith("C"))
     if len(set(names)) < len(names):
         raise ValueError(
             f"OME-Zarr has one axis each of {ORDER}, and this needs {''.join(names)}; write a .tif file"
@@ -129,18 +152,18 @@ def _zarr_axes(page: Picture) -> tuple[str, Size]:
             f"OME-Zarr cannot hold the input's {'; '.join(lost)}; keep the input, or write a .tif file",
             stacklevel=1,
         )
-    axes = "".join(axis for axis in ORDER if axis in names)
+    axes = own or "".join(axis for axis in ORDER if axis in names)
     return axes, tuple(map(names.index, axes))
 
 
-def _unfinished(folder: Path, plan: Plan, axes: str, order: Size, page: Picture, name: str) -> Any:
+def _unfinished(folder: Path, plan: Blocks, axes: str, order: Size, page: Picture, name: str) -> Any:
     """The array that a stopped run of that name has left, or else a new one."""
     digest = hashlib.sha256(f"{name} {plan.chunks}".encode()).hexdigest()
     if (folder / _RUN).is_file() and (folder / _RUN).read_text() == digest:
         return zarr.open_array(folder / "0", mode="r+")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
-    shape, version = [sum(plan.chunks[axis]) for axis in order], zarr_format_of(page)
+    shape, version = [sum(plan.chunks[axis]) for axis in order], source_of(page).zarr_format
     if (needed := math.prod(shape) * plan.layout.dtype.itemsize) > (free := shutil.disk_usage(folder).free):
         folder.rmdir()
         raise OSError(
@@ -155,20 +178,22 @@ def _unfinished(folder: Path, plan: Plan, axes: str, order: Size, page: Picture,
         fill_value=0 if page.nodata is None or not axes else plan.layout.dtype.type(page.nodata),
         zarr_format=version,
         chunk_key_encoding={"name": "v2" if version == 2 else "default", "separator": "/"},
-        dimension_names=list(axes.lower()) if axes and version == 3 else None,
+        dimension_names=axis_names(page, axes) if axes and version == 3 else None,
+        attributes={}
+        if page.nodata is None or not axes or math.isnan(page.nodata)
+        else {"nodata": page.nodata},
     )
     (folder / _RUN).write_text(digest)
     return array
 
 
-def _finish_zarr(folder: Path, target: Path, page: Picture, axes: str) -> None:
-    """Only now does it get its description and its name."""
-    group = zarr.open_group(folder, mode="a", zarr_format=zarr_format_of(page))
-    group.attrs.update(attributes_of(page, axes))
+def _finish_zarr(folder: Path, target: Path, attributes: dict[str, Any], zarr_format: Any) -> None:
+    """Only now does it get its description and its name. `target` is no link."""
+    zarr.open_group(folder, mode="a", zarr_format=zarr_format).attrs.update(attributes)
     (folder / _RUN).unlink()
     shutil.rmtree(folder / _MARKS)
     if target.exists():
-        target.rename(old := folder.with_name(f"{folder.name}.old"))
+        target.rename(old := folder.with_name(f"{folder.name}.{uuid.uuid4().hex}.old"))
         folder.rename(target)
         shutil.rmtree(old)
     else:

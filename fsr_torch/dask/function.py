@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fsr_torch.dask.blocks import Layout
 from fsr_torch.dask.labelled import axes_of, nodata_of, relabelled
-from fsr_torch.dask.plan import Layout, Plan, Window
+from fsr_torch.dask.plan import Plan, Window
 from fsr_torch.io.axes import check_axes
 from fsr_torch.io.picture import Array
 from fsr_torch.restore.options import Options, Weights, choose_prior
@@ -64,7 +65,7 @@ def upscale(
     """
     is_labelled = isinstance(array, getattr(sys.modules.get("xarray"), "DataArray", ()))
     if is_labelled:
-        axes, nodata = axes or axes_of(array), nodata_of(array) if nodata is None else nodata
+        axes, nodata = axes or axes_of(array), nodata_of(array.attrs) if nodata is None else nodata
     data = _as_dask(array.data if is_labelled else array)
     scales = each(scale, partial(real, "scale", least=1))
     enlarged = "ZYX" if isinstance(scales, tuple) and len(scales) == 3 else "YX"

@@ -1,5 +1,6 @@
 """The names, coordinates and attributes of an `xarray.DataArray`."""
 
+import base64
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,18 +21,28 @@ _GDAL_ORDER = [2, 0, 1, 5, 3, 4]
 """Where each number of GDAL's `GeoTransform` stands in rasterio's `transform`."""
 
 
+def letters_of(names: Sequence[object]) -> str:
+    """The letter of each axis that has one of the usual names, and ? for any other."""
+    letters = {name: letter for letter, usual in _NAMES.items() for name in usual}
+    return "".join(letters.get(str(name).lower(), "?") for name in names)
+
+
 def axes_of(array: Any) -> str:
-    letters = {name: letter for letter, names in _NAMES.items() for name in names}
-    if unknown := [dim for dim in array.dims if str(dim).lower() not in letters]:
+    if "?" in (letters := letters_of(array.dims)):
+        unknown = array.dims[letters.index("?")]
         raise ValueError(
-            f"cannot tell what the dimension {unknown[0]!r} is; name all of {array.dims}, as in axes='CYX'"
+            f"cannot tell what the dimension {unknown!r} is; name all of {array.dims}, as in axes='CYX'"
         )
-    return "".join(letters[str(dim).lower()] for dim in array.dims)
+    return letters
 
 
-def nodata_of(array: Any) -> float | None:
-    marks = (array.attrs[name] for name in ("_FillValue", "nodata") if array.attrs.get(name) is not None)
-    return next(map(float, marks), None)
+def nodata_of(attributes: Mapping[str, Any]) -> float | None:
+    for mark in (attributes.get("_FillValue"), attributes.get("nodata")):
+        if isinstance(mark, str) and mark.endswith("="):  # as xarray stores a float in Zarr 3
+            return np.frombuffer(base64.b64decode(mark), "<f8").item()
+        if mark is not None:
+            return float(mark)
+    return None
 
 
 def relabelled(array: Any, data: Any, spatial: Sequence[int], corner: bool) -> Any:
@@ -50,8 +61,8 @@ def relabelled(array: Any, data: Any, spatial: Sequence[int], corner: bool) -> A
                 f"the coordinate {name!r} cannot be interpolated, so the result lacks it", stacklevel=3
             )
         else:
-            coordinates[name] = coordinate.dims, values, _followed(coordinate.attrs, across, down, corner)
-    attributes = _followed(array.attrs, across, down, corner)
+            coordinates[name] = coordinate.dims, values, followed(coordinate.attrs, across, down, corner)
+    attributes = followed(array.attrs, across, down, corner)
     result = type(array)(data, coordinates, array.dims, array.name, attributes)
     result.encoding = {
         key: array.encoding[key] for key in ("grid_mapping", "_FillValue") if key in array.encoding
@@ -69,7 +80,7 @@ def _at(values: Any, axis: int, places: Array) -> Any:
     return first + share * (second - first)
 
 
-def _followed(attributes: Mapping[str, Any], across: float, down: float, corner: bool) -> dict[str, Any]:
+def followed(attributes: Mapping[str, Any], across: float, down: float, corner: bool) -> dict[str, Any]:
     """With the georeferencing of rasterio and GDAL for pixels of that size, in old pixels."""
     origin = [(1 - step) / 2 if corner else 0 for step in (across, down)]
     change = np.array([[across, 0, origin[0]], [0, down, origin[1]], [0, 0, 1]])
@@ -77,15 +88,15 @@ def _followed(attributes: Mapping[str, Any], across: float, down: float, corner:
     def moved(affine: Any) -> list[float]:
         return (np.reshape(affine, (2, 3)) @ change).ravel().tolist()
 
-    followed = dict(attributes)
+    result = dict(attributes)
     if (transform := attributes.get("transform")) is not None:
         numbers = moved(tuple(transform)[:6])
-        followed["transform"] = (
+        result["transform"] = (
             type(transform)(*numbers) if hasattr(transform, "to_gdal") else (*numbers, *transform[6:])
         )
     if "GeoTransform" in attributes:
         affine = np.array(attributes["GeoTransform"].split(), np.float64)[np.argsort(_GDAL_ORDER)]
-        followed["GeoTransform"] = " ".join(repr(moved(affine)[i]) for i in _GDAL_ORDER)
+        result["GeoTransform"] = " ".join(repr(moved(affine)[i]) for i in _GDAL_ORDER)
     if np.shape(attributes.get("res", ())) == (2,):
-        followed["res"] = attributes["res"][0] * across, attributes["res"][1] * down
-    return followed
+        result["res"] = attributes["res"][0] * across, attributes["res"][1] * down
+    return result

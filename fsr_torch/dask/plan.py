@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fsr_torch.closed_form.missing import filled
+from fsr_torch.dask.blocks import Blocks, Layout
 from fsr_torch.dask.workers import Parcel, one_thread_of_many, own_device
-from fsr_torch.io.picture import Array, Picture, to_samples
+from fsr_torch.io.picture import Array, Picture, to_samples, unstated_fill
 from fsr_torch.models.levels import photo_range
 from fsr_torch.restore.bounds import is_light, keep_sign
 from fsr_torch.restore.judged import Judged
@@ -26,31 +27,8 @@ from fsr_torch.support.tensors import Size
 Window = tuple[slice, ...]
 ReadWindow = Callable[[Window], tuple[Array, Array | None]]
 """Gives the samples there, and any confidence."""
-
-
-@dataclass(frozen=True)
-class Layout:
-    """An array whose last axis holds the samples of a pixel, after the rows and the columns."""
-
-    shape: Size
-    dtype: np.dtype[Any]
-    spatial: Size
-    """The axes that are enlarged, in the order depth, rows, columns."""
-    bands: Size
-    """Axes on which each index is judged by itself. On the rest, such as time, all are judged as one."""
-    colours: int
-    """How many of a pixel's first samples make a colour. Any further ones are bands."""
-    nodata: float | None
-    stretches: bool
-    """Whether its samples are brought to a photograph's range even if they lie within 0 and 1."""
-
-    @property
-    def parts(self) -> list[slice]:
-        return [slice(0, self.colours), *(slice(i, i + 1) for i in range(self.colours, self.shape[-1]))]
-
-    @property
-    def size(self) -> Size:
-        return tuple(self.shape[axis] for axis in self.spatial)
+_BEYOND, _LOST = 2, 1 / 50
+"""A tile may pass the range of its band's sample by so many such ranges, and span no less of its levels."""
 
 
 class _Band(NamedTuple):
@@ -61,10 +39,18 @@ class _Band(NamedTuple):
     """The value at which its sensor saturates, if that is known."""
     light: Tensor
     """Which of its channels cannot be negative."""
+    seen: tuple[float, float]
+    """The least and the largest of the samples that it was judged by."""
+
+    def fits(self, y: Tensor) -> bool:
+        """Whether those samples are neither far beyond the ones seen, nor lost in their range."""
+        (least, most), (low, high) = self.seen, (value.item() for value in y.aminmax())
+        reach = _BEYOND * (most - least)
+        return least - reach <= low and high <= most + reach and not 0 < high - low < _LOST * self.span
 
 
-class Plan:
-    """Judges each band from a sample. Its blocks have a grid of their own, whatever the chunks are."""
+class Plan(Blocks):
+    """Judges each band from a sample. A tile that is nothing like that sample is judged by itself."""
 
     def __init__(self, layout: Layout, read: ReadWindow, options: Options, device: str) -> None:
         if options.padding == "circular":
@@ -80,28 +66,9 @@ class Plan:
             }
         widest = max((band.judged for parts in bands.values() for band in parts), key=lambda one: one.reach)
         self._spans = dict(zip(layout.spatial, widest.spans(), strict=True))
-        self._bands = Parcel(bands)
-
-    def reads(self, axis: int) -> list[slice]:
-        """What each block reads of the array on that axis."""
-        return [span.samples for span in self._spans[axis]] if axis in self._spans else self.writes(axis)
-
-    def writes(self, axis: int) -> list[slice]:
-        """What it holds of the result."""
-        if axis in self._spans:
-            return [span.kept for span in self._spans[axis]]
-        *outer, inner = self.layout.shape
-        return [slice(0, inner)] if axis == len(outer) else [slice(i, i + 1) for i in range(outer[axis])]
-
-    @property
-    def chunks(self) -> tuple[Size, ...]:
-        """Those of the result. On each axis, all but the last are equal."""
-        return tuple(
-            tuple(at.stop - at.start for at in self.writes(axis)) for axis in range(len(self.layout.shape))
-        )
+        self._judgement = Parcel((bands, options))
 
     def block(self, index: Sequence[int], samples: Array, confidence: Array | None) -> Array:
-        """That block of the result, from what it reads."""
         device = own_device(self._device)
         with one_thread_of_many(), torch.no_grad():
             try:
@@ -120,21 +87,25 @@ class Plan:
         layout = self.layout
         spans = [self._spans[axis][index[axis]] for axis in layout.spatial]
         pixels, known, weights = self._as_tensors(samples, confidence)
-        bands = self._bands.open(device)[tuple(index[axis] for axis in layout.bands)]
+        judgement, options = self._judgement.open(device)
+        bands = judgement[tuple(index[axis] for axis in layout.bands)]
         enlarge = partial(bands[0].judged.nearest, spans=spans)
         kept = None if known is None else enlarge(known)
         x = pixels.new_zeros(*pixels.shape[:2], *(span.kept.stop - span.kept.start for span in spans))
-        for part, (judged, low, span, peak, light) in zip(layout.parts, bands, strict=True):
+        for part, band in zip(layout.parts, bands, strict=True):
             if kept is not None and not kept[:, part].any():
                 continue
             y, own = _piece(pixels, weights, part)
-            solved = judged.tile(
-                ((y - low) / span).float().to(device), None if own is None else own.to(device), spans
-            )
+            own = None if own is None else own.to(device)
+            if not band.fits(y):
+                with warnings.catch_warnings(action="ignore"):  # they have been given for the whole
+                    band = self._band(y, own, options, device)
+            judged, low, span, peak, light, _ = band
+            solved = judged.tile(((y - low) / span).float().to(device), own, spans)
             x[:, part] = keep_sign(solved.cpu().to(x.dtype) * span + low, y, light.cpu(), enlarge)
             if peak is not None and y.max() <= peak:
                 x[:, part].clamp_max_(peak)
-        page = Picture(to_samples(x, layout.dtype), nodata=layout.nodata)
+        page = Picture(to_samples(x, layout.dtype), nodata=self._nodata(samples))
         result = marked(page, None if kept is None else kept[0].movedim(0, -1).numpy(), masked=False).samples
         return np.expand_dims(result, self._outer)
 
@@ -158,11 +129,19 @@ class Plan:
         for part in layout.parts:
             y, own = sample[:, part], _unless_uniform(None if weights is None else weights[:, part])
             options.check(y)
-            low, span = photo_range(y) if layout.stretches else (0, 1)
-            noise = None if options.noise is None else options.noise / span
-            judged = Judged(((y - low) / span).float(), own, layout.size, replace(options, noise=noise))
-            bands.append(_Band(judged, low, span, saturation(y, layout.dtype), is_light(y)))
+            bands.append(self._band(y, own, options, y.device))
         return bands
+
+    def _band(self, y: Tensor, confidence: Tensor | None, options: Options, device: torch.device) -> _Band:
+        layout = self.layout
+        low, span = photo_range(y) if layout.stretches else (0, 1)
+        options = replace(options, noise=None if options.noise is None else options.noise / span)
+        judged = Judged(((y - low) / span).float().to(device), confidence, layout.size, options)
+        seen = y.min().item(), y.max().item()
+        return _Band(judged, low, span, saturation(y, layout.dtype), is_light(y), seen)
+
+    def _nodata(self, samples: Array) -> float | None:
+        return unstated_fill([samples]) if self.layout.nodata is None else self.layout.nodata
 
     @property
     def _outer(self) -> Size:
@@ -172,7 +151,7 @@ class Plan:
         self, samples: Array, confidence: Array | None
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """One plane's samples (1, C, …), which of them hold data, and their confidence."""
-        page = Picture(np.squeeze(samples, self._outer), nodata=self.layout.nodata)
+        page = Picture(np.squeeze(samples, self._outer), nodata=self._nodata(samples))
         pixels, missing = page.pixels, page.missing
         known = None if missing is None else torch.from_numpy(~missing).movedim(-1, 0)[None]
         weights = None if known is None else known.float()

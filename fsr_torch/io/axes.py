@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from fsr_torch.io.picture import Array, Picture
+from fsr_torch.support.limits import MOST_PAGES, at_most
 
 LETTERS = "TZCYXS"
 """Time, depth, channels or bands, rows, columns, and the samples of a colour. Q is an axis without a name."""
-MOST_PAGES = 10**7
-"""A header that claims more is listed as this many, which is enough to refuse it."""
 
 
 def check_axes(axes: str, shape: Sequence[int]) -> str:
@@ -22,6 +21,12 @@ def check_axes(axes: str, shape: Sequence[int]) -> str:
             f"give one of {LETTERS} for each, with Y and X among them"
         )
     return axes
+
+
+def repeated(size: tuple[int, int], count: int) -> list[tuple[int, int]]:
+    """The sizes of so many pages, for `Admit`. A header may claim any number."""
+    at_most(count, MOST_PAGES, "pages", "split the file")
+    return [size] * count
 
 
 def split_pages(array: Array, axes: str) -> tuple[Array, dict[str, int]]:

@@ -29,6 +29,17 @@ class Calibration:
     """NIfTI's 4×4 maps from column, row and page to the world."""
     to_stored: Any = field(default_factory=lambda: np.eye(4), compare=False)
     """The 4×4 map from a sample's column, row and page to those of the file that was read."""
+    origin: dict[str, Quantity] = field(default_factory=dict)
+    """Where the middle of the first sample lies on the axes X, Y, Z and T, as far as that is known."""
+
+    @property
+    def steps(self) -> dict[str, Quantity | None]:
+        return dict(zip("XYZT", (*self.sizes, self.interval), strict=True))
+
+    def step_in(self, axis: str, unit: str | None) -> float:
+        """The step along an axis in that unit. It is 0 if it is unknown or does not convert."""
+        step = self.steps[axis]
+        return 0 if step is None else step.value if step.unit == unit else step.to(unit or "") or 0
 
     @property
     def sizes(self) -> tuple[Quantity | None, ...]:
@@ -53,6 +64,11 @@ class Calibration:
             Quantity(size.value / scale, size.unit) if size else None
             for size, scale in zip(self.sizes, scales[::-1], strict=True)
         )
+        shifts = dict(zip("XYZT", [*to_old[:3, 3].tolist(), 0], strict=True))
+        origin = {
+            axis: Quantity(value + shifts[axis] * self.step_in(axis, unit), unit)
+            for axis, (value, unit) in self.origin.items()
+        }
         return Calibration(
             width,
             height,
@@ -61,6 +77,7 @@ class Calibration:
             georeferenced(self.geo, to_old),
             tuple(affine @ to_old for affine in self.affines),
             self.to_stored @ to_old,
+            origin,
         )
 
 

@@ -31,6 +31,7 @@ from fsr_torch.io.picture import Admit, Picture, Request, to_samples
 from fsr_torch.io.sidecars import list_sidecars
 from fsr_torch.io.signatures import RAW, jpeg_depth, kind_of
 from fsr_torch.support.files import write_whole
+from fsr_torch.support.limits import LimitError, too_deep
 
 _READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
     "TIFF": tiff_reading.read,
@@ -94,10 +95,14 @@ def read_pages(
             "it is no picture that we know, or is truncated; see docs/files.md for the formats, "
             "and for a video install the video extra"
         ) from None
+    except RecursionError:
+        raise too_deep() from None
     except Image.DecompressionBombError as error:
         raise ValueError(str(error)) from None
     except Exception as error:  # each codec has its own words for a damaged file
-        if isinstance(error, (MemoryError, ModuleNotFoundError, PermissionError)) or _is_ours(error):
+        if isinstance(error, (LimitError, MemoryError, ModuleNotFoundError, PermissionError)) or _is_ours(
+            error
+        ):
             raise
         if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
             raise ValueError(f"we do not read its coding ({error!s:.200}); save it as a plain TIFF") from None
@@ -111,7 +116,7 @@ def read_pages(
 
 
 def read_header(path: Path, admit: Admit, axes: str | None) -> list[Picture]:
-    """The pages of a TIFF that `has_windows`, with stand-ins for their samples."""
+    """The pages of a TIFF that can be read in windows, with stand-ins for their samples."""
     request = Request(admit, axes, header_only=True)
     pages = tiff_reading.read(path, request)
     list_sidecars(path, request.inventory)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fsr_torch.io.axes import MOST_PAGES, check_axes, split_pages
+from fsr_torch.io.axes import check_axes, repeated, split_pages
 from fsr_torch.io.inventory import Inventory
 from fsr_torch.io.picture import Array, Picture, Request, extra, plain
 
@@ -32,7 +32,11 @@ def read(path: Path, request: Request) -> list[Picture]:
             for unit, axes in zip(images, named, strict=True)
         ]
         request.admit(
-            [size for unit, size in zip(images, sizes, strict=True) for _ in range(_count(unit.shape))]
+            [
+                page
+                for unit, size in zip(images, sizes, strict=True)
+                for page in repeated(size, _count(unit.shape))
+            ]
         )
         found = [(unit.header, unit.data, axes) for unit, axes in zip(images, named, strict=True)]
         _list_the_rest(units, request.inventory)
@@ -57,7 +61,7 @@ def _axes(shape: tuple[int, ...], request: Request) -> str:
 
 
 def _count(shape: tuple[int, ...]) -> int:
-    return 1 if shape[:-2] == (3,) else min(math.prod(shape[:-2]), MOST_PAGES)
+    return 1 if shape[:-2] == (3,) else math.prod(shape[:-2])
 
 
 def _pages(header: Any, data: Array, axes: str) -> list[Picture]:

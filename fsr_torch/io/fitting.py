@@ -23,7 +23,7 @@ from fsr_torch.io.tiff_writing import flavour_of
 from fsr_torch.io.units import Quantity
 
 _CAPTIONS = {"comment": "comment", "exif": "EXIF data", "xmp": "XMP data", "iptc": "IPTC data"}
-_SUFFIXES = {"PNG": ".png", "NIfTI": ".nii", RADIANCE: ".hdr"}
+_SUFFIXES = {"PNG": ".png", "NIfTI": ".nii", RADIANCE: ".hdr", "OME-Zarr": ".zarr"}
 """Of the kinds of file that an inventory names. The others are TIFFs, which take the input's flavour."""
 
 

@@ -49,7 +49,12 @@ def suffix_of(path: Path) -> str:
 
 
 def is_zarr(path: Path) -> bool:
-    return suffix_of(path) == ".zarr"
+    """Whether it is named as a Zarr store or is one, as the images and labels inside a store are."""
+    return suffix_of(path) == ".zarr" or is_store(path)
+
+
+def is_store(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def format_of(path: Path) -> Format:

@@ -7,6 +7,8 @@ here, known or not, and the writer then names whatever the output lacks.
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from fsr_torch.support.limits import LimitError
+
 _LISTED = 8
 """Longer lists of names are cut short."""
 
@@ -31,7 +33,7 @@ class Inventory:
         """Around a part that the picture can do without, so that a fault there does not condemn the file."""
         try:
             yield
-        except MemoryError:
+        except (MemoryError, LimitError):
             raise
         except Exception:  # each parser has errors of its own
             self.add(f"unreadable {what}")

@@ -16,6 +16,7 @@ from fsr_torch.io.matlab import read_arrays
 from fsr_torch.io.picture import Array
 from fsr_torch.io.tables import read_tables
 from fsr_torch.support.files import write_whole
+from fsr_torch.support.limits import check_kernel_size
 
 WRITTEN = (".npy", ".tif", ".tiff", ".csv", ".txt")
 
@@ -82,8 +83,12 @@ def _arrays(path: Path) -> list[Array]:
     if suffix == ".mat":
         return [np.moveaxis(array, (0, 1), (-2, -1)) for array in read_arrays(path)]
     if is_picture(path):
-        return [np.stack([page.colour[0].mean(0).numpy() for page in read_pages(path)])]
+        return [np.stack([page.colour[0].mean(0).numpy() for page in read_pages(path, _admit)])]
     return read_tables(path)
+
+
+def _admit(sizes: list[tuple[int, int]]) -> None:
+    check_kernel_size((len(sizes), *max(sizes, key=max)))
 
 
 def _unstacked(array: Array, axes: int) -> Array:
@@ -92,4 +97,5 @@ def _unstacked(array: Array, axes: int) -> Array:
     if array.ndim < axes or array.size == 0:
         shape = "(kh, kw)" if axes == 2 else "(kd, kh, kw) for a volume"
         raise ValueError(f"expected shape {shape}, or a stack of those; got {array.shape}")
+    check_kernel_size(array.shape[-axes:])
     return array.reshape(-1, *array.shape[-axes:])

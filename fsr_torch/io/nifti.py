@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from fsr_torch.io.axes import MOST_PAGES, joined, split_pages
+from fsr_torch.io.axes import joined, repeated, split_pages
 from fsr_torch.io.calibration import Calibration
 from fsr_torch.io.inventory import Inventory
 from fsr_torch.io.picture import Array, Picture, Request, extra, plain
@@ -46,7 +46,7 @@ def read(path: Path, request: Request) -> list[Picture]:
         shape = header.get_data_shape()
         if not 2 <= len(shape) <= 5 or min(shape) < 1:
             raise ValueError(f"its shape is {shape}; expected two to five axes")
-        request.admit([(shape[1], shape[0])] * min(math.prod(shape[2:]), MOST_PAGES))
+        request.admit(repeated((shape[1], shape[0]), math.prod(shape[2:])))
         array = np.asanyarray(
             nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False)
         )  # scaled by its slope

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from fsr_torch.io.axes import check_axes, joined, split_pages
+from fsr_torch.io.axes import check_axes, joined, repeated, split_pages
 from fsr_torch.io.picture import Array, Picture, Request, plain, white
 
 
@@ -29,7 +29,7 @@ def read(path: Path, request: Request) -> list[Picture]:
         else check_axes(request.axes, array.shape)
     )
     pages, stack = split_pages(array, axes)
-    request.admit([(pages.shape[1], pages.shape[2])] * len(pages))
+    request.admit(repeated((pages.shape[1], pages.shape[2]), len(pages)))
     count = pages.shape[3]
     alpha = "S" in axes and count in (2, 4) and (request.axes is not None or _is_opacity(array[..., -1]))
     bands = count > 1 and ("S" not in axes or count - alpha not in (1, 3))

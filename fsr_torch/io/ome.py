@@ -4,18 +4,19 @@ import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
-from xml.dom import minidom
 
 import numpy as np
 
 from fsr_torch.io.calibration import Calibration
 from fsr_torch.io.inventory import Inventory
+from fsr_torch.io.markup import parse_xml, xml_text
 from fsr_torch.io.picture import Picture
 from fsr_torch.io.units import Quantity, quantity
 
 OME = "OME"
 _STEPS = {"PhysicalSizeX": "µm", "PhysicalSizeY": "µm", "PhysicalSizeZ": "µm", "TimeIncrement": "s"}
 """With their default units."""
+_PLACES = {**{axis: (f"Position{axis}", "reference frame") for axis in "XYZ"}, "T": ("DeltaT", "s")}
 _LAYOUT = re.compile(
     r"OME|Image|Pixels|Channel|Plane|LightPath|TiffData|UUID|MetadataOnly|ROI|ROIRef"
     r"|ID|Creator|xmlns.*|.*schemaLocation|DimensionOrder|Type|Size.|SignificantBits|BigEndian|Interleaved"
@@ -32,7 +33,7 @@ class Source(NamedTuple):
 
 
 def read_ome(xml: str, index: int, inventory: Inventory) -> tuple[Calibration, Source]:
-    root = minidom.parseString(xml).documentElement
+    root = parse_xml(xml).documentElement
     image = _children(root, "Image")[index]
     (pixels,) = _children(image, "Pixels")
     width, height, depth, interval = (
@@ -43,7 +44,13 @@ def read_ome(xml: str, index: int, inventory: Inventory) -> tuple[Calibration, S
         inventory.add_named("OME metadata", _names(root), kept_by=OME)
         if _children(root, "ROI"):
             inventory.add("regions of interest")
-    return Calibration(width, height, depth, interval), Source(xml, index)
+    first = next(iter(_children(pixels, "Plane")), None)
+    origin = {
+        axis: Quantity(float(value), first.getAttribute(f"{name}Unit") or unit)
+        for axis, (name, unit) in _PLACES.items()
+        if first is not None and (value := first.getAttribute(name))
+    }
+    return Calibration(width, height, depth, interval, origin=origin), Source(xml, index)
 
 
 def holds(step: Quantity) -> bool:
@@ -63,14 +70,31 @@ def ome_options(picture: Picture) -> dict[str, Any]:
             metadata |= {name: step.value, name + "Unit": step.unit}
         elif step and step.unit is None and name != "TimeIncrement":
             metadata |= {name: step.value, name + "Unit": "pixel"}
+    if where.origin and OME not in picture.notes:  # which has planes of its own
+        metadata["Plane"] = _planes(picture)
     return {"metadata": metadata}
+
+
+def _planes(picture: Picture) -> list[dict[str, Any]]:
+    """Where and when each page's first sample lies."""
+    where, names = picture.calibration, [name if name in "TC" else "Z" for name in picture.stack]
+    planes = []
+    for index in np.ndindex(*picture.stack.values()):
+        plane: dict[str, Any] = {}
+        at = dict(zip(names, index, strict=True))
+        for axis, start in where.origin.items():
+            if holds(start):
+                name, step = _PLACES[axis][0], where.step_in(axis, start.unit)
+                plane |= {name: start.value + at.get(axis, 0) * step, f"{name}Unit": start.unit}
+        planes.append(plane)
+    return planes
 
 
 def merged(written: str, stacks: Sequence[Sequence[Picture]]) -> bytes:
     """The input's document, with the layout of the one that tifffile wrote for these stacks."""
-    document = minidom.parseString(stacks[0][0].notes[OME].xml)
+    document = parse_xml(stacks[0][0].notes[OME].xml)
     root: Any = document.documentElement
-    new_root: Any = minidom.parseString(written).documentElement
+    new_root: Any = parse_xml(written).documentElement
     unused = dict(enumerate(_children(root, "Image")))
     for new_image, pages in zip(_children(new_root, "Image"), stacks, strict=True):
         (pixels,) = _children(unused.pop(pages[0].notes[OME].image), "Pixels")
@@ -78,7 +102,7 @@ def merged(written: str, stacks: Sequence[Sequence[Picture]]) -> bytes:
         _take_layout(pixels, new_pixels, pages)
     _remove([*unused.values(), *_children(root, "ROI"), *root.getElementsByTagNameNS("*", "ROIRef")])
     root.setAttribute("UUID", new_root.getAttribute("UUID"))
-    return b'<?xml version="1.0" encoding="UTF-8"?>' + root.toxml().encode()
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + xml_text(document).encode()
 
 
 def _take_layout(pixels: Any, new: Any, pages: Sequence[Picture]) -> None:

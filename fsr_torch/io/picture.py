@@ -1,7 +1,7 @@
 """A picture in memory, with what its file said about it."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ from fsr_torch.io.inventory import Inventory
 Array = NDArray[Any]
 Admit = Callable[[list[tuple[int, int]]], object]
 """Gets each page's height and width from the header, and raises to refuse the file."""
+_LEAST_FILL, _DWARFED = 1e15, 1e-6
+"""GDAL fills with −3.4e38 and netCDF with 1e37, and others with 1e20. Data lie below that share of it."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,20 @@ class Picture:
     @property
     def colour(self) -> Tensor:
         return to_tensor(self.samples[..., :-1] if self.alpha else self.samples)
+
+
+def unstated_fill(arrays: Sequence[Array]) -> float | None:
+    """The value that marks missing samples in floats whose file names none: one that dwarfs all others."""
+    if arrays[0].dtype.kind != "f":
+        return None
+    peaks = [np.fmin.reduce(array, None) for array in arrays] + [
+        np.fmax.reduce(array, None) for array in arrays
+    ]
+    fill = max((float(peak) for peak in peaks if np.isfinite(peak)), key=abs, default=0.0)
+    if abs(fill) < _LEAST_FILL:
+        return None
+    rivals = (np.isfinite(array) & (array != fill) & (abs(array) > _DWARFED * abs(fill)) for array in arrays)
+    return None if any(rival.any() for rival in rivals) else fill
 
 
 def white(dtype: np.dtype[Any]) -> int:

@@ -22,6 +22,7 @@ from fsr_torch.io.exif import cleaned, updated
 from fsr_torch.io.inventory import Inventory
 from fsr_torch.io.picture import Array, Picture, Request, plain, upright
 from fsr_torch.io.xmp import cleaned_xmp
+from fsr_torch.support.limits import MOST_FRAMES, at_most
 
 _OPTIONS: dict[str, dict[str, int]] = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True}}
 _TRUSTED = {
@@ -65,6 +66,7 @@ def read(path: Path, request: Request) -> list[Picture]:
     with opened(path) as image:
         if (count := _frames_in(image)) > 1 and image.format not in animations.ANIMATED:
             raise ValueError(f"it is an animated {image.format} file; save it as PNG, WebP or GIF")
+        at_most(count, MOST_FRAMES, "frames", "cut the animation into parts")
         request.admit([(image.height, image.width)] * count)
         samples = plain(_samples(image, path))
         inventory = request.inventory

@@ -1,6 +1,5 @@
 """Tables of numbers, as spreadsheets, NumPy and MATLAB save them in text."""
 
-import codecs
 import csv
 import re
 import unicodedata
@@ -8,6 +7,7 @@ from itertools import groupby
 from pathlib import Path
 
 import numpy as np
+from charset_normalizer import from_path
 
 from fsr_torch.io.picture import Array
 
@@ -19,26 +19,17 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 def read_tables(path: Path) -> list[Array]:
     """One table; or several, if empty lines part the file into blocks of one height."""
-    rows = _body(_rows(_decode(path.read_bytes())))
+    rows = _body(_rows(_text(path)))
     blocks = [list(block) for filled, block in groupby(rows, lambda row: any(row[1])) if filled]
     if len({len(block) for block in blocks}) > 1 or len(blocks[0]) == 1:
         blocks = [[row for block in blocks for row in block]]
     return [_numbers(block) for block in blocks]
 
 
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"  # a legacy code page differs only in titles
-    text = unicodedata.normalize("NFKC", content.decode(encoding, "replace"))
-    if "\0" in text:
+def _text(path: Path) -> str:
+    if (decoded := from_path(path).best()) is None or "\0" in (text := str(decoded)):
         raise ValueError("it is no text; expected .npy, .mat, a picture, or a sheet saved as CSV")
-    return re.sub("[\ufeff\u200b\x1a]", "", text).replace("−", "-")
+    return re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFKC", text)).replace("−", "-")
 
 
 def _rows(text: str) -> list[_Row]:
@@ -62,10 +53,10 @@ def _body(rows: list[_Row]) -> list[_Row]:
         raise ValueError("it has no row of numbers; expected .npy, .mat, a picture, or a table in text")
     start, head = filled[first]
     below = [cells for _, cells in filled[first + 1 :]]
-    if below and not head[0] and _counts(head[1:]) and all(cells[0] for cells in below):  # as pandas writes
+    if below and not head[0] and _steps_evenly(head[1:]) and all(cells[0] for cells in below):  # as in pandas
         start, skip = start + 1, 1
     else:
-        skip = not any(_NUMBER.fullmatch(cells[0]) for cells in (head, *below))
+        skip = _has_row_names(filled[first - 1][1] if first else [], [head, *below], start)
         if below and len(head) > 2 and head[0] == "0" and _counts(head):
             raise ValueError(f"line {start} may number the columns; remove it, or write 0.0 for its 0")
     rows = [(number, cells[skip:]) for number, cells in rows if number >= start]
@@ -73,6 +64,31 @@ def _body(rows: list[_Row]) -> list[_Row]:
     used = [i for i in range(width) if any(cells[i : i + 1] not in ([], [""]) for _, cells in rows)]
     columns = range(used[0], used[-1] + 1)
     return [(number, [cells[i] if i < len(cells) else "" for i in columns]) for number, cells in rows]
+
+
+def _has_row_names(titles: list[str], rows: list[list[str]], line: int) -> bool:
+    """Whether the first column names or numbers the rows. `titles` are the cells of the line above them."""
+    names, width = [cells[0] for cells in rows], len(rows[0])
+    if not any(map(_NUMBER.fullmatch, names)):
+        return True
+    # R and pandas give that column an empty title, or none at all.
+    if len(rows) > 1 and (
+        (len(titles) == width and not titles[0]) or (len(titles) == width - 1 and _counts(names))
+    ):
+        return True
+    if len(rows) < 3 or not _counts(names):
+        return False
+    if width == len(rows) + 1:
+        return True
+    raise ValueError(f"the first column may number the rows; remove it, or write {names[0]}.0 on line {line}")
+
+
+def _steps_evenly(cells: list[str]) -> bool:
+    """Whether they are numbers that could be the places of columns."""
+    if not all(map(_NUMBER.fullmatch, cells)):
+        return False
+    steps = np.diff([_value(cell) for cell in cells])
+    return _counts(cells) or (len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3))
 
 
 def _counts(cells: list[str]) -> bool:

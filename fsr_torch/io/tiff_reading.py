@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from tifffile import PHOTOMETRIC, TIFF, TiffFile
 
-from fsr_torch.io.axes import MOST_PAGES, check_axes, split_pages
+from fsr_torch.io.axes import check_axes, repeated, split_pages
 from fsr_torch.io.imagej import IMAGEJ
 from fsr_torch.io.inventory import Inventory
 from fsr_torch.io.ome import OME
@@ -46,7 +46,7 @@ def read(path: Path, request: Request) -> list[Picture]:
         sizes = [
             size
             for page, part in parts
-            for size in [(page.imagelength, page.imagewidth)] * _count(page, part)
+            for size in repeated((page.imagelength, page.imagewidth), _count(page, part))
         ]
         request.admit(sizes)
 
@@ -81,7 +81,7 @@ def _parts(file: Any, pages: list[Any], full: list[Any], request: Request) -> li
 
 def _count(page: Any, part: Any) -> int:
     samples = page.imagelength * page.imagewidth * page.samplesperpixel
-    return min(math.prod(part.shape) // max(samples, 1), MOST_PAGES)
+    return math.prod(part.shape) // max(samples, 1)
 
 
 def _pictures(

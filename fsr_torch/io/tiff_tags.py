@@ -1,6 +1,5 @@
 """What a TIFF's tags say about its samples: resolution, georeferencing, texts and EXIF."""
 
-import json
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,6 +23,7 @@ from fsr_torch.io.containers import list_photoshop_paths
 from fsr_torch.io.exif import DIRECTORIES, LAYOUT, cleaned
 from fsr_torch.io.imagej import IMAGEJ, read_imagej
 from fsr_torch.io.inventory import Inventory
+from fsr_torch.io.markup import parse_json
 from fsr_torch.io.ome import OME, read_ome
 from fsr_torch.io.xmp import cleaned_xmp
 
@@ -113,7 +113,7 @@ def _resolution(tags: Any) -> Calibration:
 def _own_keys(page: Any, inventory: Inventory) -> dict[str, Any]:
     """What a user of tifffile put into its description."""
     text = page.shaped_description
-    keys = {} if text.startswith("shape=") else json.loads(text)
+    keys = {} if text.startswith("shape=") else parse_json(text)
     own = {key: value for key, value in keys.items() if key not in ("shape", "axes", "truncated")}
     inventory.add_named("metadata", own, kept_by=PLAIN)
     return own

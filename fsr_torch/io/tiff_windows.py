@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tifffile import PHOTOMETRIC, TiffFile
+from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile
 
 from fsr_torch.io.picture import Array
 from fsr_torch.support.tensors import Size
@@ -14,16 +14,26 @@ from fsr_torch.support.tensors import Size
 _ARRANGEMENTS = ("YX", "YXS", "SYX")
 
 
-def has_windows(file: Any) -> bool:
-    """Whether it holds one array whose samples mean what they say: no palette, opacity, mask or turn."""
-    if len(file.series) != 1 or any(page.aspage().is_mask for page in file.pages[:2]):
-        return False
-    series = file.series[0]
-    page = series.keyframe
-    is_plain = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and not any(page.extrasamples)
-    is_upright = page.tags.valueof("Orientation", 1) == 1
-    is_in_pages = page.axes in _ARRANGEMENTS and series.shape[-len(page.shape) :] == page.shape
-    return is_plain and is_upright and is_in_pages and page.bitspersample >= 8 and not series.is_multifile
+def obstacle_to_windows(file: Any) -> str | None:
+    """What the file has that keeps it from being read in windows, if anything."""
+    if any(page.aspage().is_mask for page in file.pages[:2]):
+        return "a mask"
+    if len(whole := [series for series in file.series if not series.keyframe.is_reduced]) != 1:
+        return "several arrays"
+    series, page = whole[0], whole[0].keyframe
+    is_rgb_jpeg = page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
+    kind = getattr(page.photometric, "name", page.photometric)
+    obstacles = {
+        "a thumbnail before the picture": series is not file.series[0],
+        f"colours of the kind {kind}": kind not in ("MINISBLACK", "RGB") and not is_rgb_jpeg,
+        "an opacity": any(page.extrasamples),
+        "an orientation": page.tags.valueof("Orientation", 1) != 1,
+        "fewer than 8 bits": np.min(page.bitspersample) < 8,
+        "samples in other files": series.is_multifile,
+        "pages that are not its planes": page.axes not in _ARRANGEMENTS
+        or series.shape[-len(page.shape) :] != page.shape,
+    }
+    return next((what for what, is_there in obstacles.items() if is_there), None)
 
 
 class TiffWindows:
@@ -97,8 +107,11 @@ class TiffWindows:
         if not offsets[index] or not lengths[index]:
             return None
         file.filehandle.seek(offsets[index])
+        coded = file.filehandle.read(
+            lengths[index]
+        )  # at once, since setting up a JPEG decoder moves the file
         try:
-            return page.decode(file.filehandle.read(lengths[index]), index, jpegtables=page.jpegtables)[0]
+            return page.decode(coded, index, jpegtables=page.jpegtables)[0]
         except MemoryError:
             raise
         except Exception as error:  # each codec has its own

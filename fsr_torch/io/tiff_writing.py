@@ -1,5 +1,6 @@
 """From pages to a TIFF file."""
 
+import io
 import struct
 import warnings
 from collections.abc import Iterator, Sequence
@@ -41,7 +42,8 @@ def flavour_of(path: Path, first: Picture) -> str:
         return IMAGEJ
     where = first.calibration
     needs_ome = (where.depth and "Z" in first.stack) or (where.interval and "T" in first.stack)
-    return OME if needs_ome else PLAIN
+    is_placed = any(start.value and start.unit for start in where.origin.values())
+    return OME if needs_ome or is_placed else PLAIN
 
 
 def write(file: BinaryIO, pages: Sequence[Picture], flavour: str, lazy: Any = None) -> None:
@@ -84,8 +86,12 @@ def _write_stack(
     tags = _tags(page, is_large)
     options = _options(page, axes, flavour) | _resolution(page.calibration, flavour)
     if flavour == PLAIN:  # tifffile writes that one itself
-        options["description"] = next((tag[3] for tag in tags if tag[0] == Base.ImageDescription), None)
+        text = next((tag[3] for tag in tags if tag[0] == Base.ImageDescription), None)
         tags = [tag for tag in tags if tag[0] != Base.ImageDescription]
+        if text is None or _stays_text(text):
+            options["description"] = text
+        else:
+            tags = _with_comment(tags, text)
     extra_samples = ["unspecified"] * (channels - page.colours - page.alpha) + ["unassalpha"] * page.alpha
     if lazy is not None:
         tile = None if flavour == IMAGEJ else (_TILE, _TILE)  # ImageJ reads no tiles
@@ -105,6 +111,30 @@ def _write_stack(
         writer.write(page.mask[..., 0], photometric="mask", subfiletype=4, compression="zlib", metadata=None)
     elif any(each.mask is not None and not each.mask.all() for each in pages):
         warnings.warn("a TIFF stack cannot hold masks, so missing samples are no longer marked", stacklevel=2)
+
+
+def _stays_text(description: bytes) -> bool:
+    """Whether readers take a description for a caption. Many programs put a file's layout there."""
+    with TiffWriter(trial := io.BytesIO()) as writer:
+        writer.write(np.zeros((1, 1), np.uint8), description=description, metadata=None)
+    trial.seek(0)
+    try:
+        with TiffFile(trial) as file:
+            return file.pages.first.flags <= {"contiguous", "final", "memmappable"}
+    except Exception:  # each kind of metadata has a parser of its own
+        return False
+
+
+def _with_comment(tags: list[Tag], text: bytes) -> list[Tag]:
+    """With the text in Windows' tag for comments, after any that is there."""
+    earlier = [
+        bytes(tag[3]).decode("utf-16-le", "replace").rstrip("\0") for tag in tags if tag[0] == Base.XPComment
+    ]
+    comment = "\n".join([*earlier, text.decode(errors="replace")]) + "\0"
+    return [
+        *(tag for tag in tags if tag[0] != Base.XPComment),
+        _tag(Base.XPComment, comment.encode("utf-16-le")),
+    ]
 
 
 def _in_pieces(lazy: Any, outer: int, tile: tuple[int, int] | None) -> Iterator[Any]:

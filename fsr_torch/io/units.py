@@ -25,13 +25,21 @@ _SECONDS = {prefix + "s": 10.0**power for prefix, power in _POWERS.items()} | {
     "h": constants.hour,
     "d": constants.day,
 }
-_PREFIX_WORDS = {"kilo": "k", "": "", "centi": "c", "milli": "m", "micro": "µ", "nano": "n", "pico": "p"}
-_WORDS = {
-    **{word + base: prefix + "m" for word, prefix in _PREFIX_WORDS.items() for base in ("meter", "metre")},
+_LARGE = "yotta", "zetta", "exa", "peta", "tera", "giga", "mega", "kilo", "hecto", "deca"
+_SMALL = "deci", "centi", "milli", "micro", "nano", "pico", "femto", "atto", "zepto", "yocto"
+_PREFIX_WORDS = dict(zip((*_LARGE, "", *_SMALL), _POWERS, strict=True))
+NAMED_UNITS = {
+    **{word + "meter": prefix + "m" for word, prefix in _PREFIX_WORDS.items()},
     **{word + "second": prefix + "s" for word, prefix in _PREFIX_WORDS.items()},
-    **{"um": "µm", "micron": "µm", "angstrom": "Å", "ångström": "Å", "inch": "in", "inches": "in"},
-    **{"sec": "s", "msec": "ms", "usec": "µs", "µsec": "µs", "us": "µs", "minute": "min"},
-    **{"hr": "h", "hour": "h", "day": "d"},
+    **{"angstrom": "Å", "inch": "in", "foot": "ft", "yard": "yd", "mile": "mi", "parsec": "pc"},
+    **{"minute": "min", "hour": "h", "day": "d"},
+}
+"""The symbols of the units that OME-Zarr spells out."""
+_WORDS = {
+    **NAMED_UNITS,
+    **{word + "metre": prefix + "m" for word, prefix in _PREFIX_WORDS.items()},
+    **{"um": "µm", "micron": "µm", "ångström": "Å", "inches": "in"},
+    **{"sec": "s", "msec": "ms", "usec": "µs", "µsec": "µs", "us": "µs", "hr": "h"},
 }
 """ImageJ takes any text for a unit, and NIfTI has words of its own."""
 _LOOKALIKES = str.maketrans({"\N{GREEK SMALL LETTER MU}": "µ", "\N{ANGSTROM SIGN}": "Å"})

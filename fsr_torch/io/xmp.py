@@ -2,9 +2,9 @@
 
 import re
 from typing import Any
-from xml.dom import minidom
 
 from fsr_torch.io.inventory import Inventory
+from fsr_torch.io.markup import parse_xml, xml_text
 
 _OUTDATED = re.compile(
     r"http://ns.adobe.com/(tiff/1.0/(Orientation|ImageWidth|ImageLength|[XY]Resolution|ResolutionUnit)"
@@ -25,7 +25,7 @@ def cleaned_xmp(packet: bytes | None, inventory: Inventory) -> bytes | None:
     if not packet:
         return None
     with inventory.reading("XMP data"):
-        document = minidom.parseString(packet.strip(b"\0 \t\r\n"))
+        document = parse_xml(packet.strip(b"\0 \t\r\n"))
         changed = False
         for element in document.getElementsByTagName("*"):
             for attribute in list(element.attributes.values()):
@@ -35,7 +35,7 @@ def cleaned_xmp(packet: bytes | None, inventory: Inventory) -> bytes | None:
             if _has_to_go(element, inventory) and element.parentNode is not None:
                 element.parentNode.removeChild(element)
                 changed = True
-        return "".join(node.toxml() for node in document.childNodes).encode() if changed else packet
+        return xml_text(document).encode() if changed else packet
     return None
 
 

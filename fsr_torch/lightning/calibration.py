@@ -25,7 +25,11 @@ def unknown_blur(scale: int) -> BlurDownsample:
 
 
 def calibrate(op: Degradation, pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
-    """Minimise ‖y − A x‖² over the operator's parameters, for crops (y, x), away from their borders."""
+    """Fit the operator's parameters to crops (y, x), away from their borders.
+
+    The loss is the logarithm of each crop's squared error, so one that fits badly, as where something has
+    moved, counts for little.
+    """
     learned = [parameter for parameter in op.parameters() if parameter.requires_grad]
     optimiser = torch.optim.LBFGS(
         learned,
@@ -39,7 +43,7 @@ def calibrate(op: Degradation, pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
         optimiser.zero_grad()
         # In units of rounding, so that the optimiser's thresholds are far away.
         errors = [(inside(y - op(x), margin(op, y, x)) / ROUNDING).square().mean() for y, x in pairs]
-        mean = torch.stack(errors).mean()
+        mean = torch.stack(errors).log1p().mean()
         mean.backward()
         return mean
 

@@ -11,6 +11,8 @@ _BORDER = 4
 """Samples of y on each side, where the operator's padding is only a guess."""
 _BETTER = 0.5
 """A far shift counts if it leaves less than this share of the squared error."""
+_RELATED, _SAME_SHADING = 0.4, 0.015
+"""The least correlation of a pair's details, and the most that the shading of a flat pair may differ."""
 _RIDGE = 1e-6
 """Of the mean square of each term, so that a flat picture has no shift."""
 
@@ -23,15 +25,28 @@ def inside(y: Tensor, border: int = _BORDER) -> Tensor:
 
 @torch.no_grad()
 def shift_of(y: Tensor, x: Tensor, op: Degradation) -> Tensor:
-    """How far down and right of x the picture in y lies, in pixels of x."""
+    """How far down and right of x the picture in y lies, in pixels of x. It refuses unrelated pictures."""
     far = _far_shift(y, x, op)
-    return torch.tensor(far) + _near_shift(y, x.roll(far, (2, 3)), op)
+    x = x.roll(far, (2, 3))
+    _check_related(y, op(x))
+    return torch.tensor(far) + _near_shift(y, x, op)
+
+
+def _check_related(y: Tensor, predicted: Tensor) -> None:
+    """Noise on a flat picture lowers the correlation too, but leaves the shading alone."""
+    found, expected = (inside(_detail(v)).flatten() for v in (y, predicted))
+    correlation = F.cosine_similarity(found, expected, 0).item()
+    if correlation < _RELATED and inside(_shading(y - predicted)).std() > _SAME_SHADING:
+        raise ValueError(
+            f"it shows another scene than its large picture: their details correlate by {correlation:.2f}"
+        )
 
 
 def _far_shift(y: Tensor, x: Tensor, op: Degradation) -> list[int]:
     """In pixels of x, to the nearest sample of y."""
     predicted = op(x)
-    samples, _, _ = phase_cross_correlation(_smooth_grey(y), _smooth_grey(predicted), normalization=None)
+    details = [_detail(v)[0, 0].numpy() + 1e-6 for v in (y, predicted)]  # a flat picture would give 0 / 0
+    samples, _, _ = phase_cross_correlation(*details, normalization=None)
     shift = [
         round(n * large / small) for n, large, small in zip(samples, x.shape[2:], y.shape[2:], strict=True)
     ]
@@ -40,12 +55,15 @@ def _far_shift(y: Tensor, x: Tensor, op: Degradation) -> list[int]:
     return shift if after < _BETTER * before else [0, 0]
 
 
-def _smooth_grey(y: Tensor) -> object:
+def _detail(y: Tensor) -> Tensor:
     """Its middle frequencies, without a mosaic's pattern or the overall shading."""
     grey = F.pad(y.mean(1, keepdim=True), [1, 0, 1, 0], "replicate")
     grey = F.avg_pool2d(grey, 2, 1)
-    detail = grey - F.avg_pool2d(grey, 9, 1, 4, count_include_pad=False)
-    return detail[0, 0].numpy() + 1e-6  # a flat picture would give 0 / 0
+    return grey - _shading(grey)
+
+
+def _shading(y: Tensor) -> Tensor:
+    return F.avg_pool2d(y.mean(1, keepdim=True), 9, 1, 4, count_include_pad=False)
 
 
 def _near_shift(y: Tensor, x: Tensor, op: Degradation) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from fsr_torch.closed_form.missing import filled, spread
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.io.jpeg import compression_of, jpeg_error
-from fsr_torch.io.picture import Array, Picture, to_samples
+from fsr_torch.io.picture import Array, Picture, to_samples, unstated_fill
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.levels import photo_range
 from fsr_torch.operators.channels import phases_as_channels
@@ -25,6 +25,7 @@ from fsr_torch.support.tensors import local_max
 Upscale = Callable[..., Tensor]
 """`fsr.upscale` with all but y, `noise`, `luma` and `confidence` given. `alpha=True` marks an opacity."""
 
+OF_LABELS = "the samples are labels, so each new one takes the nearest"
 _SATURATED = (2**10 - 1, 2**12 - 1, 2**14 - 1)
 """A 16-bit file whose brightest sample is one of these holds data of that depth."""
 
@@ -159,6 +160,10 @@ def upscale_pages(
     first = pages[reference or 0]
     if first.labels:
         raise ValueError("its samples are labels, which cannot be averaged; give one frame to `fsr upscale`")
+    if first.nodata is None and (fill := unstated_fill([page.samples for page in pages])) is not None:
+        marked_pages = [replace(page, nodata=fill) for page in pages]
+        results = upscale_pages(marked_pages, run, noise, luma, volume, corner, device, reference)
+        return [replace(page, nodata=None) for page in results]
     pixels, known = stacked(pages, volume or reference is not None)
     alpha = pixels[:, -1:].float() if first.alpha else None
     if alpha is not None:
@@ -169,9 +174,7 @@ def upscale_pages(
         known_of_file["jpeg"] = compression
     error = jpeg_error(first) if noise is None and "jpeg" not in known_of_file else 0
     for y, weights, low, span in in_photo_range(pixels, first, known):
-        level = None if noise is None else noise / span
-        if error:  # compression empties the frequencies that noise is read from
-            level = math.sqrt(max(max(error, estimate_noise(y).item()) ** 2 - ROUNDING**2, 0))
+        level = noise_with(error, y) if error else None if noise is None else noise / span
         confidence = None if weights is None or weights.all() or not weights.any() else weights.to(device)
         x = run(y.to(device), noise=level, luma=luma, confidence=confidence, **known_of_file)
         parts.append(x.cpu().to(pixels.dtype).mul_(span).add_(low))
@@ -188,6 +191,11 @@ def upscale_pages(
     return unstacked(
         x, known, first, [n / m for n, m in zip(x.shape[2:], pixels.shape[2:], strict=True)], corner
     )
+
+
+def noise_with(error: float, y: Tensor) -> float:
+    """The noise of a picture with that error of compression, which empties the frequencies it is read from."""
+    return math.sqrt(max(max(error, estimate_noise(y).item()) ** 2 - ROUNDING**2, 0))
 
 
 def _filled(colour: Tensor, alpha: Tensor) -> Tensor:

@@ -17,8 +17,10 @@ BOX = 0.3
 class XStep:
     """Solves min ‖y − A x‖² + μ‖T x − v‖² + μ·BOX‖x − t‖² again and again, for pictures like x.
 
-    Under a transform, each solve is for the change of x. Its ε then holds x near the last one, and not near 0,
-    so it moves no fixed point, however large μ grows. Where a solve takes iterations, each goes on from the last, and shrinks its residual by `reduction`.
+    Under a transform, each solve is for the change of x. Its ε then holds x near the last one and not near 0,
+    so it moves no fixed point, however large μ grows.
+
+    Where a solve takes iterations, each goes on from the last, and shrinks its residual by `reduction`.
     """
 
     def __init__(

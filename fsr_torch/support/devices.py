@@ -46,6 +46,11 @@ def doubled(x: Tensor, dim: int) -> Tensor:
     return torch.stack([x.lerp(before, 0.25), x.lerp(after, 0.25)], dim + 1).flatten(dim, dim + 1)
 
 
+def has_float64(x: Tensor) -> bool:
+    """Whether a solve that lacks digits may take float64 on x's device. MPS and many XPUs have none."""
+    return x.is_cpu or x.is_cuda
+
+
 def best_device() -> str:
     """The kind of GPU that is there, or else the CPU."""
     kinds = {"cuda": torch.cuda, "mps": torch.backends.mps, "xpu": torch.xpu}

@@ -244,7 +244,7 @@ def test_the_switch_chooses_the_form(monkeypatch):
     for setting, kind in (("1", "native"), ("0", "portable")):
         monkeypatch.setenv("FSR_NATIVE", setting)
         linear = linearize(op, op(x), x)
-        assert kind in type(linear.matrix(x).products).__module__
+        assert ("native" in type(linear.matrix(x).products).__module__) == (kind == "native")
         assert native.describe().startswith(kind)
     monkeypatch.setenv("FSR_NATIVE", "off")
     with pytest.raises(ValueError, match=r"FSR_NATIVE must be.*got 'off'"):

@@ -27,6 +27,10 @@ def check(path, index=None, expected=KERNEL, axes=2):
         "Unschärfe, Lauf 3;;\n\na;b;c\n100%;250%;300%\n400%;500%;50%\n",
         ",0,1,2\n0,1,2.5,3\n1,4,5,0.5\n",
         '"","V1","V2","V3"\n"top",1,2.5,3\n"low",4,5,0.5\n',
+        '"","V1","V2","V3"\n"1",1,2.5,3\n"2",4,5,0.5\n',  # R's write.csv
+        '"V1" "V2" "V3"\n"1" 1 2.5 3\n"2" 4 5 0.5\n',  # and its write.table
+        ",a,b,c\n0,1,2.5,3\n1,4,5,0.5\n",  # pandas
+        ",-1,0,1\n-0.5,1,2.5,3\n0.5,4,5,0.5\n",
         ",,,\n,1,2.5,3\n,4,5,0.5\n",
     ],
 )
@@ -47,6 +51,7 @@ def test_text_as_it_is_saved(tmp_path, text, encoding):
         ("1,x,3\n4,5,6", "line 1 has 'x'"),
         ("1,x\n4,5", "line 1 has 'x'"),
         ("0,1,2\n4,5,6\n1,1,1", "line 1 may number the columns"),
+        ("0,5,1\n1,5,1\n2,5,1", "may number the rows"),
         ("950;1.200\n950;950", "'1.200' on line 1 may be thousands"),
         ("1,nan\n1,1", "NaN"),
         ("1,-1\n2,−2", "sums to zero"),
@@ -59,6 +64,15 @@ def test_text_that_is_refused(tmp_path, text, message):
     (tmp_path / "k.txt").write_text(text, encoding="utf-8")
     with pytest.raises(ValueError, match=f"k.txt: .*{message}"):
         read_kernel(tmp_path / "k.txt")
+
+
+@pytest.mark.parametrize("titles", ["", "row,a,b,c\n"])
+def test_row_numbers_beside_a_square_table(tmp_path, titles):
+    square = np.arange(9).reshape(3, 3) / 7 + 1
+    (tmp_path / "k.csv").write_text(
+        titles + "".join(f"{i},{a},{b},{c}\n" for i, (a, b, c) in enumerate(square))
+    )
+    check(tmp_path / "k.csv", expected=square)
 
 
 def test_matlab_cells_structures_and_stacks(tmp_path):

@@ -103,3 +103,29 @@ def test_a_hidden_kernel_is_recovered(guess, tmp_path):
     assert (kernel - padded_to(HIDDEN, len(kernel))).norm() < 0.05 * HIDDEN.norm()
     assert torch.equal(torch.from_numpy(np.load(next(tmp_path.rglob("kernel.npy")))), kernel)
     assert torch.equal(torch.load(next(tmp_path.rglob("*.ckpt")))["PairedData"]["op"]["kernel"], kernel)
+
+
+@pytest.mark.parametrize("spoil", ["another scene", "mirrored", "half moved"])
+def test_one_bad_pair_among_eight_leaves_the_kernel_alone(spoil, tmp_path, recwarn):
+    folders = write(tmp_path, OPERATORS["blur"], count=6)
+    for i in (6, 7):
+        x = scene(i - 3).flip(2)
+        seen = (
+            {"another scene": scene(2), "mirrored": x.flip(3), "half moved": x.clone()}[spoil]
+            if i == 7
+            else x
+        )
+        if spoil == "half moved" and i == 7:
+            seen[..., :40, :] = scene(2)[..., :40, :]
+        to_image(OPERATORS["blur"](seen)).save(folders[0] / f"p{i}x2.png")
+        to_image(x).save(folders[1] / f"p{i}_HR.png")
+    pairs = PairedData(*folders, **SMALL)
+    pairs.setup("fit")
+    assert (pairs.op.kernel - padded_to(HIDDEN, len(pairs.op.kernel))).norm() < 0.1 * HIDDEN.norm()
+    assert spoil == "half moved" or "p7x2.png: it shows another scene" in str(recwarn.pop().message)
+
+
+def test_a_noisy_pair_of_a_flat_scene_is_kept():
+    x = torch.full((1, 3, 120, 120), 0.5) + 0.002 * torch.randn(1, 3, 120, 120)
+    y = OPERATORS["resize"](x)
+    assert shift_of(y + 0.05 * torch.randn_like(y), x, OPERATORS["resize"]).isfinite().all()

@@ -210,3 +210,13 @@ def test_fake_cuda_tensors_agree(padding):
         op = fsr.BlurDownsample(y.new_empty(1, 1, 3, 3), 2, padding) if padding else fsr.Resize(2)
         x = op(fsr.solve(y, None, op, 0.1))
     assert (x.device.type, x.shape) == ("cuda", y.shape)
+
+
+def test_a_device_with_float64_takes_it_where_float32_lacks_digits(monkeypatch):
+    for module in ("core.autograd.system", "closed_form.objective"):
+        monkeypatch.setattr(f"fsr_torch.{module}.has_float64", lambda x: True)  # as CUDA has
+    y, v = small(), fsr.Gradient()(torch.rand(2, 2, 12, 14))
+    op = fsr.BlurDownsample(SHAKE, 2)
+    with Accelerator(float64=True):
+        x = fsr.solve(y.to(DEVICE), v.to(DEVICE), copy.deepcopy(op).to(DEVICE), 1e6, fsr.Gradient()).cpu()
+    dense.assert_near(x, fsr.solve(y.double(), v.double(), op, 1e6, fsr.Gradient()), 1e-6)

@@ -18,6 +18,7 @@ from fsr_torch.core.solvers.cg import Limits, warn_of_rounding
 from fsr_torch.core.solvers.choice import choose_solver
 from fsr_torch.core.solvers.problem import Problem
 from fsr_torch.support.compat import may_transform, refuse_old_vmap
+from fsr_torch.support.devices import has_float64
 from fsr_torch.support.tensors import dot, needs_graph, no_autocast, stand_in, working_like
 
 T = TypeVar("T")
@@ -130,9 +131,9 @@ class System:
         return self.t.gradients([(self.t.apply(v), u), (self.t.apply(u), v)], needs)
 
     def _can_widen(self, x: Tensor) -> bool:
-        """Only a CPU has cheap float64, and a user's operator may not take it."""
+        """A user's operator may not take float64."""
         is_known = self.a.key is not None and (self.t is None or self.t.key is not None)
-        return is_known and x.is_cpu and x.dtype != torch.float64
+        return is_known and has_float64(x) and x.dtype != torch.float64
 
     def _run_in_float64(self, request: Request) -> Solution:
         def double(v: Any) -> Any:

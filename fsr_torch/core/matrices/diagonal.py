@@ -168,7 +168,7 @@ class Separated(NamedTuple):
     def with_floor(self) -> tuple[Diagonal | None, Tensor] | None:
         """Two factors whose product is M. None if there are none.
 
-        With planes, the floor is times the channels' factor too. That is at most 1, so the product falls short.
+        With planes, the floor is times the channels' factor too. That is at most 1, so they fall short.
         """
         if self.planes is None:
             return None, self.channels + self.floor * torch.eye(self.channels.shape[1], device="cpu")

@@ -13,6 +13,7 @@ from fsr_torch.operators.interface import interpolate
 from fsr_torch.operators.resize import Resize
 from fsr_torch.support.checks import check_choice, per_axis, real, whole
 from fsr_torch.support.devices import pad
+from fsr_torch.support.limits import MOST_SIGMA, at_most, check_kernel_size
 from fsr_torch.support.names import PADDINGS
 from fsr_torch.support.tensors import Size
 
@@ -77,6 +78,12 @@ def acquisition(
     centre = align == "centre"
     if kernel is None:
         sigmas = [real("blur", sigma, above=0) for sigma in per_axis("blur", blur, axes)]
+        at_most(
+            max(sigmas),
+            MOST_SIGMA[axes],
+            "pixels as the blur's standard deviation",
+            "reduce the picture first",
+        )
         # Cut off any nearer, the tails of a bright star would pass for stars of their own.
         size = [
             2 * math.ceil(4 * sigma) + 1 + (centre and s % 2 == 0)
@@ -84,7 +91,7 @@ def acquisition(
         ]
         kernel = kernels.gaussian(size, sigmas, dtype=y.dtype, device=y.device)
     check_kernel(kernel)
-    taps(kernel, axes)  # refuses a kernel of the wrong shape
+    check_kernel_size(taps(kernel, axes))
     if centre:
         for dim, step in enumerate(steps, -axes):
             kernel = _centred(kernel, dim, step)

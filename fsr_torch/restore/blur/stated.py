@@ -15,6 +15,7 @@ from fsr_torch.restore.blur.estimation import Weights, guess_blur
 from fsr_torch.restore.blur.misfits import check_width, correct_kernel
 from fsr_torch.restore.blur.spectrum import check_against_picture
 from fsr_torch.support.checks import check_choice, check_device, per_axis
+from fsr_torch.support.limits import check_kernel_size
 
 # These did best on blurred copies of the training pictures. Pairs are for a true kernel and for a camera.
 _DOUBT = 0.15
@@ -51,7 +52,7 @@ def stated_model(
     if kernel is not None and blur is None:
         check_kernel(kernel)
         check_device("the kernel", kernel, "y", y)
-        taps(kernel, y.ndim - 2)
+        check_kernel_size(taps(kernel, y.ndim - 2))
         kernel = correct_kernel(kernel, per_axis("scale", scale, y.ndim - 2), align)
     model = acquisition(y, scale, kernel, blur, align, padding, filter)
     if (stated := getattr(model.op, "kernel", None)) is not None:

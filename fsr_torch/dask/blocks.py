@@ -1,0 +1,91 @@
+"""How an array's result is cut into blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fsr_torch.io.picture import Array
+from fsr_torch.restore.options import Options
+from fsr_torch.restore.tiles import Span, nearest_samples
+from fsr_torch.support.tensors import Size
+
+
+@dataclass(frozen=True)
+class Layout:
+    """An array whose last axis holds the samples of a pixel, after the rows and the columns."""
+
+    shape: Size
+    dtype: np.dtype[Any]
+    spatial: Size
+    """The axes that are enlarged, in the order depth, rows, columns."""
+    bands: Size
+    """Axes on which each index is judged by itself. On the rest, such as time, all are judged as one."""
+    colours: int
+    """How many of a pixel's first samples make a colour. Any further ones are bands."""
+    nodata: float | None
+    stretches: bool
+    """Whether its samples are brought to a photograph's range even if they lie within 0 and 1."""
+
+    @property
+    def parts(self) -> list[slice]:
+        return [slice(0, self.colours), *(slice(i, i + 1) for i in range(self.colours, self.shape[-1]))]
+
+    @property
+    def size(self) -> Size:
+        return tuple(self.shape[axis] for axis in self.spatial)
+
+
+class Blocks:
+    """The blocks of a result. They have a grid of their own, whatever the input's chunks are."""
+
+    layout: Layout
+    _spans: dict[int, list[Span]]
+    """For each axis that is enlarged."""
+
+    def block(self, index: Sequence[int], samples: Array, confidence: Array | None) -> Array:
+        """That block of the result, from what it reads."""
+        raise NotImplementedError
+
+    def reads(self, axis: int) -> list[slice]:
+        """What each block reads of the array on that axis."""
+        return [span.samples for span in self._spans[axis]] if axis in self._spans else self.writes(axis)
+
+    def writes(self, axis: int) -> list[slice]:
+        """What it holds of the result."""
+        if axis in self._spans:
+            return [span.kept for span in self._spans[axis]]
+        *outer, inner = self.layout.shape
+        return [slice(0, inner)] if axis == len(outer) else [slice(i, i + 1) for i in range(outer[axis])]
+
+    @property
+    def chunks(self) -> tuple[Size, ...]:
+        """Those of the result. On each axis, all but the last are equal."""
+        return tuple(
+            tuple(at.stop - at.start for at in self.writes(axis)) for axis in range(len(self.layout.shape))
+        )
+
+
+class Labels(Blocks):
+    """Each new sample takes the nearest label."""
+
+    def __init__(self, layout: Layout, options: Options) -> None:
+        self.layout = layout
+        self._spans, self._sources = {}, {}
+        side = options.tile or (1024 if len(layout.spatial) == 2 else 128)
+        for axis, n, scale in zip(layout.spatial, layout.size, options.scale, strict=True):  # type: ignore[arg-type]
+            length = round(n * scale)
+            sources = nearest_samples(slice(0, length), length / n, options.align == "corner").clamp_max(
+                n - 1
+            )
+            kept = [slice(start, min(start + side, length)) for start in range(0, length, side)]
+            reads = [slice(int(sources[at][0]), int(sources[at][-1]) + 1) for at in kept]
+            self._spans[axis] = [Span(read, at, at, side) for read, at in zip(reads, kept, strict=True)]
+            self._sources[axis] = sources.numpy()
+
+    def block(self, index: Sequence[int], samples: Array, confidence: Array | None) -> Array:
+        for axis, spans in self._spans.items():
+            span = spans[index[axis]]
+            samples = samples.take(self._sources[axis][span.kept] - span.samples.start, axis)
+        return samples
