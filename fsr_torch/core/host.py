@@ -48,5 +48,7 @@ def solve_definite(matrices: Tensor, v: Tensor) -> Tensor:
     if v.is_cpu:  # where float64 costs little
         matrices, v = (t.to(torch.promote_types(dtype, torch.float64)) for t in (matrices, v))
     factor, failed = torch.linalg.cholesky_ex(matrices)
-    solution = torch.cholesky_solve(v, factor).to(dtype)
+    # A batched cholesky_solve goes through MAGMA, which waits for the host and cannot be captured.
+    half = torch.linalg.solve_triangular(factor, v, upper=False)
+    solution = torch.linalg.solve_triangular(factor.mH, half, upper=True).to(dtype)
     return solution.masked_fill(failed[..., None, None] != 0, torch.nan)

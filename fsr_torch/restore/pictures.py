@@ -194,7 +194,7 @@ def upscale_pages(
 
 
 def noise_with(error: float, y: Tensor) -> float:
-    """The noise of a picture with that error of compression, which empties the frequencies it is read from."""
+    """The noise of a picture, given its error of compression, which hides noise from the estimate."""
     return math.sqrt(max(max(error, estimate_noise(y).item()) ** 2 - ROUNDING**2, 0))
 
 

@@ -19,7 +19,7 @@ CAPPED = """if True:
     used = 1024 * int(re.search(r"VmData:\\s*(\\d+)", open("/proc/self/status").read())[1])
     resource.setrlimit(resource.RLIMIT_DATA, (used + 250_000_000,) * 2)
     for line in sys.argv[1:]:
-        signal.setitimer(signal.ITIMER_PROF, 3)  # which ends the process after so many seconds of its own work
+        signal.setitimer(signal.ITIMER_PROF, 3)  # seconds of its own work, after which it is ended
         try:
             main(line.split())
         except SystemExit as stop:
