@@ -15,6 +15,7 @@ import numpy as np
 import zarr
 
 from fsr_torch.dask.blocks import Blocks, Labels, Layout
+from fsr_torch.dask.compressed import without_compression
 from fsr_torch.dask.ome_zarr import NGFF, ORDER, ZarrWindows, attributes_of, axis_names, source_of
 from fsr_torch.dask.plan import Plan
 from fsr_torch.dask.storing import Job, store
@@ -23,18 +24,15 @@ from fsr_torch.io.axes import depth_of
 from fsr_torch.io.files import read_header
 from fsr_torch.io.fitting import fitted
 from fsr_torch.io.formats import is_zarr
-from fsr_torch.io.jpeg import jpeg_error
 from fsr_torch.io.picture import Admit, Picture, white
 from fsr_torch.io.tiff_windows import TiffWindows
 from fsr_torch.restore.options import Options
-from fsr_torch.restore.pictures import OF_LABELS, noise_with
+from fsr_torch.restore.pictures import OF_LABELS
 from fsr_torch.support.files import whole_file
 from fsr_torch.support.tensors import Size
 
 _MARKS, _RUN = "finished", "run"
 """In an unfinished store: the folder of `Job.marks`, and the file that says which run it is from."""
-_WINDOW = 1024
-"""The side of the window that shows a JPEG's error. It is a whole number of blocks."""
 
 
 class Raster(NamedTuple):
@@ -68,12 +66,13 @@ def stream(raster: Raster, target: Path, run: Run) -> Size:
     """Returns the result's shape. An unfinished Zarr store stays, under a hidden name, for the next run."""
     layout, corner = _layout(raster, run.options), run.options.align == "corner"
     plan: Blocks
+    windows = raster.windows
     if raster.page.labels:
         warnings.warn(OF_LABELS, stacklevel=1)
         plan = Labels(layout, run.options)
     else:
-        options = _with_compression(raster, run.options)
-        plan = Plan(layout, lambda window: (raster.windows[window], None), options, run.device)
+        windows, options = without_compression(windows, raster.page, run.options, run.device)
+        plan = Plan(layout, lambda window: (windows[window], None), options, run.device)
     shape = tuple(map(sum, plan.chunks))
     page = _enlarged(raster, layout, shape, corner)
     scratch = target.resolve().with_name(f".{target.resolve().name}.part")
@@ -81,7 +80,7 @@ def stream(raster: Raster, target: Path, run: Run) -> Size:
         axes, order = _zarr_axes(page) if is_zarr(target) else ("", tuple(range(len(shape))))
         pages = [] if is_zarr(target) else fitted([page], target) * math.prod(shape[:-3])
         array = _unfinished(scratch, plan, axes, order, page, run.name)
-        job = Job(plan, raster.windows, array, order, scratch / _MARKS)
+        job = Job(plan, windows, array, order, scratch / _MARKS)
         store(job, run.scheduler)
         if is_zarr(target):
             _finish_zarr(
@@ -109,17 +108,6 @@ def _layout(raster: Raster, options: Options) -> Layout:
         nodata=page.nodata,
         stretches=page.samples.dtype != np.uint8,
     )
-
-
-def _with_compression(raster: Raster, options: Options) -> Options:
-    """With the error of any JPEG compression as the noise, as for a picture in memory."""
-    *stack, height, width, _ = raster.windows.shape
-    if options.noise is not None or raster.page.samples.dtype != np.uint8:
-        return options
-    starts = (n // 2 // _WINDOW * _WINDOW for n in (height, width))
-    window = *[slice(0, 1)] * len(stack), *[slice(start, start + _WINDOW) for start in starts], slice(None)
-    page = replace(raster.page, samples=raster.windows[window][(0,) * len(stack)])
-    return replace(options, noise=noise_with(error, page.colour)) if (error := jpeg_error(page)) else options
 
 
 def _enlarged(raster: Raster, layout: Layout, shape: Size, corner: bool) -> Picture:

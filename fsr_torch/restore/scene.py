@@ -23,7 +23,7 @@ class Scene:
         self._levels = levels(picture)
         self.span: Tensor | float = 1 if self._levels is None else self._levels[1]
         y, picture = self.stretch(y), self.stretch(picture)
-        undone = 0 if options.undone is None else options.undone / self.span
+        undone = 0 if options.undone is None else options.undone.to(y.device) / self.span
         stated = (
             options.kernel,
             options.blur,

@@ -20,7 +20,7 @@ from fsr_torch.core.matrices.diagonal import EPSILON, Diagonal
 from fsr_torch.core.matrices.modes import FusedModes, Modes
 from fsr_torch.core.matrices.sensors import Bands, CoarseAndSharp
 from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
-from fsr_torch.core.solvers.cg import conjugate_gradients
+from fsr_torch.core.solvers.cg import Limits, conjugate_gradients
 from fsr_torch.core.solvers.problem import Problem
 from fsr_torch.core.solvers.spectral import SpectralSystem
 from fsr_torch.support.cache import Cache
@@ -134,7 +134,7 @@ class Fusion(Solver):
         def matrix(u: Tensor) -> Tensor:
             return u + mix(root, self._solve_factored(Request(None, mix(root, u), mu)).x)
 
-        u = conjugate_gradients(matrix, torch.clone, mix(root, solution.x), (1, *spatial(mu)), request.limits)
+        u = conjugate_gradients(matrix, torch.clone, mix(root, solution.x), (1, *spatial(mu)), Limits())
         dx, dw = self._solve_factored(request._replace(y=None, b=mix(root, u)))
         return Solution(solution.x - dx, None if solution.w is None or dw is None else solution.w - dw)
 

@@ -12,7 +12,7 @@ from fsr_torch.core.triton.launching import COLUMNS, ROWS, launch, new_like, num
 from fsr_torch.core.triton.tiles import address, decoded, own_tile, plane_of, read
 from fsr_torch.native.library import check_shape
 
-_SIDE, _DEPTH, _WARPS = 32, 16, 2
+_SIDE, _DEPTH, _WARPS = 32, 16, 4
 """The tile of a product with eigenvectors, and how many terms it takes at a time."""
 
 
