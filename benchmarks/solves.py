@@ -70,6 +70,10 @@ def shake(padding: str) -> fsr.Degradation:
     return fsr.BlurDownsample(fsr.kernels.random_motion(25), 2, padding)
 
 
+def long_shake(padding: str) -> fsr.Degradation:
+    return fsr.BlurDownsample(fsr.kernels.random_motion(21), 1, padding)
+
+
 def frames(count: int, padding: str = "circular") -> fsr.Degradation:
     return fsr.Frames(fsr.kernels.gaussian(9, 1.1), 3, torch.rand(count, 2), padding)
 
@@ -107,6 +111,8 @@ SOLVES: dict[str, Callable[[], Solve]] = {
     "reflect": lambda: Solve(photo(512), shake("reflect")),
     "separable": lambda: Solve(photo(512), bell(2, "reflect")),
     "resize": lambda: Solve(photo(512), fsr.Resize(2)),
+    "circular, scale 1": lambda: Solve(photo(512), long_shake("circular")),
+    "reflect, scale 1": lambda: Solve(photo(512), long_shake("reflect")),
     "confidence": lambda: Solve(photo(), bell(), MU, confidence=holes()),
     "map": lambda: Solve(photo(), bell(), (1 + 9 * torch.rand(256, 256)) * 1e-3),
     "gradient": lambda: Solve(photo(512), bell(), transform=fsr.Gradient()),
@@ -143,7 +149,22 @@ def total_variation(op: fsr.Degradation) -> Callable[[], object]:
     return partial(fsr.admm, small(op), op, fsr.TotalVariation(1e-3), max_iter=20, tol=0)
 
 
+def learned(operator: Callable[[Tensor], fsr.Degradation]) -> Callable[[], object]:
+    """A solve at ×4 with a predicted 21×21 kernel for each of eight pictures, and its backward."""
+    kernels = torch.stack([fsr.kernels.random_gaussian(21) for _ in range(8)])[:, None].requires_grad_()
+    x = photo().expand(8, -1, -1, -1).contiguous()
+    y = operator(kernels.detach())(x)
+
+    @torch.enable_grad()
+    def step() -> object:
+        return torch.autograd.grad(fsr.solve(y, x.roll(1, 3), operator(kernels), MU).square().sum(), kernels)
+
+    return step
+
+
 JOBS: dict[str, Callable[[], Callable[[], object]]] = {
+    "learned, circular": lambda: learned(lambda k: fsr.BlurDownsample(k, 4)),
+    "learned, blind": lambda: learned(lambda k: fsr.Resize(4) @ fsr.BlurDownsample(k, 1, "reflect")),
     "tv": lambda: total_variation(bell()),
     "tv, resize": lambda: total_variation(fsr.Resize(2)),
     "upscale": lambda: partial(fsr.upscale, small(fsr.Resize(2)), 2),

@@ -10,14 +10,16 @@ import torch
 from torch import Tensor
 
 from fsr_torch.closed_form.functional import solve
+from fsr_torch.models.calls import Call
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample
-from fsr_torch.operators.interface import check_operator, sharp_shape, with_kernel, with_padding
+from fsr_torch.operators.gradient import gradient_for
+from fsr_torch.operators.interface import check_operator, sharp_shape, with_kernel, with_padding, wraps
 from fsr_torch.support.checks import check_choice, per_sample, real
 from fsr_torch.support.tensors import first_tensor, working
 
 try:
-    from deepinv.physics import Downsampling, LinearPhysics
+    from deepinv.physics import Downsampling, GaussianNoise, LinearPhysics
     from deepinv.utils import TensorList
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -30,6 +32,7 @@ Filter = Tensor | str | list[str]
 Factor = float | Tensor
 _LEAST_SQUARES = 1e8
 """The γ that deepinv takes for no regularisation."""
+_SMOOTH_MU = 1e-3
 
 
 class Physics(LinearPhysics):  # type: ignore[misc]
@@ -38,6 +41,7 @@ class Physics(LinearPhysics):  # type: ignore[misc]
     As there, a `filter=` passed to any method replaces the kernel from then on, and so does a `factor=` with
     it. `filter`, `padding` and `imsize` may be assigned.
     Unlike there, `A_dagger` is the true pseudo-inverse, which amplifies noise.
+    Our networks take it as their `op`.
 
     Args:
         op: Any `fsr.Degradation`; for a `Stack`, y is a `TensorList`. None builds a `BlurDownsample` from the
@@ -154,6 +158,18 @@ class Physics(LinearPhysics):  # type: ignore[misc]
         values, however small. For a noisy y use `prox_l2(0, y, gamma)` with γ near 1/σ².
         """
         return self.prox_l2(0.0, y, None, **kwargs)
+
+    def _plain_call(self, y: Any, noise: float | Tensor, start: Tensor | None) -> Call:
+        """For our networks. A noise of 0 becomes that of a Gaussian noise model."""
+        y = _from_deepinv(y)
+        if not isinstance(noise, Tensor) and noise == 0 and isinstance(self.noise_model, GaussianNoise):
+            noise = self.noise_model.sigma.to(first_tensor(y).device).flatten()
+        if start is None and (self.size or self.img_size):
+            blank = torch.zeros_like(self.A_adjoint(_for_deepinv(y)))
+            if blank.shape != sharp_shape(self.op, y):  # only a start can tell a network another size
+                gradient = gradient_for(wraps(self.op))
+                start = solve(y, gradient(blank), self.op, _SMOOTH_MU, gradient)
+        return y, self.op, noise, start
 
     def update_parameters(
         self, filter: Filter | None = None, factor: Factor | None = None, **kwargs: Any

@@ -7,7 +7,14 @@ import scipy.signal
 import torch
 
 PADDINGS = ["circular", "reflect", "replicate", "zeros", "valid"]
-_MODES = {"circular": "wrap", "reflect": "reflect", "replicate": "edge", "zeros": "constant"}
+BLUR_PADDINGS = [*PADDINGS, "symmetric"]
+_MODES = {
+    "circular": "wrap",
+    "reflect": "reflect",
+    "replicate": "edge",
+    "zeros": "constant",
+    "symmetric": "symmetric",
+}
 
 
 def rand(*shape):

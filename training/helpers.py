@@ -19,7 +19,7 @@ class HelperData(PictureData):
 
     degrade: Callable[[Tensor], Any]
 
-    def _drawing(self, odds: dict[Path, float], drawn: float) -> Callable[[], Any]:
+    def _drawing(self, odds: dict[Path, float], drawn: float, form: object) -> Callable[[], Any]:
         patches = Patches(odds, self._patch_size, self._zooms, self._memory, drawn)
         return partial(_batch, patches, self.degrade, self._batch_size)
 

@@ -89,6 +89,17 @@ class JpegData(HelperData):
     degrade = staticmethod(compressed)
 
 
+def _grown(smaller: dict[str, Tensor], unet: Any) -> dict[str, Tensor]:
+    """The state of a U-Net with no memory or a block fewer, filled up so that the larger does the same."""
+    idle = {
+        key: value if key.endswith("first.weight") else torch.zeros_like(value)
+        for key, value in unet.state_dict().items()
+    }
+    head = smaller["head.weight"]
+    head = torch.nn.functional.pad(head, (0, 0, 0, 0, 0, unet.head.in_channels - head.shape[1]))
+    return idle | smaller | {"head.weight": head}
+
+
 class Dequantization(HelperTraining):
     """Trains a `Dequantizer` from the priors of "unrolled"."""
 
@@ -96,7 +107,7 @@ class Dequantization(HelperTraining):
         network: Any = Dequantizer()
         priors = pretrained("unrolled").get_submodule("priors").children()
         for own, trained in zip(network.priors, priors, strict=True):
-            own.load_state_dict(own.grown(trained.state_dict()))
+            own.load_state_dict(_grown(trained.state_dict(), own))
         super().__init__(network, lr, weight_decay)
 
     def training_step(self, batch: Compressed) -> Tensor:

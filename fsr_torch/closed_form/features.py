@@ -7,6 +7,7 @@ from fsr_torch.closed_form.feature_solve import solve_features
 from fsr_torch.core.products.features import FeatureGeometry
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import check_choice, check_device, check_images, real, whole
+from fsr_torch.support.modes import fixed_sizes
 from fsr_torch.support.positive import from_log
 from fsr_torch.support.tensors import cast, no_autocast, working
 
@@ -14,7 +15,7 @@ _BIAS_OFFSET = 9.0
 """Converse2D's μ is the sigmoid of its bias less this, so it starts near 1e-4."""
 
 
-class _FeatureLayer(nn.Module):
+class FeatureLayer(nn.Module):
     def __init__(self, scale: int) -> None:
         super().__init__()
         self.scale = whole("scale", scale)
@@ -23,7 +24,10 @@ class _FeatureLayer(nn.Module):
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({"_cache": Cache(), **state})  # a stored `ConvInverse2d` may have none
 
-    def _solve(self, y: Tensor, kernel: Tensor, mu: Tensor, geometry: FeatureGeometry) -> Tensor:
+    @fixed_sizes
+    def forward(self, y: Tensor) -> Tensor:
+        """From (B, C, h, w) to (B, C, scale·h, scale·w)."""
+        kernel, mu, geometry = self._problem()
         check_images("y", y)
         check_device("the layer", kernel, "y", y)
         channels = kernel.shape[1]
@@ -36,8 +40,12 @@ class _FeatureLayer(nn.Module):
         with no_autocast(y):
             return solve_features(y, cast(kernel, dtype), cast(mu, dtype), geometry, self._cache)
 
+    def _problem(self) -> tuple[Tensor, Tensor, FeatureGeometry]:
+        """The kernel, (1, C, k, k), μ, (1, C, 1, 1), and where the samples lie."""
+        raise NotImplementedError
 
-class Converse2D(_FeatureLayer):
+
+class Converse2D(FeatureLayer):
     """The layer of Huang et al. (2025), with its arguments and its `state_dict`.
 
     It inverts a learned depthwise strided convolution. With y padded, and the result cropped, it is
@@ -89,10 +97,9 @@ class Converse2D(_FeatureLayer):
         """(1, C, 1, 1)"""
         return torch.sigmoid(working(self.bias) - _BIAS_OFFSET) + self.eps
 
-    def forward(self, y: Tensor) -> Tensor:
-        """From (B, C, h, w) to (B, C, scale·h, scale·w)."""
+    def _problem(self) -> tuple[Tensor, Tensor, FeatureGeometry]:
         padding = "zeros" if self.padding_mode == "constant" else self.padding_mode
-        return self._solve(y, self.weight, self.mu, FeatureGeometry(self.scale, 0, self.padding, padding))
+        return self.weight, self.mu, FeatureGeometry(self.scale, 0, self.padding, padding)
 
     def extra_repr(self) -> str:
         names = "kernel_size", "scale", "padding", "padding_mode", "eps"
@@ -100,7 +107,7 @@ class Converse2D(_FeatureLayer):
         return f"{self.in_channels}, {self.out_channels}, {settings}"
 
 
-class ConvInverse2d(_FeatureLayer):
+class ConvInverse2d(FeatureLayer):
     """A `Converse2D` for new networks: its kernels sum to 1, and its samples lie at their cells' centres.
 
     Each channel has a kernel and a μ, and its prior is y's nearest-neighbour interpolation:
@@ -139,6 +146,15 @@ class ConvInverse2d(_FeatureLayer):
         self.log_mu = nn.Parameter(torch.full((1, channels, 1, 1), real("mu", mu, above=0)).log())
 
     @property
+    def weight(self) -> Tensor:
+        """The logits. KAIR's initialiser expects this and `bias` of any class with "Conv" in its name."""
+        return self.logits
+
+    @property
+    def bias(self) -> None:
+        return None
+
+    @property
     def kernel(self) -> Tensor:
         """(1, C, k, k)"""
         return _softmax(working(self.logits))
@@ -148,11 +164,9 @@ class ConvInverse2d(_FeatureLayer):
         """(1, C, 1, 1)"""
         return from_log(self.log_mu)
 
-    def forward(self, y: Tensor) -> Tensor:
-        """From (B, C, h, w) to (B, C, scale·h, scale·w)."""
+    def _problem(self) -> tuple[Tensor, Tensor, FeatureGeometry]:
         margin = 0 if self.padding == "circular" else self.logits.shape[-1] - 1
-        geometry = FeatureGeometry(self.scale, (self.scale - 1) // 2, margin, self.padding)
-        return self._solve(y, self.kernel, self.mu, geometry)
+        return self.kernel, self.mu, FeatureGeometry(self.scale, (self.scale - 1) // 2, margin, self.padding)
 
     def extra_repr(self) -> str:
         _, channels, _, size = self.logits.shape

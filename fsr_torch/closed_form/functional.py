@@ -30,7 +30,7 @@ from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import check_device, check_float, check_images, per_plane, real, whole
 from fsr_torch.support.compat import is_exporting
 from fsr_torch.support.complex import from_pairs, paired, to_pairs
-from fsr_torch.support.modes import eager, tracing
+from fsr_torch.support.modes import eager, fixed_sizes, tracing
 from fsr_torch.support.tensors import (
     cast,
     each_tensor,
@@ -49,6 +49,7 @@ It did best on mosaics of the Kodak pictures."""
 _constants = Cache()
 
 
+@fixed_sizes
 def solve(
     y: Tensor | Sequence[Tensor],
     prior: Tensor | Sequence[Tensor] | None,

@@ -83,9 +83,10 @@ def reduction_window(grid: Grid, name: str) -> Table:
 
 def _reduction(grid: Grid, name: str, padding: str) -> Table:
     position, weights = reduction_window(grid, name)
-    if padding == "renormalize":
-        weights = weights * ((position >= 0) & (position < grid.size))
-    return extend(position, grid.size, padding), weights / weights.sum(1, keepdims=True)
+    within = weights * ((position >= 0) & (position < grid.size))
+    kept = within if padding in ("renormalize", "zeros") else weights
+    total = (within if padding == "renormalize" else weights).sum(1, keepdims=True)
+    return extend(position, grid.size, padding), kept / total
 
 
 def _interpolation(grid: Grid, padding: str) -> Table:

@@ -29,6 +29,12 @@ class Layer:
     def __add__(self, other: "Layer") -> "Layer":
         return Layer("add", (self, other))
 
+    def __sub__(self, term: "Layer") -> "Layer":
+        """This sum without one of its terms, which takes no further layer."""
+        assert self.kind == "add"
+        first, second = self.inputs
+        return second if first is term else first if second is term else (first - term) + second
+
     def __mul__(self, other: "Layer") -> "Layer":
         return Layer("multiply", (self, other))
 

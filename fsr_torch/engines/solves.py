@@ -18,20 +18,22 @@ from fsr_torch.engines.graph import Layer, convolve, crop, enlarge, mix, repeat_
 from fsr_torch.freezing.filters import Filter, Placement, enlargement
 from fsr_torch.freezing.inverse import Design, Plan
 from fsr_torch.freezing.operator import Convolution, separated
+from fsr_torch.models.data_steps import DataSteps
 
 PADDINGS = ("renormalize", "valid")
 IDENTITY = torch.eye(3, dtype=torch.float64)
 
 
 class Solves:
-    """For RGB pictures less `mean`. The colours are solved for in `basis`, where each has a μ of its own."""
+    """For RGB pictures less `mean`, the solves that `steps` take for tensors."""
 
     def __init__(
-        self, y: Layer, convolution: Convolution, basis: Tensor, mean: float, tolerance: float
+        self, y: Layer, convolution: Convolution, steps: DataSteps, mean: float, tolerance: float
     ) -> None:
         self._convolution = convolution
         self._stencil = convolution.stencil[0]
-        self._basis = basis
+        self._basis = basis = IDENTITY if steps.basis is None else steps.basis
+        self._mus = steps.mu.flatten(1)
         self._tolerance = tolerance
         self._design = Design(convolution)
         self._adjoint = enlargement(convolution.stencil, convolution.placements, "zeros")
@@ -51,8 +53,9 @@ class Solves:
         centred = mix(self._y, IDENTITY, IDENTITY.new_full((3,), -self._mean))
         return _enlarged(centred, filter, IDENTITY)
 
-    def step(self, prior: Layer, mu: Tensor) -> Layer:
-        """What the solve adds to the prior. μ is (3,)."""
+    def __call__(self, step: int, prior: Layer) -> Layer:
+        """The solve with that step's μ."""
+        mu = self._mus[step].expand(3)
         plan = self._design.plan_for_engines(mu, self._tolerance)
         taps = plan.preconditioner.weight[:, 0]
         residual = self._data + self._reduced(prior, -self._basis)
@@ -66,7 +69,7 @@ class Solves:
                 residual = residual + self._negated_gram(change) + damping * change
             change = _filter(residual, length * taps)
             w = w + change
-        return _enlarged(w, self._adjoint, self._basis.T)
+        return prior + _enlarged(w, self._adjoint, self._basis.T)
 
     def _reduced(self, x: Layer, colours: Tensor) -> Layer:
         """A₀ x, with its colours mixed."""

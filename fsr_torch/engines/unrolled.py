@@ -1,6 +1,7 @@
 """`PriorNet` and `UnrolledADMM` in a graph's layers."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -13,53 +14,42 @@ from fsr_torch.freezing.operator import Convolution
 from fsr_torch.models import flat
 from fsr_torch.models.data_steps import DataSteps
 from fsr_torch.models.networks import PriorNet
+from fsr_torch.models.stages import Memory, unroll
 from fsr_torch.models.unet import GAIN, MEAN, MOVED, UNet
 
 
 def unrolled_graph(network: Any, convolution: Convolution, steps: DataSteps, tolerance: float) -> Layer:
     """All pictures between y and the result are less the U-Nets' mean."""
-    assert steps.basis is not None
-    first_mu, *mus = steps.mu.flatten(1)
-    priors: Any = [network.prior] if isinstance(network, PriorNet) else network.priors
-    has_dual = getattr(network, "dual", False)
-
-    solves = Solves(Layer("input"), convolution, steps.basis, MEAN, tolerance)
-    x = solves.enlarged(convolution.interpolation())
-    x = x + solves.step(x, first_mu)
+    solves = Solves(Layer("input"), convolution, steps, MEAN, tolerance)
+    x = solves(0, solves.enlarged(convolution.interpolation()))
     share = _detail(x, network.flat_slope.item()) if getattr(network, "flat_slope", 0) > 0 else None
-    memory = None
-    for prior, mu in zip(priors, mus, strict=True):
-        multiple = 2 ** len(prior.widths)
+
+    def prior(net: UNet, v: Layer, memory: Memory[Layer] | None) -> tuple[Layer, list[Layer]]:
+        multiple = 2 ** len(net.widths)
         multiple = 1 if convolution.gives_multiples_of(multiple) else multiple
-        # The dual is what the last solve added. The prior sees x plus that, and corrects x.
-        correction, features = _unet(prior, x, steps.conditions, memory, has_dual, multiple)
-        x = x + (correction if share is None else correction * share)
-        memory = _Memory(solves.step(x, mu), features)
-        x = x + memory.moved
+        correction, features = _unet(net, v, steps.conditions, memory if net.recalls else None, multiple)
+        return v + (correction if share is None else correction * share), features
+
+    nets: Any = [network.prior] if isinstance(network, PriorNet) else network.priors
+    x = unroll(x, [partial(prior, net) for net in nets], solves, dual=getattr(network, "dual", False))
     return mix(x, IDENTITY, IDENTITY.new_full((3,), MEAN))
 
 
-class _Memory(NamedTuple):
-    moved: Layer
-    features: list[Layer]
-
-
 def _unet(
-    net: UNet, x: Layer, conditions: Tensor, memory: _Memory | None, has_dual: bool, multiple: int
+    net: UNet, x: Layer, conditions: Tensor, memory: Memory[Layer] | None, multiple: int
 ) -> tuple[Layer, list[Layer]]:
-    """`UNet.forward`'s correction of x plus the dual, and its features."""
+    """`UNet.forward`'s correction of x, and its features."""
     shift, gain = net.film(conditions)[0].chunk(2)
     # The unshuffling and the convolution after it are one strided convolution.
     head = F.pixel_shuffle(net.head.weight * (1 + gain).view(-1, 1, 1, 1), 2)
-    of_x = GAIN * head[:, :3]
 
     def read(picture: Layer, weight: Tensor, bias: Tensor | None) -> Layer:
         return convolve(rounded_up(picture, multiple), weight, bias, (2, 2), [(2, 2), (2, 2)])
 
-    h = read(x, of_x, shift)
-    if memory is not None and (has_dual or net.recalls):
-        h = h + read(memory.moved, has_dual * of_x + (MOVED * head[:, 3:] if net.recalls else 0), None)
-    features = _levels(net, 0, h, memory.features if memory is not None and net.recalls else [])
+    h = read(x, GAIN * head[:, :3], shift)
+    if memory is not None:
+        h = h + read(memory.moved, MOVED * head[:, 3:], None)
+    features = _levels(net, 0, h, [] if memory is None else memory.features)
     correction = enlarge(features[0], net.tail.weight / GAIN, (2, 2))
     return correction if multiple == 1 else graph.crop_like(correction, x), features
 

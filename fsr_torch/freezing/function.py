@@ -8,8 +8,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from fsr_torch.closed_form.features import FeatureLayer
 from fsr_torch.closed_form.functional import solve
 from fsr_torch.closed_form.layer import DataConsistency
+from fsr_torch.freezing.features import with_frozen_features
 from fsr_torch.freezing.inverse import Design, TooManyTaps
 from fsr_torch.freezing.modules import (
     Enlarge,
@@ -36,6 +38,7 @@ from fsr_torch.support.compat import own_tensors, weight_dtype
 from fsr_torch.support.modes import eager
 from fsr_torch.support.tensors import no_autocast, probe, stand_in
 
+_WITH_AN_OPERATOR = DataConsistency, PriorNet, UnrolledADMM, Consistent, HalfQuadratic
 _LEAST_TOLERANCE = 1e-7
 _NOISE_LEVELS = (1, 2, 3, 5, 8, 12, 20, 30, 50)
 """In 255ths: those that a refusal may suggest."""
@@ -56,7 +59,8 @@ def freeze(
 
     Args:
         model: A `DataConsistency` without a transform, a `PriorNet`, an `UnrolledADMM`, a `Consistent`, or
-            anything from `pretrained`.
+            anything from `pretrained`. Or a `Converse2D`, a `ConvInverse2d` or a module of your own with
+            those, which takes no operator and is called as before.
         op: A `BlurDownsample` or a `Resize` by a whole scale, for pictures. None is the layer's own.
         noise: As in a network's call.
         tolerance: The error of each solve, relative to what it adds to its prior.
@@ -67,9 +71,14 @@ def freeze(
         >>> torch.allclose(frozen(y), model(y, op), atol=1e-3)
         True
     """
-    if not isinstance(model, (DataConsistency, PriorNet, UnrolledADMM, Consistent, HalfQuadratic)):
+    if not isinstance(model, _WITH_AN_OPERATOR):
+        parts = list(model.modules()) if isinstance(model, nn.Module) else []
+        has_features = any(isinstance(part, FeatureLayer) for part in parts)
+        if has_features and not any(isinstance(part, _WITH_AN_OPERATOR) for part in parts):
+            with torch.inference_mode(False), torch.no_grad():
+                return with_frozen_features(copy.deepcopy(model)).requires_grad_(False).eval()
         raise TypeError(
-            "freeze takes a DataConsistency, PriorNet, UnrolledADMM or Consistent, "
+            "freeze takes a feature layer, a DataConsistency, PriorNet, UnrolledADMM or Consistent, "
             f"or a network from pretrained, got {type(model).__name__}; "
             "within a module of your own, replace each of those by its frozen form"
         )
@@ -83,7 +92,7 @@ def freeze(
 
     like = _like(model, op)
     with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"), no_autocast(torch.empty(0)):
-        on_host = copy.deepcopy(model, _detached(model)).cpu().eval()
+        on_host = with_frozen_features(copy.deepcopy(model, _detached(model))).cpu().eval()
         op = copy.deepcopy(op, _detached(op)).cpu().double()
         if isinstance(on_host, DataConsistency):
             frozen = _freeze_layer(on_host, op, noise, tolerance)
@@ -144,6 +153,8 @@ def _freeze_network(network: nn.Module, op: Degradation, noise: float, tolerance
         raise ValueError(
             "a Regularizer runs in admm, which cannot be frozen; give the network a module as its prior"
         )
+    if (fidelity := getattr(network, "fidelity", None)) is not None:
+        raise ValueError(f"a network with the fidelity {fidelity} cannot be frozen; use torch.compile")
     convolution = Convolution(op)
     penalties = copy.deepcopy(network.get_submodule(name_of_rule(network))).double()
     counts = (3, 1) if len(convolution.stencil) == 1 else (len(convolution.stencil),)

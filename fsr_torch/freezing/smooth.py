@@ -75,7 +75,7 @@ def _ends(count: int, first: int, x: Tensor, dim: int) -> Tensor:
 def _interior(convolution: Convolution, mu: float, tolerance: float) -> Filter:
     """Ψ Aᵀ (A Ψ Aᵀ + μ)⁻¹, where Ψ inverts ∇ᵀ∇, with the fewest taps whose tail is within the tolerance."""
     spectrum = convolution.spectrum()
-    gradient = Differences(spectrum.shape[1:], wraps=True, anchored=False, like=spectrum.real)
+    gradient = Differences(spectrum.shape[1:], wraps=True, anchored=False, spacing=(1, 1), like=spectrum.real)
     psi = 1 / (gradient.normal_spectrum().values[0] + EPSILON)
     gram = convolution.aliased(spectrum.abs().square() * psi) + mu
     response = torch.fft.ifft2(spectrum * psi / gram.repeat(1, *convolution.scales)).real

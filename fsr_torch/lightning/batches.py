@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from lightning import LightningDataModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from fsr_torch.operators.base import Degradation
@@ -69,6 +69,11 @@ class NumberedData(LightningDataModule):
     def _settings(self) -> dict[str, Any]:
         """Those that decide what the batches hold, in plain values."""
         return {"patch_size": self._patch_size, "batch_size": self._batch_size, "seed": self._seed}
+
+    def _network(self) -> nn.Module | None:
+        """The one that is trained, once a trainer has both."""
+        module = None if self.trainer is None else self.trainer.lightning_module
+        return getattr(module, "network", module)
 
     def _draw_with(self, train: Callable[[], Any], held: Callable[[], Any]) -> None:
         """Each draws a batch with torch's global random numbers."""

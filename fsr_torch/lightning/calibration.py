@@ -17,11 +17,14 @@ _REACH = 3
 _ITERATIONS = 200
 
 
-def unknown_blur(scale: int) -> BlurDownsample:
-    """A first guess to learn from: a Gaussian that samples the middle of each cell."""
-    radius = _REACH * scale + 1
-    taps = (-((torch.arange(-radius, radius + 1) + (scale - 1) / 2) / (scale / 2)).square() / 2).softmax(0)
-    return BlurDownsample(nn.Parameter(taps[:, None] * taps), scale)
+def unknown_blur(scale: int | Sequence[int]) -> BlurDownsample:
+    """A first guess to learn from: a Gaussian that samples the middle of each cell. A volume has 3 scales."""
+    kernel = torch.ones(())
+    for step in scale if isinstance(scale, Sequence) else (scale, scale):
+        radius = _REACH * step + 1
+        places = torch.arange(-radius, radius + 1) + (step - 1) / 2
+        kernel = kernel[..., None] * (-(places / (step / 2)).square() / 2).softmax(0)
+    return BlurDownsample(nn.Parameter(kernel), scale)
 
 
 def calibrate(op: Degradation, pairs: Sequence[tuple[Tensor, Tensor]]) -> None:

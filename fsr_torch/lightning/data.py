@@ -16,7 +16,8 @@ from fsr_torch.lightning.batches import NumberedData, held_out
 from fsr_torch.lightning.blurs import Blurs
 from fsr_torch.lightning.chance import share
 from fsr_torch.lightning.degradations import Degradations
-from fsr_torch.lightning.patches import Patches, survey
+from fsr_torch.lightning.patches import Patches, StackPatches, survey
+from fsr_torch.lightning.stacks import Form, form_for
 from fsr_torch.operators.base import Degradation
 from fsr_torch.support.checks import real
 
@@ -35,6 +36,10 @@ class PictureData(NumberedData):
         degradations: The operators and the noise. None is `Degradations()`. An operator, or a function that
             draws one, gives exactly its y; for noise too, give `Degradations(operator=…)`.
         patch_size: The side of a sharp patch.
+        channels: So many bands of a file make one patch. None is RGB, unless the network's first convolution
+            takes as many as the files have.
+        patch_depth: The planes of a patch, which makes the files volumes. None does so too if the network
+            or the operator takes volumes, with patches as deep as they are wide, or as the first file.
         batch_size: Patches in a batch, on each device.
         steps_per_epoch: Batches between two validations, on each device. No batch comes twice.
         validation_batches: How many to validate on. They are the same each time.
@@ -54,6 +59,8 @@ class PictureData(NumberedData):
         degradations: Degradations | Degradation | Callable[[], Degradation] | None = None,
         *,
         patch_size: int = 60,
+        channels: int | None = None,
+        patch_depth: int | None = None,
         batch_size: int = 12,
         steps_per_epoch: int = 500,
         validation_batches: int = 24,
@@ -72,6 +79,7 @@ class PictureData(NumberedData):
             raise ValueError(f"patch_size must be at least the largest scale, {scale}; got {patch_size}")
         self._zooms = [real("zooms", zoom, above=0) for zoom in zooms] or [1.0]
         self._drawn = share("drawn", drawn)
+        self._stated = channels, patch_depth
 
     def setup(self, stage: str) -> None:
         size = self._patch_size
@@ -87,7 +95,9 @@ class PictureData(NumberedData):
             train, held = map(dict, held_out(list(train.items())))
         else:
             held = survey(self._validation, size)
-        self._draw_with(self._drawing(train, self._drawn), self._drawing(held, 0))
+        op = getattr(self._degradations, "operator", None)
+        form = form_for(next(iter(train)), self._network(), op, *self._stated, size)
+        self._draw_with(self._drawing(train, self._drawn, form), self._drawing(held, 0, form))
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         before = self._settings()
@@ -128,8 +138,11 @@ class PictureData(NumberedData):
         own = {"degradations": degradations, "zooms": self._zooms, "drawn": _plain(self._drawn)}
         return super()._settings() | settings | own
 
-    def _drawing(self, odds: dict[Path, float], drawn: float) -> Callable[[], Any]:
-        patches = Patches(odds, self._patch_size, self._zooms, self._memory, drawn)
+    def _drawing(self, odds: dict[Path, float], drawn: float, form: Form | None) -> Callable[[], Any]:
+        if form is None:
+            patches = Patches(odds, self._patch_size, self._zooms, self._memory, drawn)
+        else:
+            patches = StackPatches(odds, self._patch_size, self._memory, form)
         return partial(_batch, patches, self._degradations, self._batch_size)
 
 

@@ -38,7 +38,8 @@ _GAP_NOISE = 0.01
 class Degradations:
     """How to degrade sharp patches. A list's entries are equally likely, so repeat one to favour it.
 
-    A batch has one scale and one kind of operator. Each sample has its own kernel and noise.
+    A batch has one scale and one kind of operator. Each sample has its own kernel and noise. Volumes get a
+    `Resize` or a Gaussian along their axes, and neither they nor many bands get grey, a mosaic or JPEG.
 
     Args:
         scales: The scales. One with a fraction always uses `Resize`.
@@ -118,9 +119,13 @@ class Degradations:
         whole("a kernel's side", self._side)  # reads the measured ones
 
     def __call__(self, x: Tensor) -> Batch:
-        """Degrade RGB patches, with torch's global random numbers."""
+        """Degrade patches, with torch's global random numbers."""
         if self.operator is not None:
             op, x = self._own(drawn_operator(self.operator), x)
+        elif x.ndim == 5:
+            op, x = self._own(self._for_volumes(len(x)), x)
+        elif x.shape[1] != 3:
+            op, x = self._operator(x)
         elif happens(self.mosaic):
             op, x = self._sensor(x)
         else:
@@ -141,14 +146,14 @@ class Degradations:
         clean = clipped(clean)
         each = -1, *[1] * (clean.ndim - 1)
         y = clean + noise.view(each) * torch.randn_like(clean)
-        if kernel_size(op, 2) and happens(self.mistaken):
+        if x.ndim == 4 and kernel_size(op, 2) and happens(self.mistaken):
             error = _kernel_error(op, x)
             y = y + error
             # The network is told of anything from none of that error to twice as much.
             noise = noise.hypot(error.square().flatten(1).mean(1).sqrt() * 2 * torch.rand(len(x)))
         # Half of the noisy samples keep what the noise takes past black and white, as in most papers.
         y = torch.where(torch.rand(len(x)).view(each) < 0.5, y, clipped(y))
-        is_picture = y.ndim >= 4 and y.shape[-3] == x.shape[1]
+        is_picture = x.ndim == 4 <= y.ndim and y.shape[-3] == x.shape[1] in (1, 3) and not y.is_complex()
         for i in range(len(x)):
             if uniform() < self.jpeg and is_picture:
                 y[i] = self._compressed(y[i])
@@ -156,9 +161,9 @@ class Degradations:
         if happens(self.missing):
             y = y + _GAP_NOISE * torch.randn_like(y)
             noise = (noise.square() + _GAP_NOISE**2).sqrt()
-            lost = torch.rand_like(y[..., :1, :, :]) < torch.rand(len(x)).view(each) / 2
+            lost = torch.rand_like(y.real.narrow(1 - x.ndim, 0, 1)) < torch.rand(len(x)).view(each) / 2
             y = y.masked_fill(lost, torch.nan)
-        return y.mul(255).round() / 255 if self.rounding else y, noise
+        return y.mul(255).round() / 255 if self.rounding and not y.is_complex() else y, noise
 
     def _compressed(self, y: Tensor) -> Tensor:
         """One sample, with all its frames at one quality."""
@@ -168,7 +173,7 @@ class Degradations:
 
     def _own(self, op: Degradation, x: Tensor) -> tuple[Degradation, Tensor]:
         """An operator that tells the colours apart gets grey patches only if all are grey."""
-        if uniform() < self.grey and (self.grey == 1 or same_for_channels(op)):
+        if uniform() < self.grey and x.shape[1:-2] == (3,) and (self.grey == 1 or same_for_channels(op)):
             x = rgb_to_grayscale(x)
         return op, cut_to_fit(x, op)
 
@@ -193,6 +198,16 @@ class Degradations:
                 op = BlurDownsample(kernel, int(scale))
         size = round(size // scale * scale)
         return op, x[..., :size, :size].contiguous()
+
+    def _for_volumes(self, count: int) -> Degradation:
+        if any(not isinstance(kind, str) for kind in self._kinds):
+            raise ValueError("measured kernels are for pictures; for volumes, give Degradations(operator=…)")
+        if (scale := pick(self.scales)) % 1 or uniform() < self.resize:
+            return Resize(scale, pick(self.filters))
+        low, high = self.sigma
+        sigmas = low + (high - low) * torch.rand(count, 3).square()
+        bells = torch.stack([kernels.gaussian(self.kernel_size, each) for each in sigmas.tolist()])
+        return BlurDownsample(bells[:, None], int(scale))
 
     def _sensor(self, x: Tensor) -> tuple[Degradation, Tensor]:
         """A mosaic, and x as its sensor sees it. The samples share one operator, which is slow to set up."""

@@ -11,6 +11,7 @@ from fsr_torch.io.kernels import read_kernels
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import check_operator, sharp_shape
 from fsr_torch.support.checks import check_float
+from fsr_torch.support.tensors import corner
 
 
 def drawn_operator(given: Degradation | Callable[[], Degradation]) -> Degradation:
@@ -23,14 +24,14 @@ def cut_to_fit(x: Tensor, op: Degradation) -> Tensor:
     """A corner of the patches, as large as may be, whose size their y implies."""
     reason = "its y implies another size"
     for less in range(min(x.shape[2:]) // 2):
-        part = x[..., : x.shape[2] - less, : x.shape[3] - less]
+        part = corner(x, [n - less for n in x.shape[2:]])
         try:
-            rows, columns = sharp_shape(op, op(part))[2:]
+            size = sharp_shape(op, op(part))[2:]
         except ValueError as error:  # one that wraps around takes only multiples of its period
             reason = str(error)
             continue
-        if rows <= x.shape[2] and columns <= x.shape[3]:
-            return x[..., :rows, :columns].contiguous()
+        if all(m <= n for m, n in zip(size, x.shape[2:], strict=True)):
+            return corner(x, size).contiguous()
     raise ValueError(f"the operator takes no patch of shape {tuple(x.shape)}, nor a smaller one: {reason}")
 
 

@@ -155,7 +155,8 @@ class SuperResolution(Training):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A name may stand for another architecture than when the run began. The run goes on with its own."""
         super().on_load_checkpoint(checkpoint)
-        if self._named and checkpoint.get(HEADER) not in (None, metadata(self.network)):
+        stored, own = checkpoint.get(HEADER), metadata(self.network) or {}
+        if self._named and stored is not None and stored["architecture"] != own.get("architecture"):
             self.network = network_in(checkpoint).to(self.device).train()
         checkpoint["state_dict"].update(self._state_of_loss())
         self._stored_settings = checkpoint.get(_SETTINGS, {})
@@ -167,8 +168,8 @@ class SuperResolution(Training):
     def validation_step(self, batch: Batch) -> None:
         x, y, op, _ = batch
         restored = self._restoring(self, Batch(*batch))
-        result = restored.float().clamp(0, 1).cpu()
-        truth = x.float().cpu()
+        result = _magnitude(restored).clamp(0, 1).cpu()
+        truth = _magnitude(x).cpu()
         rows = [scores(a[None], b[None]) for a, b in zip(result, truth, strict=True)]
         means = {
             "val_loss": self._loss(restored, x).item(),
@@ -177,8 +178,8 @@ class SuperResolution(Training):
         }
         self.log_dict(means, prog_bar=True, sync_dist=True, batch_size=len(x))
         if len(self._shown) < _SHOWN:
-            column = middle(_baseline(y, op), x)[0].cpu(), result[0], truth[0]
-            self._shown.append(make_grid(list(column), nrow=1).clamp(0, 1))
+            column = middle(_baseline(y, op), x).cpu(), result, truth
+            self._shown.append(make_grid([_to_show(v[0]) for v in column], nrow=1).clamp(0, 1))
 
     def on_validation_end(self) -> None:
         """Log interpolation, result and truth, one above the other."""
@@ -204,13 +205,13 @@ class SuperResolution(Training):
             rank_zero_info(f"Before training, val_psnr is {metrics['val_psnr']:.2f}")
 
     def _loss(self, result: Tensor, truth: Tensor) -> Tensor:
-        error = (result - truth).float().square()
+        error = _magnitude(result - truth).square()
         if self._own_loss is None:
             loss = (error.flatten(1).mean(1) + self._floor).log().mean()
         else:
             loss = self._own_loss(result, truth.to(result.dtype)).mean()
         if self._flat:
-            blocks = nn.functional.avg_pool2d(error.mean(1, keepdim=True), _BLOCK, ceil_mode=True)
+            blocks = nn.functional.avg_pool2d(error.mean(1), _BLOCK, ceil_mode=True)
             loss = loss + self._flat * (blocks + _FLAT_FLOOR).log().mean()
         return loss
 
@@ -223,9 +224,22 @@ class SuperResolution(Training):
 
 
 def _baseline(y: Observed, op: Degradation) -> Tensor:
+    if first_tensor(y).is_complex():
+        return _magnitude(op.adjoint(y))
     with no_autocast(first_tensor(y)):
         observed = observe(each_tensor(Tensor.nan_to_num, y), op, None, torch.float32)
         return default_prior(observed, _BASELINE_MU, Limits())
+
+
+def _magnitude(x: Tensor) -> Tensor:
+    """Complex pictures are scored and shown by their modulus."""
+    return x.abs().float() if x.is_complex() else x.float()
+
+
+def _to_show(x: Tensor) -> Tensor:
+    """One sample as a grey or RGB picture: a volume's middle plane, and the mean of many bands."""
+    x = x[:, x.shape[1] // 2] if x.ndim == 4 else x
+    return x if len(x) == 3 else x.mean(0, keepdim=True)
 
 
 def _name_of(function: Any) -> str | None:

@@ -6,6 +6,7 @@ from skimage.registration import phase_cross_correlation
 from torch import Tensor
 
 from fsr_torch.operators.base import Degradation
+from fsr_torch.support.tensors import spatial
 
 _BORDER = 4
 """Samples of y on each side, where the operator's padding is only a guess."""
@@ -19,15 +20,14 @@ _RIDGE = 1e-6
 
 def inside(y: Tensor, border: int = _BORDER) -> Tensor:
     """Without its border, or without a quarter a side if it is small."""
-    rows, columns = (min(border, n // 4) for n in y.shape[-2:])
-    return F.pad(y, (-columns, -columns, -rows, -rows))
+    return F.pad(y, [-min(border, n // 4) for n in y.shape[:1:-1] for _ in range(2)])
 
 
 @torch.no_grad()
 def shift_of(y: Tensor, x: Tensor, op: Degradation) -> Tensor:
-    """How far down and right of x the picture in y lies, in pixels of x. It refuses unrelated pictures."""
+    """How far along each axis the picture in y lies from x, in pixels of x. It refuses unrelated pictures."""
     far = _far_shift(y, x, op)
-    x = x.roll(far, (2, 3))
+    x = x.roll(far, spatial(x))
     _check_related(y, op(x))
     return torch.tensor(far) + _near_shift(y, x, op)
 
@@ -51,25 +51,29 @@ def _far_shift(y: Tensor, x: Tensor, op: Degradation) -> list[int]:
         round(n * large / small) for n, large, small in zip(samples, x.shape[2:], y.shape[2:], strict=True)
     ]
     border = _BORDER + int(abs(samples).max())
-    after, before = (inside(y - v, border).var() for v in (op(x.roll(shift, (2, 3))), predicted))
-    return shift if after < _BETTER * before else [0, 0]
+    after, before = (inside(y - v, border).var() for v in (op(x.roll(shift, spatial(x))), predicted))
+    return shift if after < _BETTER * before else [0] * len(shift)
 
 
 def _detail(y: Tensor) -> Tensor:
     """Its middle frequencies, without a mosaic's pattern or the overall shading."""
-    grey = F.pad(y.mean(1, keepdim=True), [1, 0, 1, 0], "replicate")
-    grey = F.avg_pool2d(grey, 2, 1)
+    grey = F.pad(y.mean(1, keepdim=True), [1, 0] * (y.ndim - 2), "replicate")
+    grey = (F.avg_pool2d if y.ndim == 4 else F.avg_pool3d)(grey, 2, 1)
     return grey - _shading(grey)
 
 
 def _shading(y: Tensor) -> Tensor:
-    return F.avg_pool2d(y.mean(1, keepdim=True), 9, 1, 4, count_include_pad=False)
+    """The local mean. A volume's is that within each plane."""
+    grey = y.mean(1, keepdim=True)
+    return F.avg_pool2d(grey.flatten(0, -3), 9, 1, 4, count_include_pad=False).view_as(grey)
 
 
 def _near_shift(y: Tensor, x: Tensor, op: Degradation) -> Tensor:
     """By least squares, in the manner of Lucas and Kanade, beside a change of tone and of sharpness."""
-    down, right = torch.gradient(x, dim=(2, 3))
-    curvature = torch.gradient(down, dim=2)[0] + torch.gradient(right, dim=3)[0]
-    terms = torch.stack([inside(op(v)).flatten() for v in (-down, -right, curvature, x, x * 0 + 1)]).double()
+    slopes = torch.gradient(-x, dim=spatial(x))
+    curvature = sum(torch.gradient(slope, dim=dim)[0] for dim, slope in enumerate(slopes, 2))
+    terms = torch.stack([inside(op(v)).flatten() for v in (*slopes, curvature, x, x * 0 + 1)]).double()
     gram = terms @ terms.T / terms.shape[1] + _RIDGE * torch.eye(len(terms))
-    return torch.linalg.solve(gram, terms @ inside(y).flatten().double() / terms.shape[1])[:2].float()
+    return torch.linalg.solve(gram, terms @ inside(y).flatten().double() / terms.shape[1])[
+        : len(slopes)
+    ].float()

@@ -20,6 +20,7 @@ from fsr_torch.lightning.calibration import calibrate, margin, unknown_blur
 from fsr_torch.lightning.chance import pick
 from fsr_torch.lightning.given import cut_to_fit
 from fsr_torch.lightning.pair_checks import shift_of
+from fsr_torch.lightning.stacks import Form, form_for
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import (
@@ -30,6 +31,7 @@ from fsr_torch.operators.interface import (
     sharp_shape,
 )
 from fsr_torch.support.partners import partner
+from fsr_torch.support.tensors import corner, stand_in
 
 _MOST_SHIFT = 0.75
 """In large pixels. A shift of one is caught even if it is measured a little short."""
@@ -42,6 +44,7 @@ _CALIBRATION_CROPS, _CALIBRATION_SIDE = 24, 72
 class Pair(NamedTuple):
     small: Path
     large: Path
+    form: Form | None = None
 
 
 class PairedData(NumberedData):
@@ -51,7 +54,7 @@ class PairedData(NumberedData):
     the small picture's difference from that, so that any padding fits.
 
     Args:
-        small: A folder of small pictures, grey or RGB.
+        small: A folder of small pictures or volumes.
         large: That of the large ones. Their names are the same, but for tags such as _HR or x4.
         op: The operator from large to small. Any parameters that it has are learned from the pairs as the run
             begins, in place. None learns a kernel, at the scale of the files. The attribute `op` holds it,
@@ -66,6 +69,8 @@ class PairedData(NumberedData):
         op: Degradation | None = None,
         *,
         patch_size: int = 60,
+        channels: int | None = None,
+        patch_depth: int | None = None,
         batch_size: int = 12,
         steps_per_epoch: int = 500,
         validation_batches: int = 24,
@@ -79,6 +84,7 @@ class PairedData(NumberedData):
             if not gives_one_picture(op):
                 raise TypeError(f"a pair has one small picture, and this {type(op).__name__} gives several")
         self._small, self._large = Path(small), Path(large)
+        self._stated = channels, patch_depth
         self.op = op
         self._pairs: list[Pair] = []
 
@@ -117,6 +123,9 @@ class PairedData(NumberedData):
     def _sound_pairs(self) -> list[Pair]:
         faults: list[str] = []
         pairs = _matched(self._small, self._large, faults)
+        if pairs:
+            form = form_for(pairs[0].large, self._network(), self.op, *self._stated, self._patch_size)
+            pairs = [pair._replace(form=form) for pair in pairs]
         if pairs and self.op is None:
             self.op = unknown_blur(_usual_scale(pairs))
         op, shifts = self.op, {}
@@ -135,9 +144,10 @@ class PairedData(NumberedData):
             if (shift - usual).abs().max() < _MOST_SHIFT:
                 sound.append(pair)
             else:
-                down, right = (shift - usual).tolist()
+                *deep, down, right = (shift - usual).tolist()
+                further = "".join(f", and {planes:.1f} planes" for planes in deep)
                 faults.append(
-                    f"{pair.small.name}: it is shifted {down:.1f} pixels down and {right:.1f} right"
+                    f"{pair.small.name}: it is shifted {down:.1f} pixels down and {right:.1f} right{further}"
                 )
         _report(faults, len(sound))
         if op is not None and learns:
@@ -153,13 +163,14 @@ class _Patches:
         self._op = op
         self._memory = memory
         self._kept: dict[Pair, tuple[Tensor, Tensor]] = {}
-        blank = cut_to_fit(torch.zeros(1, 3, size, size), op)
+        channels, depth = pairs[0].form or (3, None)
+        blank = cut_to_fit(torch.zeros(1, channels, *[depth] if depth else [], size, size), op)
         self._grid = _Grid(op, blank)
 
     def batch(self, size: int) -> Batch:
         errors, patches = zip(*(self._patch(pick(self._pairs)) for _ in range(size)), strict=True)
         x, error = torch.cat(patches), torch.cat(errors)
-        noise = (error.square().mean((1, 2, 3)) - ROUNDING**2).clamp_min(0).sqrt()
+        noise = (error.square().flatten(1).mean(1) - ROUNDING**2).clamp_min(0).sqrt()
         return Batch(x, self._op(x) + error, self._op, noise)
 
     def _patch(self, pair: Pair) -> tuple[Tensor, Tensor]:
@@ -170,7 +181,7 @@ class _Patches:
             if (size := y.nbytes + x.nbytes) <= self._memory:
                 self._kept[pair] = kept
                 self._memory -= size
-        return self._grid.crop(*kept, torch.rand(2).tolist(), margin(self._op, *kept))
+        return self._grid.crop(*kept, torch.rand(kept[1].ndim - 2).tolist(), margin(self._op, *kept))
 
 
 class _Grid:
@@ -179,7 +190,7 @@ class _Grid:
     def __init__(self, op: Degradation, x: Tensor) -> None:
         y = op(x)
         self._small, self._large = y.shape[2:], x.shape[2:]
-        longer = sharp_shape(op, y.new_zeros(*y.shape[:2], *[n + _PERIOD**2 for n in self._small]))[2:]
+        longer = sharp_shape(op, stand_in((*y.shape[:2], *[n + _PERIOD**2 for n in self._small]), y))[2:]
         self._scales = [Fraction(m - n, _PERIOD**2) for m, n in zip(longer, self._large, strict=True)]
         self._period = _PERIOD if mixes_channels(op) else 1
 
@@ -218,25 +229,32 @@ def _pictures(folder: Path) -> list[Path]:
     return sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith(".") and is_picture(p))
 
 
-def _usual_scale(pairs: Sequence[Pair]) -> int:
+def _usual_scale(pairs: Sequence[Pair]) -> int | tuple[int, ...]:
+    """Volumes have one for each axis."""
     scales = []
-    for small, large in pairs:
+    for pair in pairs:
         with suppress(OSError, ValueError):  # reading it whole will name it
-            scales.append(round(read_sizes(large)[0][0] / read_sizes(small)[0][0]))
-    return max(mode(scales or [1]), 1)
+            small, large = ((len(sizes), *sizes[0]) for sizes in map(read_sizes, pair[:2]))
+            scales.append(tuple(max(round(n / m), 1) for m, n in zip(small, large, strict=True)))
+    usual = mode(scales or [(1, 1, 1)])
+    return usual if pairs[0].form and pairs[0].form.depth else usual[1]
 
 
 def _read(pair: Pair, op: Degradation, least: int = 1) -> tuple[Tensor, Tensor]:
     """y and x. A grey pair is RGB, as the patches of `PictureData` are."""
-    y, x = read_colour(pair.small), read_colour(pair.large).expand(-1, 3, -1, -1)
-    if y.shape[1] == 1 and not mixes_channels(op):
-        y = y.expand(-1, 3, -1, -1)
+    if pair.form is None:
+        y, x = read_colour(pair.small), read_colour(pair.large).expand(-1, 3, -1, -1)
+        y = y.expand(-1, 3, -1, -1) if y.shape[1] == 1 and not mixes_channels(op) else y
+    else:
+        x = pair.form.read(pair.large)
+        small = pair.form._replace(channels=op(x[:1]).shape[1], depth=pair.form.depth and 1)
+        y, x = small.read(pair.small)[:1], x[:1]
     if (implied := tuple(sharp_shape(op, y)[2:])) != x.shape[2:]:
         raise ValueError(
             f"its size {tuple(y.shape[2:])} calls for a large picture of {implied}, "
             f"and {pair.large.name} has {tuple(x.shape[2:])}"
         )
-    if min(implied) < least:
+    if min(implied[-2:]) < least:
         raise ValueError(f"its large picture of {implied} is smaller than the patch_size, {least}")
     return y, x
 
@@ -257,10 +275,9 @@ def _calibration_crops(pairs: Sequence[Pair], op: Degradation) -> list[tuple[Ten
     crops = []
     for pair in pairs[:: -(-len(pairs) // _CALIBRATION_CROPS)]:
         y, x = _read(pair, op)
-        rows, columns = (
-            min(n, _CALIBRATION_SIDE * n // m) for m, n in zip(y.shape[2:], x.shape[2:], strict=True)
-        )
+        side = _CALIBRATION_SIDE if x.ndim == 4 else _CALIBRATION_SIDE // 3
+        size = [min(n, side * n // m) for m, n in zip(y.shape[2:], x.shape[2:], strict=True)]
         with torch.no_grad():
-            grid = _Grid(op, cut_to_fit(x[..., :rows, :columns], op))
-        crops.append(grid.crop(y, x, (0.5, 0.5), 0))
+            grid = _Grid(op, cut_to_fit(corner(x, size), op))
+        crops.append(grid.crop(y, x, [0.5] * len(size), 0))
     return crops

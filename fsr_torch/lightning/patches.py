@@ -12,8 +12,10 @@ from torchvision.transforms import InterpolationMode, v2
 
 from fsr_torch.io.files import is_picture, read_pages, read_sizes
 from fsr_torch.io.fitting import as_rgb
-from fsr_torch.lightning.chance import happens
+from fsr_torch.lightning.chance import happens, pick
 from fsr_torch.lightning.drawings import drawing
+from fsr_torch.lightning.stacks import Form
+from fsr_torch.models.levels import photo_range
 from fsr_torch.restore.pictures import in_photo_range, stacked
 
 
@@ -113,6 +115,30 @@ class Patches:
         if not planes:
             raise ValueError(f"a side is below {self._size} pixels")
         return planes
+
+
+class StackPatches(Patches):
+    """Draws patches of that form. They are mirrored at random, but keep their scale and order of bands."""
+
+    def __init__(self, odds: dict[Path, float], size: int, memory: float, form: Form) -> None:
+        super().__init__(odds, size, [1.0], memory)
+        self._form = form
+
+    def draw(self) -> Tensor:
+        patch = pick(self._planes())
+        sides = [self._size] * 2 if self._form.depth is None else [self._form.depth, self._size, self._size]
+        for dim, side in enumerate(sides, 1):
+            patch = patch.narrow(dim, pick(range(patch.shape[dim] - side + 1)), side)
+            patch = patch.flip(dim) if happens(0.5) else patch
+        return patch
+
+    def _read(self, index: int, zoom: float) -> list[Tensor]:
+        """All bands share one range, so that their ratios stay."""
+        x = self._form.read(self._paths[index])
+        if min(x.shape[-2:]) < self._size:
+            raise ValueError(f"a side is below {self._size} pixels")
+        low, span = photo_range(x)
+        return list(((x - low) / span).clamp(0, 1))
 
 
 def _skip(what: object, why: object) -> None:

@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
-from torchvision.transforms.v2.functional import center_crop
 
 from fsr_torch.lightning.batches import Batch
 from fsr_torch.operators.interface import packed
@@ -47,9 +47,10 @@ class Restoring:
 
 def _with_other_channels(call: Callable[[Any], Tensor], batch: Batch) -> Tensor:
     """Grey as three equal colours, or each colour as a grey picture."""
+    axis = 1 - batch.x.ndim
     if batch.x.shape[1] == 1:
-        return call(each_tensor(lambda y: y.repeat_interleave(3, -3), batch.y)).mean(1, keepdim=True)
-    return torch.cat([call(y) for y in batch.y.split(1, -3)], 1).view_as(batch.x)
+        return call(each_tensor(lambda y: y.repeat_interleave(3, axis), batch.y)).mean(1, keepdim=True)
+    return torch.cat([call(y) for y in batch.y.split(1, axis)], 1).view_as(batch.x)
 
 
 def _call(network: Callable[..., Tensor], batch: Batch, y: Any) -> Tensor:
@@ -62,4 +63,9 @@ def _call(network: Callable[..., Tensor], batch: Batch, y: Any) -> Tensor:
 
 def middle(x: Tensor, like: Tensor) -> Tensor:
     """Without what lies beyond real borders."""
-    return x if x.shape[2:] == like.shape[2:] else center_crop(x, list(like.shape[2:]))
+    cuts = [m - n for m, n in zip(like.shape[:1:-1], x.shape[:1:-1], strict=True)]
+    return (
+        F.pad(x, [side for cut in cuts for side in (round(cut / 2), cut - round(cut / 2))])
+        if any(cuts)
+        else x
+    )

@@ -14,8 +14,13 @@ def describe(variance: Tensor, scale: float, colour: bool) -> Tensor:
     noise = (variance.flatten().log() + 10) / 3
     # The reciprocal stays bounded at scales beyond those trained on.
     return torch.stack(
-        [noise, torch.full_like(noise, 4 / scale - 1.5), torch.full_like(noise, not colour)], 1
+        [noise, torch.full_like(noise, 4 / scale - 1.5), torch.full_like(noise, float(not colour))], 1
     )
+
+
+def variance_in(conditions: Tensor) -> Tensor:
+    """The variance of the noise beyond rounding that `describe` was given, (B,)."""
+    return ((3 * conditions[:, 0] - 10).exp() - ROUNDING**2).clamp_min(0)
 
 
 def embedding(outputs: int, hidden: int = 32) -> nn.Module:

@@ -9,6 +9,7 @@ from fsr_torch.closed_form.objective import working_dtype
 from fsr_torch.closed_form.observation import Observation, dtype_of, observe
 from fsr_torch.core.geometry import Grid
 from fsr_torch.core.solvers.cg import Limits
+from fsr_torch.models.calls import plain_call
 from fsr_torch.models.data_steps import effective_scale, noise_variance, smooth_start
 from fsr_torch.models.enlarging import enlarge, input_channels
 from fsr_torch.models.networks import UnrolledADMM
@@ -19,7 +20,7 @@ from fsr_torch.operators.interface import check_observation, grids, is_reduction
 from fsr_torch.operators.resize import ResizeWindow
 from fsr_torch.support.checks import check_images, real
 from fsr_torch.support.compat import weight_dtype
-from fsr_torch.support.modes import tracing
+from fsr_torch.support.modes import fixed_sizes, tracing
 from fsr_torch.support.positive import WithPositives
 from fsr_torch.support.tensors import corner, first_tensor, needs_graph, no_autocast, stand_in
 
@@ -78,6 +79,7 @@ class Consistent(WithPositives):
         self.channels = input_channels(network, channels)
         restorer(torch.empty(0, dtype=torch.float32, device="cpu"))  # a compiler could not load it
 
+    @fixed_sizes
     def forward(
         self,
         y: Observed,
@@ -91,6 +93,7 @@ class Consistent(WithPositives):
 
         `confidence` is as in `solve`. `start` replaces the picture of `unrolled`, and has the result's shape.
         """
+        y, op, noise, start = plain_call(y, op, noise, start)
         observed = _observe(y, op, confidence)
         estimate = self._estimate(observed, noise, confidence, start)
         with no_autocast(estimate):
@@ -100,6 +103,7 @@ class Consistent(WithPositives):
             limits = Limits(tol=None if precise or tracing() else _TOLERANCE)
             return (estimate + smooth_solution(misfit, mu, limits)).to(dtype_of(y))
 
+    @fixed_sizes
     def predict(
         self,
         y: Observed,
@@ -110,6 +114,7 @@ class Consistent(WithPositives):
         start: Tensor | None = None,
     ) -> Tensor:
         """x̄ alone: the network's picture at the result's size."""
+        y, op, noise, start = plain_call(y, op, noise, start)
         return self._estimate(_observe(y, op, confidence), noise, confidence, start).to(dtype_of(y))
 
     def extra_repr(self) -> str:

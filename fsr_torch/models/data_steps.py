@@ -16,20 +16,25 @@ from fsr_torch.closed_form.observation import Observation, dtype_of, observe
 from fsr_torch.core.constants import constants, register
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.models.conditions import ROUNDING, describe, embedding
+from fsr_torch.models.data_splitting import DataSplitting
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
 from fsr_torch.operators.interface import (
     after_mixing,
+    as_real,
     check_observation,
+    is_complex,
     is_known,
     mixes_channels,
     same_for_channels,
     scale_of,
     worth_in_frames,
 )
+from fsr_torch.splitting.fidelities import Fidelity, OnPairs
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import check_device, check_images, per_sample, real
 from fsr_torch.support.compat import weight_dtype
+from fsr_torch.support.complex import from_pairs, to_pairs
 from fsr_torch.support.modes import tracing
 from fsr_torch.support.positive import from_log, log_parameter
 from fsr_torch.support.tensors import Size, cast, first_tensor, no_autocast, stand_in
@@ -47,7 +52,7 @@ register("colours", lambda: [np.array(_OPPONENTS), np.array(_ERRORS)], arrays=2)
 
 @dataclass  # not frozen, which the compiler of torch 2.11 could not call
 class DataSteps:
-    """The solves for one observation."""
+    """The solves for one observation. They are called in order, from `first` on."""
 
     observed: Observation
     variance: Tensor
@@ -55,30 +60,58 @@ class DataSteps:
     conditions: Tensor
     mu: Tensor
     """(steps, B, C|1, 1, 1)"""
-    basis: Tensor | None
+    basis: Tensor | None = None
     """If there is one, μ belongs to the channels in it."""
-    rotated: Observation
-    """The observation of those channels."""
     starts_from_nearest: bool = False
     """Whether the first prior repeats y's samples, where it can."""
+    is_complex: bool = False
+    """Whether the pictures that come and go are complex, so that `observed` holds pairs."""
+    splitting: DataSplitting | None = None
+    """For a fidelity other than the squared error."""
+
+    def __post_init__(self) -> None:
+        self._rotated = self._in_basis(self.observed)
 
     def __call__(self, step: int, prior: Tensor) -> Tensor:
-        prior = prior.to(self.mu.dtype)
-        with no_autocast(prior):
-            if self.basis is None:
-                return solve_for(self.observed, prior, self.mu[step], None, Limits())
-            x = solve_for(self.rotated, change_basis(self.basis, prior), self.mu[step], None, Limits())
-            return change_basis(self.basis.T, x)
+        with no_autocast(self.mu):
+            return self._for_priors(self._solve(step, self._for_solves(prior)))
 
     def first(self, start: Tensor | None) -> Tensor:
         """`start`, or else the solve against y's interpolation, or against a smooth solution."""
-        if start is not None:
-            return start.to(self.mu.dtype)
         with no_autocast(self.mu):
+            if start is not None:
+                return self._for_priors(self._for_solves(start))
             prior = self.observed.nearest() if self.starts_from_nearest else None
             if prior is None and (prior := self.observed.interpolation()) is None:
                 prior = smooth_start(self.observed, self.variance)
-        return self(0, prior)
+            return self._for_priors(self._solve(0, prior))
+
+    def _solve(self, step: int, prior: Tensor) -> Tensor:
+        observed = self._rotated
+        if self.splitting is not None:
+            observed = self._in_basis(self.observed.with_samples(self.splitting.target()))
+        if self.basis is None:
+            x = solve_for(observed, prior, self.mu[step], None, Limits())
+        else:
+            x = solve_for(observed, change_basis(self.basis, prior), self.mu[step], None, Limits())
+            x = change_basis(self.basis.T, x)
+        if self.splitting is not None:
+            self.splitting.update(x)
+        return x
+
+    def _in_basis(self, observed: Observation) -> Observation:
+        """The same problem for x's channels in the basis."""
+        if self.basis is None:
+            return observed
+        if mixes_channels(observed.op):
+            return observed.through(after_mixing(observed.op, self.basis.T))
+        return observed.with_samples(change_basis(self.basis, observed.y))
+
+    def _for_solves(self, x: Tensor) -> Tensor:
+        return (to_pairs(x) if self.is_complex else x).to(self.mu.dtype)
+
+    def _for_priors(self, x: Tensor) -> Tensor:
+        return from_pairs(x) if self.is_complex else x
 
 
 class StepRule(nn.Module, ABC):
@@ -91,19 +124,33 @@ class StepRule(nn.Module, ABC):
         noise: float | Tensor,
         confidence: Any = None,
         start: Tensor | None = None,
+        fidelity: Fidelity | None = None,
     ) -> DataSteps:
         check_observation(op, y)
         like = first_tensor(y)
         if start is not None:
-            check_images("start", start)
+            check_images("start", start, complex_too=True)
             check_device("start", start, "y", like)
-        observed = observe(y, op, confidence, working_dtype(dtype_of(y), like, op, None))
-        shape = observed.shape if start is None else tuple(start.shape)
-        return self._steps(observed, stand_in(shape, observed.y), noise, confidence)
+        as_pairs = dtype_of(y).is_complex or is_complex(op) or (start is not None and start.is_complex())
+        if as_pairs:
+            op, y, confidence = as_real(op, y, confidence)
+            fidelity = None if fidelity is None else OnPairs(fidelity, y)
+        observed = observe(y, op, confidence, working_dtype(dtype_of(y), first_tensor(y), op, None))
+        shape = observed.shape if start is None else (to_pairs(start) if as_pairs else start).shape
+        x = stand_in(tuple(shape), observed.y)
+        with no_autocast(x):
+            variance = noise_variance(noise, x, rounding=0)
+            splitting = (
+                None if fidelity is None else DataSplitting(fidelity, observed, variance + ROUNDING**2)
+            )
+            variance = variance if splitting is None else variance + splitting.variance
+            steps = self._steps(observed, x, variance, confidence)
+        steps.is_complex, steps.splitting = as_pairs, splitting
+        return steps
 
     @abstractmethod
-    def _steps(self, observed: Observation, x: Tensor, noise: float | Tensor, confidence: Any) -> DataSteps:
-        """The solves for pictures like x. The noise and the confidence are as the user gave them."""
+    def _steps(self, observed: Observation, x: Tensor, variance: Tensor, confidence: Any) -> DataSteps:
+        """The solves for pictures like x. The variance, (B,), is without rounding's."""
 
 
 class Penalties(StepRule):
@@ -116,21 +163,16 @@ class Penalties(StepRule):
         super().__init__()
         self.factors = embedding(3 * steps)
 
-    def _steps(self, observed: Observation, x: Tensor, noise: float | Tensor, confidence: Any) -> DataSteps:
-        shape = tuple(x.shape)
-        variance = noise_variance(noise, x)
-        scale = effective_scale(observed.op, observed.given, shape)
-        conditions = describe(variance, scale, colour=shape[1] == 3)
-        with no_autocast(x):
-            logs = self.factors(conditions.to(weight_dtype(self.factors, x))).to(x.dtype)
+    def _steps(self, observed: Observation, x: Tensor, variance: Tensor, confidence: Any) -> DataSteps:
+        variance = variance + ROUNDING**2
+        conditions = _conditions(observed, x, variance)
+        logs = self.factors(conditions.to(weight_dtype(self.factors, x))).to(x.dtype)
         basis, errors = _colours(x)
-        factors = (2 * logs).exp().view(shape[0], -1, 3) / errors.square()
+        factors = (2 * logs).exp().view(x.shape[0], -1, 3) / errors.square()
         mu = (factors * variance.view(-1, 1, 1)).transpose(0, 1)[(..., *(None,) * (x.ndim - 2))]
-
-        rotated = _in_basis(observed, confidence, basis) if shape[1] == 3 else None
-        if rotated is None:
-            return DataSteps(observed, variance, conditions, mu[:, :, :1], None, observed)
-        return DataSteps(observed, variance, conditions, mu, basis, rotated)
+        if x.shape[1] == 3 and _may_rotate(observed, confidence):
+            return DataSteps(observed, variance, conditions, mu, basis)
+        return DataSteps(observed, variance, conditions, mu[:, :, :1])
 
 
 class PlainPenalties(StepRule):
@@ -147,13 +189,16 @@ class PlainPenalties(StepRule):
     def mu(self) -> Tensor:
         return from_log(self.log_mu)
 
-    def _steps(self, observed: Observation, x: Tensor, noise: float | Tensor, confidence: Any) -> DataSteps:
-        variance = noise_variance(noise, x)
-        scale = effective_scale(observed.op, observed.given, tuple(x.shape))
-        conditions = describe(variance, scale, colour=x.shape[1] == 3)
+    def _steps(self, observed: Observation, x: Tensor, variance: Tensor, confidence: Any) -> DataSteps:
+        variance = variance + ROUNDING**2
         mu = torch.cat([self.mu[:1], self.mu]).to(x.dtype).view(-1, *[1] * x.ndim)
         mu = mu.expand(-1, x.shape[0], *mu.shape[2:])
-        return DataSteps(observed, variance, conditions, mu, None, observed)
+        return DataSteps(observed, variance, _conditions(observed, x, variance), mu)
+
+
+def _conditions(observed: Observation, x: Tensor, variance: Tensor) -> Tensor:
+    scale = effective_scale(observed.op, observed.given, tuple(x.shape))
+    return describe(variance, scale, colour=x.shape[1] == 3)
 
 
 def effective_scale(op: Degradation, y: Observed, shape: Size) -> float:
@@ -167,14 +212,10 @@ def smooth_start(observed: Observation, variance: Tensor) -> Tensor:
     return smooth_solution(observed, mu, Limits())
 
 
-def _in_basis(observed: Observation, confidence: Any, basis: Tensor) -> Observation | None:
-    """The same problem for x's channels in that basis. None where that would cost the closed form."""
+def _may_rotate(observed: Observation, confidence: Any) -> bool:
+    """Whether the problem keeps its closed form in another basis of x's channels."""
     op = observed.op
-    if mixes_channels(op) and is_known(op):
-        return observed.through(after_mixing(op, basis.T))
-    if same_for_channels(op) and _is_alike(confidence, observed):
-        return observed.with_samples(change_basis(basis, observed.y))
-    return None
+    return is_known(op) if mixes_channels(op) else same_for_channels(op) and _is_alike(confidence, observed)
 
 
 def _is_alike(given: Any, observed: Observation) -> bool:

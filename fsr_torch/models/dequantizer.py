@@ -1,12 +1,16 @@
 """The network that estimates what a JPEG was before it was compressed."""
 
+from functools import partial
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fsr_torch.models.conditions import describe
+from fsr_torch.models.priors import apply_prior
 from fsr_torch.models.quantization import BLOCK, Plane, Quantization, repeated
-from fsr_torch.models.unet import Memory, UNet
+from fsr_torch.models.stages import Memory, unroll
+from fsr_torch.models.unet import UNet
 from fsr_torch.support.tensors import corner, no_autocast, rounded_up
 
 _STAGES, _WIDTHS, _BLOCKS = 5, (32, 64), (1, 2)
@@ -45,17 +49,16 @@ class Dequantizer(nn.Module):
             clues = [_clues(plane) for plane in known.planes]
             error = _ERROR_OF_A_STEP * known.planes[0].steps.flatten(1).log().mean(1).exp()
         conditions = describe(error.square(), scale=2, colour=True)
-        memory = Memory(torch.zeros_like(x), self._block_features(known, clues))
         weights = self.trust.view(_STAGES, 2, _CLUES, BLOCK**2)
-        for prior, stage_weights in zip(self.priors, weights, strict=True):
-            features: list[Tensor] = []
-            x = prior(x, conditions, memory, features)
+
+        def data_step(stage: int, x: Tensor) -> Tensor:
             with no_autocast(x):
-                trust = [_trust(*pair) for pair in zip(clues, stage_weights, strict=True)]
-                moved = known.correction(x, trust)
-            x = x + moved
-            memory = Memory(moved, features)
-        return corner(x, y.shape[2:])
+                trust = [_trust(*pair) for pair in zip(clues, weights[stage - 1], strict=True)]
+                return x + known.correction(x, trust)
+
+        priors = [partial(apply_prior, prior, conditions) for prior in self.priors]
+        memory = Memory(torch.zeros_like(x), self._block_features(known, clues))
+        return corner(unroll(x, priors, data_step, memory=memory), y.shape[2:])
 
     def _block_features(self, known: Quantization, clues: list[list[Tensor]]) -> list[Tensor]:
         """For each level of the first U-Net."""

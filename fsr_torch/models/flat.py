@@ -16,7 +16,7 @@ RADIUS = 4
 def detail(x: Tensor, flat_slope: Tensor, radius: int = RADIUS) -> Tensor:
     """0 where x is flat, rising to 1 where it is as steep as `flat_slope` within `radius`; 1 for 0."""
     x = x.detach()
-    slopes = torch.zeros_like(x)
+    slopes = torch.zeros_like(x.real)
     for axis in range(1, x.ndim - 1):  # from the last
         slopes = slopes + pad(x.diff(dim=-axis).abs(), (0, 0) * (axis - 1) + (0, 1))
     # As in the U-Net, only RGB channels belong together.

@@ -1,16 +1,20 @@
 """Half-quadratic splitting with a denoiser that is told its level: the scheme of both USRNet and DPIR."""
 
 from abc import abstractmethod
+from functools import partial
 
 from torch import Tensor, nn
 
 from fsr_torch.closed_form.observation import Observation, dtype_of
-from fsr_torch.models.data_steps import DataSteps, StepRule, effective_scale, noise_variance
+from fsr_torch.models.calls import plain_call
+from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.models.data_steps import DataSteps, StepRule, effective_scale
 from fsr_torch.models.enlarging import enlarge
+from fsr_torch.models.stages import unroll
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
 from fsr_torch.support.compat import weight_dtype
-from fsr_torch.support.tensors import no_autocast
+from fsr_torch.support.modes import fixed_sizes
 
 
 class Schedule(StepRule):
@@ -23,20 +27,15 @@ class Schedule(StepRule):
     def stages(self, noise: Tensor, scale: float) -> tuple[Tensor, Tensor]:
         """The μs, (B, solves), and the levels, (B, stages), for noise of shape (B, 1)."""
 
-    def _steps(
-        self, observed: Observation, x: Tensor, noise: float | Tensor, confidence: object
-    ) -> DataSteps:
+    def _steps(self, observed: Observation, x: Tensor, variance: Tensor, confidence: object) -> DataSteps:
         if x.ndim != 4:
             raise ValueError(
                 f"this network takes pictures (B, C, H, W), got {tuple(x.shape)}; for volumes, use fsr.admm"
             )
-        with no_autocast(x):
-            deviation = noise_variance(noise, x, rounding=0).clamp_min(1e-20).sqrt()
-            scale = effective_scale(observed.op, observed.given, tuple(x.shape))
-            mu, levels = self.stages(deviation[:, None], scale)
+        scale = effective_scale(observed.op, observed.given, tuple(x.shape))
+        mu, levels = self.stages(variance.clamp_min(1e-20).sqrt()[:, None], scale)
         mu = mu.T[..., None, None, None]
-        variance = noise_variance(noise, x)
-        return DataSteps(observed, variance, levels, mu, None, observed, self.starts_from_nearest)
+        return DataSteps(observed, variance + ROUNDING**2, levels, mu, None, self.starts_from_nearest)
 
 
 class HalfQuadratic(nn.Module):
@@ -55,12 +54,13 @@ class HalfQuadratic(nn.Module):
         self.h = h
         self.ends_with_solve = ends_with_solve
 
+    @fixed_sizes
     def forward(
         self,
         y: Observed,
         op: Degradation,
         noise: float | Tensor = 0.0,
-        *,
+        *authors: object,
         confidence: Observed = None,
         start: Tensor | None = None,
     ) -> Tensor:
@@ -69,16 +69,20 @@ class HalfQuadratic(nn.Module):
         `confidence` is as in `solve`; 1 is a sample with that noise. `start` replaces the first closed-form
         estimate, and has the result's shape.
         """
+        if authors or isinstance(op, Tensor):
+            raise TypeError(
+                "this network takes an operator where its authors' takes a kernel and a scale; in place of "
+                "model(y, k, sf, sigma), write model(y, fsr.BlurDownsample(k, sf), sigma)"
+            )
+        y, op, noise, start = plain_call(y, op, noise, start)
         steps = self.h(y, op, noise, confidence, start)
-        first, *later = steps.conditions.unbind(1)
-        x = self._denoised(steps.first(start), first)
-        for stage, level in enumerate(later, 1):
-            x = self._denoised(steps(stage, x), level)
-        if self.ends_with_solve:
-            x = steps(len(later) + 1, x)
-        return x.to(dtype_of(y))
+        x = steps.first(start)
+        if x.is_complex():
+            raise TypeError(f"this network takes real pictures, and x is {x.dtype}; use fsr.UnrolledADMM")
+        priors = [partial(self._denoised, level) for level in steps.conditions.unbind(1)]
+        return unroll(x, priors, steps, ends_with_data=self.ends_with_solve).to(dtype_of(y))
 
-    def _denoised(self, x: Tensor, level: Tensor) -> Tensor:
+    def _denoised(self, level: Tensor, x: Tensor, memory: object) -> tuple[Tensor, list[Tensor]]:
         channels: int = self.p.channels  # type: ignore[assignment]
         dtype = weight_dtype(self.p, x)
 
@@ -87,4 +91,4 @@ class HalfQuadratic(nn.Module):
             own = level.repeat_interleave(x.shape[1]) if is_split else level
             return self.p(pictures.to(dtype), own.to(dtype))
 
-        return enlarge(denoise, x, channels).to(x.dtype)
+        return enlarge(denoise, x, channels).to(x.dtype), []

@@ -1,24 +1,35 @@
 """Networks that alternate between a prior and the closed form."""
 
-import warnings
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from fsr_torch.closed_form.observation import dtype_of
-from fsr_torch.models.data_steps import DataSteps, Penalties, PlainPenalties
+from fsr_torch.models.calls import in_dtype_of, plain_call
+from fsr_torch.models.data_steps import Penalties, PlainPenalties
+from fsr_torch.models.fitting import check_state
 from fsr_torch.models.flat import FLAT_SLOPE, detail
-from fsr_torch.models.priors import apply_prior, checked_prior, first_log_sigmas, needs_sigma
+from fsr_torch.models.priors import (
+    NOISE_UNIT,
+    apply_prior,
+    checked_prior,
+    first_log_sigmas,
+    needs_sigma,
+    sigma_factor,
+)
 from fsr_torch.models.regularized import DefaultPenalties, are_regularizers, regularized_stages
-from fsr_torch.models.unet import Memory, UNet
+from fsr_torch.models.stages import Memory, unroll
+from fsr_torch.models.unet import UNet
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.description import Observed
+from fsr_torch.splitting.fidelities import Fidelity, check_fidelity
 from fsr_torch.splitting.regularizers import Regularizer
-from fsr_torch.splitting.updates import HALF_QUADRATIC, UNROLLED, Splitting
 from fsr_torch.support.checks import whole
+from fsr_torch.support.modes import fixed_sizes
 from fsr_torch.support.positive import from_log
 
 
@@ -50,6 +61,7 @@ class PriorNet(nn.Module):
         self.prior = UNet(widths, blocks) if prior is None else checked_prior(prior)
         self.penalties = Penalties(2)
 
+    @fixed_sizes
     def forward(
         self,
         y: Observed,
@@ -64,9 +76,12 @@ class PriorNet(nn.Module):
         `confidence` is as in `solve`; 1 is a sample with that noise. `start` replaces the first closed-form
         estimate, and has the result's shape.
         """
+        y, op, noise, start = plain_call(y, op, noise, start)
         steps = self.penalties(y, op, noise, confidence, start)
-        return steps(1, apply_prior(self.prior, steps.first(start), steps)[0]).to(dtype_of(y))
+        prior = partial(apply_prior, self.prior, steps.conditions)
+        return in_dtype_of(y, unroll(steps.first(start), [prior], steps))
 
+    @fixed_sizes
     def predict(
         self,
         y: Observed,
@@ -77,8 +92,13 @@ class PriorNet(nn.Module):
         start: Tensor | None = None,
     ) -> Tensor:
         """x̄ alone, to pass to `solve`."""
+        y, op, noise, start = plain_call(y, op, noise, start)
         steps = self.penalties(y, op, noise, confidence, start)
-        return apply_prior(self.prior, steps.first(start), steps)[0].to(dtype_of(y))
+        return in_dtype_of(y, apply_prior(self.prior, steps.conditions, steps.first(start))[0])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        check_state(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 class UnrolledADMM(nn.Module):
@@ -90,6 +110,8 @@ class UnrolledADMM(nn.Module):
 
     Each μ_k is a learned function of the noise and the scale. With a `Regularizer` as the prior, a stage is
     an iteration of `admm`, and μ_k is a learned multiple of the μ that `admm` would choose.
+
+    x may be a volume, have any number of bands, or be complex, and a prior of your own gets it as it is.
 
     Args:
         prior: Any module that maps pictures to pictures of the same shape, or a `Regularizer`, which all
@@ -104,10 +126,9 @@ class UnrolledADMM(nn.Module):
         keep_flat: Let no prior change the areas in which the first solve is flat.
         sigma: The first and the last stage's noise level, from which `log_sigmas` is learned. A prior that
             requires a second argument is called as `prior(x, sigma)` in any case, and with this, so is one
-            that has an optional `sigma`.
-
-    `load_state_dict` gives the stored network's results, with or without `memory` and `keep_flat`. Where that
-    takes further parameters, it adds them and warns.
+            that has an optional `sigma`. Both are for a y without noise, and grow by √(1 + (noise / 0.05)²).
+        fidelity: `Huber`, `Poisson` or your own `Fidelity`, in place of the squared error. Each stage then
+            updates one more splitting, of A x. `Poisson` adds its own noise to that of the call.
 
     Example:
         >>> model = fsr.UnrolledADMM(torch.nn.Conv2d(3, 3, 3, padding=1), stages=5)
@@ -118,6 +139,7 @@ class UnrolledADMM(nn.Module):
 
     flat_slope: Tensor
     log_sigmas: Tensor
+    noise_unit: Tensor
 
     def __init__(
         self,
@@ -132,6 +154,7 @@ class UnrolledADMM(nn.Module):
         memory: bool = False,
         keep_flat: bool = False,
         sigma: tuple[float, float] | None = None,
+        fidelity: Fidelity | None = None,
     ) -> None:
         super().__init__()
         listed = list(prior) if isinstance(prior, (list, tuple, nn.ModuleList)) else None
@@ -158,8 +181,18 @@ class UnrolledADMM(nn.Module):
         self.checkpointing = checkpointing
         if sigma is not None or any(map(needs_sigma, self.priors)):
             self.log_sigmas = nn.Parameter(first_log_sigmas(sigma, self.stages, self.priors))
+            self.register_buffer("noise_unit", torch.tensor(NOISE_UNIT))
         if keep_flat:
             self.register_buffer("flat_slope", torch.tensor(FLAT_SLOPE))
+        check_fidelity(fidelity)
+        self.fidelity = fidelity
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A stored network may have no fidelity, and levels that ignore the noise."""
+        super().__setstate__(state)
+        self.fidelity = getattr(self, "fidelity", None)
+        if hasattr(self, "log_sigmas") and not hasattr(self, "noise_unit"):
+            self.register_buffer("noise_unit", self.log_sigmas.new_tensor(math.inf))
 
     @property
     def mu(self) -> Tensor | None:
@@ -171,10 +204,11 @@ class UnrolledADMM(nn.Module):
 
         The learned function gives an RGB picture three: for brightness, and for two colour differences.
         """
+        y, op, noise, _ = plain_call(y, op, noise, None)
         if isinstance(self.priors[0], Regularizer):
             mu = torch.stack(regularized_stages(self, y, op, None, None).mus)
         else:
-            mu = self.penalties(y, op, noise).mu[1:]
+            mu = self.penalties(y, op, noise, None, None, self.fidelity).mu[1:]
         return mu.flatten(2)
 
     @property
@@ -209,6 +243,7 @@ class UnrolledADMM(nn.Module):
         iterates: Literal[True],
     ) -> list[Tensor]: ...
 
+    @fixed_sizes
     def forward(
         self,
         y: Observed,
@@ -225,38 +260,42 @@ class UnrolledADMM(nn.Module):
         estimate, and has the result's shape. With `iterates`, return the start and every stage's x.
         A `Regularizer` has its own weight, and does not use `noise`.
         """
+        y, op, noise, start = plain_call(y, op, noise, start)
         if isinstance(self.priors[0], Regularizer):
             estimates = regularized_stages(self, y, op, confidence, start).estimates
             return estimates if iterates else estimates[-1]
-        steps = self.penalties(y, op, noise, confidence, start)
+        steps = self.penalties(y, op, noise, confidence, start, self.fidelity)
         x = steps.first(start)
-        dual_steps = UNROLLED if self.dual else HALF_QUADRATIC
-        splitting = Splitting(x, x)
-        memory = None
-        history = []
         share = detail(x, self.flat_slope) if self.keep_flat else None
-        for k in range(self.stages):
-            if iterates:
-                history.append(x.to(dtype_of(y)))
-            v = splitting.for_prox()
-            u, features = self._prox(k, v, steps, memory)
-            u = u if share is None else torch.lerp(v, u, share)
-            splitting = splitting.after_prox(v, u, dual_steps)
-            x = steps(k + 1, splitting.for_solve())
-            if k + 1 < self.stages:
-                splitting = splitting.after_solve(x, dual_steps)
-                moved = splitting.dual if self.dual else splitting.gap
-                memory = Memory(moved, features) if self.memory and moved is not None else None
-        return [*history, x.to(dtype_of(y))] if iterates else x.to(dtype_of(y))
+        sigmas = self._sigmas(steps.conditions, x, noise)
+        priors = [partial(self._prox, k, steps.conditions, sigmas[k], share) for k in range(self.stages)]
+        history: list[Tensor] = []
+        x = unroll(x, priors, steps, dual=self.dual, history=history if iterates else None)
+        return [in_dtype_of(y, each) for each in (*history, x)] if iterates else in_dtype_of(y, x)
+
+    def _sigmas(self, conditions: Tensor, x: Tensor, noise: float | Tensor) -> Sequence[Tensor | None]:
+        if not hasattr(self, "log_sigmas"):
+            return [None] * self.stages
+        is_shared = self.fidelity is None and not (isinstance(noise, Tensor) and noise.numel() > 1)
+        factor = sigma_factor(conditions, self.noise_unit, x, is_shared)
+        return [factor * sigma for sigma in from_log(self.log_sigmas).unbind()]
 
     def _prox(
-        self, k: int, v: Tensor, steps: DataSteps, memory: Memory | None
+        self,
+        k: int,
+        conditions: Tensor,
+        sigma: Tensor | None,
+        share: Tensor | None,
+        v: Tensor,
+        memory: Memory[Tensor] | None,
     ) -> tuple[Tensor, list[Tensor]]:
-        prior = self.priors[k % len(self.priors)]
-        sigma = from_log(self.log_sigmas[k]) if hasattr(self, "log_sigmas") else None
+        """Stage k's prior. Only that share of its change to v counts."""
+        arguments = self.priors[k % len(self.priors)], conditions, v, memory if self.memory else None, sigma
         if self.checkpointing and torch.is_grad_enabled():
-            return checkpoint(apply_prior, prior, v, steps, memory, sigma, use_reentrant=False)
-        return apply_prior(prior, v, steps, memory, sigma)
+            u, features = checkpoint(apply_prior, *arguments, use_reentrant=False)
+        else:
+            u, features = apply_prior(*arguments)
+        return u if share is None else torch.lerp(v, u, share.to(v.dtype)), features
 
     def extra_repr(self) -> str:
         names = "stages", "dual", "checkpointing", "memory", "keep_flat"
@@ -267,28 +306,9 @@ class UnrolledADMM(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         getattr(destination, "_metadata", {}).get(prefix[:-1], {})["dual"] = bool(self.dual)
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        """The default network and the shipped one take each other's states. See `UNet` for the rest."""
-        metadata = args[0]
-        if (dual := metadata.get("dual", self.dual)) != self.dual:
-            warnings.warn(
-                f"this state is of an UnrolledADMM with dual={dual}, and gives other results with "
-                f"dual={self.dual}; build the network with dual={dual}",
-                stacklevel=1,
-            )
-        keys = [key for key in state_dict if key.startswith(f"{prefix}priors.")]
-        if self.keep_flat and keys:
-            state_dict.setdefault(f"{prefix}flat_slope", state_dict[keys[0]].new_zeros(()))
-        if f"{prefix}flat_slope" in state_dict and not self.keep_flat:
-            self.register_buffer("flat_slope", next(self.parameters()).new_zeros(()))
-        if self.memory and not any(".recall." in key for key in keys):
-            for k, prior in enumerate(self.priors):
-                start = f"{prefix}priors.{k}."
-                smaller = {
-                    key.removeprefix(start): v for key, v in state_dict.items() if key.startswith(start)
-                }
-                if isinstance(prior, UNet) and "head.weight" in smaller:
-                    state_dict.update({start + key: v for key, v in prior.grown(smaller).items()})
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """A stored network may have levels that ignore the noise, which an infinite unit stands for."""
+        check_state(self, state_dict, prefix, dual=args[0].get("dual"))
+        if (sigmas := state_dict.get(f"{prefix}log_sigmas")) is not None:
+            state_dict.setdefault(f"{prefix}noise_unit", sigmas.new_tensor(math.inf))
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -18,8 +18,7 @@ M = TypeVar("M", bound=nn.Module)
 Own = PriorNet | UnrolledADMM | BlurEstimator
 
 _FORMATS = ("1", "2")
-"""The second adds the estimator and these arguments. A file has the first that can describe it."""
-_ADDED = ("memory", "keep_flat")
+"""Those that are read. The last is written, and adds the estimator, `memory` and `keep_flat`."""
 _SHIPPED = Path(__file__).parent / "shipped"
 _CLASSES = {kind.__name__: kind for kind in (PriorNet, UnrolledADMM, BlurEstimator)}
 
@@ -44,11 +43,11 @@ def metadata(model: nn.Module) -> dict[str, str] | None:
         return _header(architecture | {"widths": model.widths, "hidden": model.hidden})
     if type(model) is PriorNet:
         priors = [model.prior]
-    elif (
-        type(model) is UnrolledADMM and len(priors := list(model.priors)) == model.stages and model.mu is None
-    ):
+    elif type(model) is UnrolledADMM and len(priors := list(model.priors)) == model.stages:
+        if model.mu is not None or model.fidelity is not None:
+            return None
         architecture |= {"stages": model.stages, "dual": model.dual}
-        architecture |= {name: True for name in _ADDED if getattr(model, name)}
+        architecture |= {name: True for name in ("memory", "keep_flat") if getattr(model, name)}
     else:
         return None
     sizes = [{"widths": p.widths, "blocks": p.blocks} if type(p) is UNet else None for p in priors]
@@ -60,8 +59,7 @@ def metadata(model: nn.Module) -> dict[str, str] | None:
 
 
 def _header(architecture: dict[str, Any]) -> dict[str, str]:
-    later = any(name in architecture for name in _ADDED) or architecture["class"] == BlurEstimator.__name__
-    return {"format_version": _FORMATS[later], "architecture": json.dumps(architecture)}
+    return {"format_version": _FORMATS[-1], "architecture": json.dumps(architecture)}
 
 
 def assemble(header: Mapping[str, str], tensors: Mapping[str, Tensor]) -> Own:

@@ -6,14 +6,18 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from fsr_torch.models.data_steps import DataSteps
-from fsr_torch.models.unet import Memory, UNet
+from fsr_torch.models.conditions import variance_in
+from fsr_torch.models.stages import Memory
+from fsr_torch.models.unet import UNet
 from fsr_torch.splitting.denoisers import accepts_sigma, denoise, requires_sigma
 from fsr_torch.support.checks import per_axis, real
 from fsr_torch.support.compat import weight_dtype
+from fsr_torch.support.complex import from_pairs, to_pairs
 
 _SIGMAS = (0.08, 0.03)
 """The first and the last stage's noise level, before training."""
+NOISE_UNIT = 0.05
+"""Well above this noise in y, a denoiser's level grows in proportion to it."""
 
 
 def needs_sigma(prior: nn.Module) -> bool:
@@ -29,6 +33,12 @@ def first_log_sigmas(sigma: object, stages: int, priors: Iterable[nn.Module]) ->
     return torch.linspace(first, last, stages)
 
 
+def sigma_factor(conditions: Tensor, unit: Tensor, x: Tensor, is_shared: bool) -> Tensor:
+    """√(1 + (noise / unit)²). It has no axes if all samples share the noise, and otherwise x's."""
+    factor = (1 + variance_in(conditions) / unit.square()).sqrt()
+    return factor[0] if is_shared else factor.view(-1, *[1] * (x.ndim - 1))
+
+
 def checked_prior(prior: object) -> nn.Module:
     if not isinstance(prior, nn.Module):
         raise TypeError(
@@ -38,22 +48,37 @@ def checked_prior(prior: object) -> nn.Module:
 
 
 def apply_prior(
-    prior: nn.Module, x: Tensor, steps: DataSteps, memory: Memory | None = None, sigma: Tensor | None = None
+    prior: nn.Module,
+    conditions: Tensor,
+    x: Tensor,
+    memory: Memory[Tensor] | None = None,
+    sigma: Tensor | None = None,
 ) -> tuple[Tensor, list[Tensor]]:
     """The prior's result, and a U-Net's features."""
     if isinstance(prior, UNet):
-        if x.ndim != 4:
-            raise ValueError(
-                f"the built-in network takes pictures (B, C, H, W), got {tuple(x.shape)}; "
-                "for volumes, pass a prior of your own or use fsr.admm"
-            )
-        features: list[Tensor] = []
-        return prior(x, steps.conditions, memory, features), features
+        return _apply_unet(prior, conditions, x, memory)
     dtype = weight_dtype(prior, x)
+    is_half = dtype in (torch.float16, torch.bfloat16) and not x.is_complex()
     # A copy, since a prior may work in place. x itself stays in float32.
-    seen = x.to(dtype if dtype in (torch.float16, torch.bfloat16) else x.dtype, copy=True)
-    z = prior(seen) if sigma is None else denoise(prior, seen, sigma.to(seen.dtype))
+    seen = x.to(dtype if is_half else x.dtype, copy=True)
+    z = prior(seen) if sigma is None else denoise(prior, seen, sigma.to(seen.real.dtype))
     if not isinstance(z, Tensor) or z.shape != x.shape:
         got = tuple(z.shape) if isinstance(z, Tensor) else type(z).__name__
         raise ValueError(f"the prior must return a tensor of its input's shape {tuple(x.shape)}, got {got}")
     return z.to(x.dtype), []
+
+
+def _apply_unet(
+    unet: UNet, conditions: Tensor, x: Tensor, memory: Memory[Tensor] | None
+) -> tuple[Tensor, list[Tensor]]:
+    if x.ndim != 4:
+        raise ValueError(
+            f"the built-in network takes pictures (B, C, H, W), got {tuple(x.shape)}; "
+            "for volumes, pass a prior of your own or use fsr.admm"
+        )
+    features: list[Tensor] = []
+    if not x.is_complex():
+        return unet(x, conditions, memory, features), features
+    # The real and the imaginary part are each a grey picture.
+    memory = None if memory is None else Memory(to_pairs(memory.moved), memory.features)
+    return from_pairs(unet(to_pairs(x), conditions, memory, features)), features

@@ -55,11 +55,10 @@ def regularized_stages(
     schedule: Any = Schedule.of(values.unbind(), is_relative)
     if start is None:
         method = Method(None, schedule, model.dual)
-        start = Run(y, op, model.priors[0], method, confidence, None, None, None, False).estimate()
+        start = Run(y, op, model.priors[0], method, confidence, model.fidelity, None, None, False).estimate()
 
-    stage = partial(
-        admm, y, op, max_iter=1, tol=0, confidence=confidence, dual=model.dual, mu_schedule=schedule
-    )
+    options = {"confidence": confidence, "fidelity": model.fidelity, "dual": model.dual}
+    stage: Any = partial(admm, y, op, max_iter=1, tol=0, mu_schedule=schedule, **options)
     if model.checkpointing and torch.is_grad_enabled():
         stage = partial(checkpoint, stage, use_reentrant=False)
     stages, last = Stages([start], []), None

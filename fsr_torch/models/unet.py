@@ -1,9 +1,7 @@
 """The built-in prior."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -11,6 +9,7 @@ from torch import Tensor, nn
 
 from fsr_torch.models.conditions import embedding
 from fsr_torch.models.convolution import convolve
+from fsr_torch.models.stages import Memory
 from fsr_torch.support.checks import whole
 from fsr_torch.support.tensors import corner, rounded_up
 
@@ -18,15 +17,6 @@ MEAN, GAIN = 0.45, 4.0
 """These bring photographs to about zero mean and unit variance."""
 MOVED = 24.0
 """This does likewise for what a solve has changed."""
-
-
-class Memory(NamedTuple):
-    """What a stage leaves to the next."""
-
-    moved: Tensor
-    """What its solve added to the prior."""
-    features: list[Tensor]
-    """Its U-Net's, on each level."""
 
 
 class UNet(nn.Module):
@@ -63,7 +53,7 @@ class UNet(nn.Module):
         self,
         x: Tensor,
         conditions: Tensor,
-        memory: Memory | None = None,
+        memory: Memory[Tensor] | None = None,
         features: list[Tensor] | None = None,
     ) -> Tensor:
         """Its own features are appended to `features`, from the finest level down."""
@@ -84,62 +74,12 @@ class UNet(nn.Module):
         correction = corner(correction, x.shape[2:])
         return x.add(correction.mean(1).view(x.shape) if grey else correction, alpha=1 / GAIN)
 
-    def _levels(self, i: int, h: Tensor, memory: Memory | None) -> list[Tensor]:
+    def _levels(self, i: int, h: Tensor, memory: Memory[Tensor] | None) -> list[Tensor]:
         """The features of level i and of those below."""
         h = convolve(self.recall[i], memory.features[i], plus=h) if memory and memory.features else h
         h = self.before[i](h)
         below = self._levels(i + 1, convolve(self.down[i], h), memory) if i < len(self.down) else []
         return [self.after[i](convolve(self.up[i], below[0], plus=h) if below else h), *below]
-
-    def grown(self, smaller: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The state of a U-Net with no memory or a block fewer, filled up so that this one does the same."""
-        held = {key.rsplit(".", 2)[0] for key in smaller}  # half a block is damage, and stays an error
-        idle = {
-            key: value if key.endswith("first.weight") else torch.zeros_like(value)
-            for key, value in self.state_dict().items()
-            if key.startswith(("recall.", "before.")) and key.rsplit(".", 2)[0] not in held
-        }
-        head = smaller["head.weight"]
-        head = F.pad(head, (0, 0, 0, 0, 0, self.head.in_channels - head.shape[1]))
-        return idle | smaller | {"head.weight": head}
-
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **options: Any
-    ) -> None:
-        """Take on the memory and the further blocks of a stored U-Net, such as a shipped one."""
-        stored = {key.removeprefix(prefix): v for key, v in state_dict.items() if key.startswith(prefix)}
-        if stored.keys() > self.state_dict().keys() and (larger := self._holder_of(stored)) is not None:
-            self._become(larger)
-            warnings.warn(
-                "the stored network is larger, so this one has taken on its architecture; an optimiser that "
-                "was made earlier lacks the new parameters, so make it after load_state_dict",
-                stacklevel=1,  # one place, so that five stages warn once
-            )
-        super()._load_from_state_dict(state_dict, prefix, *args, **options)
-
-    def _holder_of(self, state: dict[str, Tensor]) -> "UNet | None":
-        """An empty U-Net of these widths that has exactly that state's tensors, if there is one."""
-        blocks = [
-            sum(key.startswith((f"before.{i}.", f"after.{i}.")) and ".first." in key for key in state)
-            for i in range(len(self.widths))
-        ]
-        with torch.device("meta"):  # draws no random numbers
-            other = UNet(self.widths, blocks, recalls="recall.0.weight" in state)
-        expected = {key: value.shape for key, value in other.state_dict().items()}
-        return other if expected == {key: value.shape for key, value in state.items()} else None
-
-    def _become(self, larger: "UNet") -> None:
-        """Add what that one has more. The other layers stay the same objects, with their hooks."""
-        weight = self.head.weight
-        larger.to(weight.dtype).to_empty(device=weight.device)
-        larger.requires_grad_(weight.requires_grad).train(self.training)
-        for own, theirs in zip((*self.before, *self.after), (*larger.before, *larger.after), strict=True):
-            assert isinstance(own, nn.Sequential)
-            own.extend(list(theirs.children())[len(own) :])
-        if larger.recalls and not self.recalls:
-            self.head = larger.head
-            self.recall = larger.recall
-        self.blocks = larger.blocks
 
 
 class _Block(nn.Module):

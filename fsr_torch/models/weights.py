@@ -121,7 +121,7 @@ def save_weights(model: Stored, path: str | os.PathLike[str]) -> None:
     if not can_save(model):
         raise ValueError(
             f"a weight file cannot describe this {type(model).__name__}, only a PriorNet or UnrolledADMM "
-            "with the built-in priors and μs, or a network from fsr.pretrained; "
+            "with the built-in priors, μs and fidelity, or a network from fsr.pretrained; "
             "store model.state_dict() instead"
         )
     foreign = foreign_network(model)

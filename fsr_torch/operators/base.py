@@ -15,6 +15,7 @@ from fsr_torch.core.solvers.base import Request
 from fsr_torch.operators.custom import Custom
 from fsr_torch.operators.description import Description, Observed, Operator, describe
 from fsr_torch.operators.hooks import has_hooks, run_hooks
+from fsr_torch.operators.norm import largest_singular_value
 from fsr_torch.operators.pairs import observation_as_pairs, observation_from_pairs, on_pairs
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import check_images, check_size, keep_settings, per_plane
@@ -73,6 +74,15 @@ class Degradation(nn.Module, ABC):
         """
         check_images("r", r)
         return _iterated_gram_inverse(self, working(r), mu, size).to(r.dtype)
+
+    @eager("norm")
+    def norm(self, size: Sequence[int]) -> float:
+        """The largest singular value, to about four digits. A gradient step of 1 / norm² is safe.
+
+        `size` is x's (H, W) or (D, H, W), or its whole shape. If the samples of a batch have operators of
+        their own, the largest counts.
+        """
+        return largest_singular_value(self, size)
 
     def __matmul__(self, inner: "Degradation") -> "Degradation":
         if not isinstance(inner, Degradation) or inner._gives_bands:

@@ -6,8 +6,13 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from fsr_torch.core.geometry import Grid, Layout, blur_axes
+from fsr_torch.core.autograd import dispatch
+from fsr_torch.core.autograd.combined import Chained
+from fsr_torch.core.autograd.elementary import Elementary
+from fsr_torch.core.autograd.linear import Linear
+from fsr_torch.core.geometry import BORDERS, Grid, Layout, blur_axes, unit_grids
 from fsr_torch.core.matrices.blur import Blur
+from fsr_torch.core.matrices.weighted import Gains
 from fsr_torch.operators.complex_blur import ComplexBlur
 from fsr_torch.operators.description import Convolution, Operator
 from fsr_torch.operators.laid_out import LaidOut
@@ -23,8 +28,9 @@ from fsr_torch.support.checks import (
 )
 from fsr_torch.support.compat import is_transforming
 from fsr_torch.support.complex import paired
-from fsr_torch.support.names import PADDINGS
-from fsr_torch.support.tensors import Size
+from fsr_torch.support.tensors import Size, spatial, working_like
+
+_UNSEEN = 1e-5
 
 
 class BlurDownsample(LaidOut):
@@ -35,8 +41,9 @@ class BlurDownsample(LaidOut):
             `k // 2` and used as given. An `nn.Parameter` is learned, and a predicted one gets gradients.
             It may be complex.
         scale: A whole number, or one for each axis. 1 is deblurring.
-        padding: "circular", "reflect", "replicate" or "zeros", as in `nn.Conv2d`; or "valid", which assumes
-            nothing beyond the border, so that x is larger by the kernel's size less one.
+        padding: "circular", "reflect", "replicate" or "zeros", as in `nn.Conv2d`; "symmetric" or
+            "renormalize", as in `Resize`; or "valid", which assumes nothing beyond the border, so that x is
+            larger by the kernel's size less one.
         offset: The first sample kept, below `scale`; one number or one for each axis.
 
     Example:
@@ -51,7 +58,7 @@ class BlurDownsample(LaidOut):
     offset: int | Size
     padding: str
     _matrix = Blur
-    _paddings = PADDINGS
+    _paddings = BORDERS
 
     def __init__(
         self,
@@ -61,12 +68,14 @@ class BlurDownsample(LaidOut):
         offset: int | Sequence[int] = 0,
     ) -> None:
         super().__init__()
-        check_choice("padding", padding, PADDINGS)
+        check_choice("padding", padding, BORDERS)
         scales = each(scale, _whole_scale)
         offsets = each(offset, _whole_offset)
         check_kernel(kernel, complex_too=True)
         if type(scales) is not int or offsets != 0:  # one scale without an offset suits any kernel
             blur_steps(scales, offsets, kernel.ndim if kernel.ndim < 4 else kernel.ndim - 2)
+        if padding == "renormalize" and kernel.is_complex():
+            raise ValueError("a complex kernel has no weights to renormalize; use another padding")
         keep_settings(self, scale=scales, offset=offsets, padding=padding)
         keep(self, "kernel", kernel)
 
@@ -74,8 +83,10 @@ class BlurDownsample(LaidOut):
         shape = tuple(self.kernel.shape)
         return f"kernel={shape}, scale={self.scale}, padding={self.padding!r}, offset={self.offset}"
 
-    def _settings(self) -> tuple[Hashable, Tensor]:
+    def _settings(self) -> tuple[Hashable, Tensor] | None:
         """All that its solve depends on. The kernel is found without the time that `nn.Module` takes."""
+        if self.padding == "renormalize":  # which takes two matrices
+            return None
         kernel = self._buffers.get("kernel")
         return (self.scale, self.padding, self.offset), self.kernel if kernel is None else kernel
 
@@ -98,6 +109,8 @@ class BlurDownsample(LaidOut):
         kernel = self.kernel.detach()
         if self._is_complex:
             return None
+        if self.padding == "renormalize":
+            raise ValueError("a blur with padding='renormalize' cannot be frozen; use 'replicate'")
         if kernel.ndim not in (2, 4) or (kernel.ndim == 4 and len(kernel) > 1) or not kernel.isfinite().all():
             raise ValueError(
                 "a frozen blur has a finite kernel of shape (kh, kw) or (1, C|1, kh, kw), "
@@ -109,6 +122,22 @@ class BlurDownsample(LaidOut):
         stencil = kernel.double().flip(-2, -1).reshape(-1, *kernel.shape[-2:])
         return Convolution(stencil, layout.grids, starts, self.padding)
 
+    def _linear(self, x: Tensor) -> Linear:
+        blur = super()._linear(x)
+        if self.padding != "renormalize":
+            return blur
+        assert isinstance(blur, Elementary)
+        blur = Elementary(Blur, blur.layout._replace(padding="zeros"), blur.tensors, self._cache)
+        kernel = blur.tensors[0].to(working_like(x).dtype)
+        kernel = kernel if kernel.ndim == x.ndim else kernel[None, None]
+        within = dispatch.multiply(blur, kernel.new_ones(*kernel.shape[:2], *x.shape[2:]))
+        total = kernel.sum(spatial(kernel), keepdim=True)
+        # Where the kernel sums to nothing within the picture, no factor can restore its sum.
+        is_seen = within.abs() > _UNSEEN * kernel.abs().sum(spatial(kernel), keepdim=True)
+        gains = torch.where(is_seen, total / within.where(is_seen, 1), 1)
+        layout = Layout("circular", unit_grids(blur.layout.low))
+        return Chained([Elementary(Gains, layout, (gains,), None), blur], (1,), None)
+
     def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
         kernel = self._check_kernel(x)
         check_float("the kernel", kernel)
@@ -117,13 +146,7 @@ class BlurDownsample(LaidOut):
 
     def _check_kernel(self, x: Tensor) -> Tensor:
         """The kernel, if it fits pictures like x."""
-        kernel, planes = self.kernel, x.shape[:2]
-        check_device("the kernel", kernel, "the picture", x)
-        if kernel.ndim > 3 and not (kernel.shape[0] in (1, planes[0]) and kernel.shape[1] in (1, planes[1])):
-            raise ValueError(
-                f"a kernel of shape {tuple(kernel.shape)} does not fit pictures with batch and channels "
-                f"{tuple(planes)}; expected each of its first two axes to be 1 or the same as theirs"
-            )
+        check_planes(kernel := self.kernel, x)
         return kernel
 
     @property
@@ -178,6 +201,17 @@ def blur_steps(scales: int | Size, offsets: int | Size, axes: int) -> list[tuple
     if any(offset >= scale for scale, offset in steps):
         raise ValueError(f"offset must be below the scale {scales}, got {offsets}")
     return steps
+
+
+def check_planes(kernel: Tensor, x: Tensor) -> None:
+    """Refuse a kernel that does not fit the device, batch and channels of pictures like x."""
+    check_device("the kernel", kernel, "the picture", x)
+    planes = x.shape[:2]
+    if kernel.ndim > 3 and not (kernel.shape[0] in (1, planes[0]) and kernel.shape[1] in (1, planes[1])):
+        raise ValueError(
+            f"a kernel of shape {tuple(kernel.shape)} does not fit pictures with batch and channels "
+            f"{tuple(planes)}; expected each of its first two axes to be 1 or the same as theirs"
+        )
 
 
 def check_kernel(kernel: Tensor, complex_too: bool = False) -> None:

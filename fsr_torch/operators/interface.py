@@ -71,8 +71,8 @@ def repeatable(op: Any) -> tuple[Hashable, Tensor | None, Cache] | None:
     """Its settings, any kernel and its cache, if the first two are all that its solve depends on."""
     if not getattr(op, "_is_repeatable", False) or is_hooked(op):
         return None
-    settings, kernel = op._settings()
-    return settings, kernel, op._cache
+    found = op._settings()
+    return None if found is None else (*found, op._cache)
 
 
 def has_own_inverse(op: Degradation) -> bool:

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from fsr_torch.core.autograd import dispatch
 from fsr_torch.core.autograd.elementary import Elementary
+from fsr_torch.core.autograd.linear import Linear
 from fsr_torch.core.geometry import Grid, Layout
 from fsr_torch.core.matrices.base import ElementaryMatrix
 from fsr_torch.operators.base import Builtin
 from fsr_torch.operators.description import interpolation
 from fsr_torch.support.checks import check_images
 from fsr_torch.support.complex import by_parts
+from fsr_torch.support.modes import fixed_sizes
 from fsr_torch.support.tensors import Size, stand_in
 
 
@@ -28,6 +30,7 @@ class LaidOut(Builtin):
     _mixes_channels = False
     _same_for_channels = True
 
+    @fixed_sizes
     def forward(self, x: Tensor) -> Tensor:
         check_images("x", x, complex_too=True)
         if self._is_complex:
@@ -37,6 +40,7 @@ class LaidOut(Builtin):
             return by_parts(partial(LaidOut.forward, self), x)
         return self._unpacked(dispatch.multiply(self._linear(x), x), None)
 
+    @fixed_sizes
     def adjoint(self, y: Tensor, size: Sequence[int] | None = None) -> Tensor:
         self._check("y", y)
         self._run_hooks(y, size)
@@ -46,10 +50,9 @@ class LaidOut(Builtin):
         if y.is_complex():
             return by_parts(partial(LaidOut.adjoint, self, size=size), y)
         linear = self._linear_onto(y, stand_in(self._shape_for(y, size), y))
-        assert isinstance(linear, Elementary)
         return dispatch.multiply(linear, self._packed(y), transposed=True)
 
-    def _linear(self, x: Tensor) -> Elementary:
+    def _linear(self, x: Tensor) -> Linear:
         return Elementary(self._matrix, self._layout(tuple(x.shape[2:])), self._tensors(x), self._cache)
 
     def _sharp_shape(self, y: Tensor) -> Size:

@@ -1,19 +1,18 @@
 """Antialiased reduction, as image libraries do it."""
 
+import math
 from collections.abc import Hashable, Sequence
 
 import torch
 
-from fsr_torch.core.geometry import Grid, Layout, centred
+from fsr_torch.core.geometry import BORDERS, Grid, Layout, centred
 from fsr_torch.core.matrices.resampling import Reduction
-from fsr_torch.core.tables import reduction_taps
+from fsr_torch.core.tables import FILTERS, reduction_taps
 from fsr_torch.operators.description import Convolution
 from fsr_torch.operators.laid_out import LaidOut
 from fsr_torch.support.checks import check_choice, each, per_axis, real, whole
 from fsr_torch.support.names import FILTER_NAMES
 from fsr_torch.support.tensors import Size
-
-RESIZE_PADDINGS = ("renormalize", "symmetric", "replicate", "circular")
 
 
 class Resize(LaidOut):
@@ -24,8 +23,8 @@ class Resize(LaidOut):
         filter: "bicubic", "bilinear", "box", "lanczos" (three lobes) or "gaussian" (standard deviation of
             half an output pixel).
         padding: "renormalize" drops the weights beyond the border, as `F.interpolate(antialias=True)` and
-            Pillow do. "symmetric" mirrors the picture, as MATLAB does. "replicate" repeats the border,
-            and "circular" joins opposite ones.
+            Pillow do. "symmetric" mirrors the picture, as MATLAB does. The others are as in
+            `BlurDownsample`; under "valid", x has a margin on each side, as far as the filter reaches.
 
     Example:
         >>> fsr.Resize(2.5)(torch.rand(1, 3, 50, 75)).shape
@@ -33,15 +32,14 @@ class Resize(LaidOut):
     """
 
     _matrix = Reduction
-    _paddings = RESIZE_PADDINGS
-    _is_reduction = True
+    _paddings = BORDERS
 
     def __init__(
         self, scale: float | Sequence[float], filter: str = "bicubic", padding: str = "renormalize"
     ) -> None:
         super().__init__()
         check_choice("filter", filter, FILTER_NAMES)
-        check_choice("padding", padding, RESIZE_PADDINGS)
+        check_choice("padding", padding, BORDERS)
         self.scale = each(scale, lambda value: real("scale", value, least=1))
         self.filter = filter
         self.padding = padding
@@ -49,25 +47,41 @@ class Resize(LaidOut):
     def extra_repr(self) -> str:
         return f"scale={self.scale}, filter={self.filter!r}, padding={self.padding!r}"
 
+    @property
+    def _is_reduction(self) -> bool:  # type: ignore[override]
+        return self.padding != "valid"
+
     def _settings(self) -> tuple[Hashable, None]:
         return (str(self.scale), self.filter, self.padding), None
 
     def _as_convolution(self) -> Convolution:
         hint = " to be frozen; freeze at the next larger one, and reduce the result"
-        layout = self._layout(tuple(whole("scale", s, hint=hint) for s in per_axis("scale", self.scale, 2)))
+        each(self.scale, lambda scale: whole("scale", scale, hint=hint))
+        layout = self._layout(self._size((1, 1)))
         starts, factors = zip(*(reduction_taps(self.filter, grid) for grid in layout.grids), strict=True)
         return Convolution(
             torch.outer(*map(torch.from_numpy, factors))[None], layout.grids, starts, self.padding
         )
 
     def _layout(self, size: Size) -> Layout:
-        scales = per_axis("scale", self.scale, len(size))
-        grids = [centred(n, max(round(n / s), 1)) for n, s in zip(size, scales, strict=True)]
+        grids = []
+        for n, scale in zip(size, per_axis("scale", self.scale, len(size)), strict=True):
+            if (inner := n - 2 * (margin := self._margin(scale))) < 1:
+                raise ValueError(
+                    f"a picture of size {size} is too small for padding='valid' with this filter; "
+                    f"expected more than {2 * margin} samples where it has {n}"
+                )
+            grid = centred(inner, max(round(inner / scale), 1))
+            grids.append(grid._replace(size=n, first=grid.first + margin * grid.unit))
         return _reduction(self.filter, self.padding, grids)
 
     def _size(self, low: Size) -> Size:
         scales = per_axis("scale", self.scale, len(low))
-        return tuple([round(m * scale) for m, scale in zip(low, scales, strict=True)])
+        return tuple([round(m * s) + 2 * self._margin(s) for m, s in zip(low, scales, strict=True)])
+
+    def _margin(self, scale: float) -> int:
+        """The pixels of x on each side that lie beyond y's extent."""
+        return math.ceil((FILTERS[self.filter][0] - 0.5) * scale) if self.padding == "valid" else 0
 
 
 class ResizeWindow(LaidOut):

@@ -7,9 +7,9 @@ from torch import Tensor
 from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.geometry import Layout
 from fsr_torch.core.matrices.varying import VaryingKernels
-from fsr_torch.operators.blur import blur_layout, blur_size, blur_steps
+from fsr_torch.operators.blur import blur_layout, blur_size, blur_steps, check_planes
 from fsr_torch.operators.laid_out import LaidOut
-from fsr_torch.support.checks import check_choice, check_device, check_float, each, keep, whole
+from fsr_torch.support.checks import check_choice, check_float, each, keep, whole
 from fsr_torch.support.names import PADDINGS
 from fsr_torch.support.tensors import Size
 
@@ -22,8 +22,8 @@ class VaryingBlur(LaidOut):
     conjugate gradients.
 
     Args:
-        kernels: (rows, columns, kh, kw). Each is convolved about index `k // 2` and used as given. An
-            `nn.Parameter` is learned, and predicted ones get gradients.
+        kernels: (rows, columns, kh, kw) or (B|1, C|1, rows, columns, kh, kw). Each is convolved about index
+            `k // 2` and used as given. An `nn.Parameter` is learned, and predicted ones get gradients.
         scale: A whole number, or one for each axis. 1 is deblurring.
         padding: As in `BlurDownsample`. What lies beyond the border spreads as the pixel that it copies does.
 
@@ -46,10 +46,11 @@ class VaryingBlur(LaidOut):
         self.padding = padding
         blur_steps(self.scale, 0, 2)
         check_float("kernels", kernels)
-        if kernels.ndim != 4 or kernels.numel() == 0:
+        if kernels.ndim not in (4, 6) or kernels.numel() == 0:
             raise ValueError(
-                f"kernels must have shape (rows, columns, kh, kw), got {tuple(kernels.shape)}; "
-                "use kernels[None] for one row of them, and fsr.BlurDownsample for one kernel"
+                "kernels must have shape (rows, columns, kh, kw) or (B|1, C|1, rows, columns, kh, kw), "
+                f"got {tuple(kernels.shape)}; use kernels[None] for one row of them, "
+                "and fsr.BlurDownsample for one kernel"
             )
         keep(self, "kernels", kernels)
 
@@ -57,9 +58,14 @@ class VaryingBlur(LaidOut):
         return f"kernels={tuple(self.kernels.shape)}, scale={self.scale}, padding={self.padding!r}"
 
     def _linear(self, x: Tensor) -> Elementary:
-        check_device("the kernels", self.kernels, "the picture", x)
+        kernels = self.kernels if self.kernels.ndim == 6 else self.kernels[None, None]
+        check_planes(kernels, x)
         layout = self._layout(tuple(x.shape[2:]))._replace(options=(x.shape[1],))
-        return Elementary(self._matrix, layout, (self.kernels[None],), self._cache)
+        return Elementary(self._matrix, layout, (kernels,), self._cache)
+
+    @property
+    def _same_for_channels(self) -> bool:  # type: ignore[override]
+        return self.kernels.ndim == 4 or self.kernels.shape[1] == 1
 
     def _layout(self, size: Size) -> Layout:
         return blur_layout(size, self._taps(size), self.scale, self.padding, 0)
@@ -72,4 +78,4 @@ class VaryingBlur(LaidOut):
             raise ValueError(
                 f"VaryingBlur serves images (B, C, H, W), got a size of {size}; fold the depth into B"
             )
-        return tuple(self.kernels.shape[2:])
+        return tuple(self.kernels.shape[-2:])

@@ -37,6 +37,17 @@ class Fidelity(WithPositives, ABC):
     def _check(self, y: Tensor) -> None:
         """Refuse data that the term cannot describe."""
 
+    def _variance(self, y: Tensor) -> Tensor | float:
+        """That of the noise which the term stands for, for each sample, with y's axes."""
+        return 0.0
+
+
+def check_fidelity(fidelity: object) -> None:
+    if fidelity is not None and not isinstance(fidelity, Fidelity):
+        raise TypeError(
+            f"fidelity must be an fsr.Fidelity, got {type(fidelity).__name__}; use fsr.Huber(delta)"
+        )
+
 
 class Squared(Fidelity):
     def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
@@ -103,6 +114,9 @@ class Poisson(Fidelity):
                 f"Poisson needs counts, and y holds {least:g}; give it y before any offset was subtracted"
             )
 
+    def _variance(self, y: Tensor) -> Tensor:
+        return (per_sample("gain", self.gain, y) * y).mean(tuple(range(1, y.ndim)), keepdim=True)
+
 
 class OnPairs(Fidelity):
     """A term for complex y, on a y whose channels are its parts."""
@@ -125,14 +139,16 @@ class OnPairs(Fidelity):
 
 
 @torch.no_grad()
-def curvature(fidelity: Fidelity, y: Tensor, confidence: Tensor | float, residual: Tensor) -> Tensor:
+def curvature(
+    fidelity: Fidelity, y: Tensor, confidence: Tensor | float, residual: Tensor, halvings: int = 7
+) -> Tensor:
     """The term's curvature at the scale of `residual`: 1/step for the step at which the prox halves that.
 
     Each sample's is found by bisection on its exponent.
     """
     weight = torch.ones_like(y) * confidence
     exponent = torch.zeros_like(residual)
-    for move in (32, 16, 8, 4, 2, 1, 0.5):
+    for move in [32 / 2**i for i in range(halvings)]:
         left = (fidelity.prox(y + residual, y.clone(), weight / exponent.exp2()) - y) / residual
         too_soft = ((left - 0.5) * weight.sqrt()).sum(tuple(range(1, y.ndim)), keepdim=True) < 0
         exponent += torch.where(too_soft, move, -move)

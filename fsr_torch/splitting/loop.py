@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import check_observation
-from fsr_torch.splitting.fidelities import Fidelity
+from fsr_torch.splitting.fidelities import Fidelity, check_fidelity
 from fsr_torch.splitting.iteration import Method
 from fsr_torch.splitting.progress import warn_of_divergence, warn_of_short_unrolling, warn_unless_fixed
 from fsr_torch.splitting.regularizers import Regularizer
@@ -154,9 +154,6 @@ def _check_terms(regularizer: object, fidelity: object, implicit: bool) -> None:
             f"regularizer must be an fsr.Regularizer, got {type(regularizer).__name__}; "
             "use fsr.TotalVariation(weight), or wrap a denoiser in fsr.PlugAndPlay"
         )
-    if fidelity is not None and not isinstance(fidelity, Fidelity):
-        raise TypeError(
-            f"fidelity must be an fsr.Fidelity, got {type(fidelity).__name__}; use fsr.Huber(delta)"
-        )
+    check_fidelity(fidelity)
     if implicit and regularizer._schedule() is not None:
         raise ValueError("a schedule has no fixed point; give one sigma, or leave out implicit=True")

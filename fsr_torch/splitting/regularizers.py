@@ -9,14 +9,14 @@ from torch import Tensor
 
 from fsr_torch.closed_form.noise import least_noise
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.gradient import Gradient, gradient_for
+from fsr_torch.operators.gradient import Gradient, checked_spacing
 from fsr_torch.operators.interface import gives_one_picture
 from fsr_torch.operators.pairs import on_pairs
 from fsr_torch.operators.penalty import check_transform
 from fsr_torch.operators.wavelet import Wavelet
 from fsr_torch.splitting.denoisers import denoise
 from fsr_torch.splitting.schedules import Schedule
-from fsr_torch.support.checks import per_sample, real
+from fsr_torch.support.checks import per_axis, per_sample, real
 from fsr_torch.support.complex import clip, from_pairs, paired, to_pairs, unpaired
 from fsr_torch.support.positive import WithPositives
 
@@ -139,17 +139,26 @@ class TotalVariation(Regularizer):
     Args:
         weight: As in `Regularizer`.
         padding: As in `Gradient`. By default, gradients wrap around only if the operator does.
+        spacing: As in `Gradient`.
         learn_weight: As in `Regularizer`.
     """
 
     transform: Gradient | None
     _relaxation = 1.8
+    spacing: float | tuple[float, ...] = 1.0
     _threshold = 4.0
 
     def __init__(
-        self, weight: float | Tensor, *, padding: str | None = None, learn_weight: bool = False
+        self,
+        weight: float | Tensor,
+        *,
+        padding: str | None = None,
+        spacing: float | Sequence[float] = 1.0,
+        learn_weight: bool = False,
     ) -> None:
-        super().__init__(weight, None if padding is None else Gradient(padding), learn_weight=learn_weight)
+        gradient = None if padding is None else Gradient(padding, spacing=spacing)
+        super().__init__(weight, gradient, learn_weight=learn_weight)
+        self.spacing = checked_spacing(spacing)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         # Clamping before the root keeps the derivative finite where v is 0.
@@ -160,7 +169,7 @@ class TotalVariation(Regularizer):
         return _square_length(v).clamp_min(torch.finfo(v.dtype).tiny).sqrt()
 
     def _term(self, wraps: bool) -> Term:
-        gradient = self.transform or gradient_for(wraps)
+        gradient = self.transform or Gradient("circular" if wraps else "replicate", spacing=self.spacing)
         if gradient.padding == "circular" or not wraps:
             return self._fixed(gradient, self.prox, self.value)
 
@@ -169,7 +178,11 @@ class TotalVariation(Regularizer):
             inner = _inner(v)
             return self.prox(inner, step) + (v - inner)
 
-        return self._fixed(Gradient(), prox, lambda v: self.value(_inner(v)))
+        return self._fixed(Gradient(spacing=self.spacing), prox, lambda v: self.value(_inner(v)))
+
+    def _default_mu(self, weight: Tensor, contrast: Tensor, pictures: Sequence[Tensor], x: Tensor) -> Tensor:
+        shortest = min(per_axis("spacing", self.spacing, x.ndim - 2))
+        return super()._default_mu(weight, contrast / shortest, pictures, x)
 
 
 class WaveletL1(Regularizer):

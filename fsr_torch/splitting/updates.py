@@ -1,4 +1,4 @@
-"""The updates of one splitting u = L x, which `admm` and `UnrolledADMM` share.
+"""The updates of one splitting u = L x in `admm`.
 
 With the scaled dual d, an iteration is
 
@@ -23,7 +23,6 @@ class DualSteps(NamedTuple):
 
 
 HALF_QUADRATIC = DualSteps(False, 0)
-UNROLLED = DualSteps(False, 1)
 
 
 def relaxed(relaxation: float) -> DualSteps:
@@ -54,5 +53,5 @@ class Splitting(NamedTuple):
         gap = image - self.u
         dual = self.dual
         if step := steps.after_solve:
-            dual = (gap if step == 1 else gap * step) if dual is None else dual.add(gap, alpha=step)
+            dual = gap * step if dual is None else dual.add(gap, alpha=step)
         return Splitting(image, self.u, dual, gap)

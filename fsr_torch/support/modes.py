@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from fsr_torch.support.compat import is_compiling, is_exporting, is_transforming
+from fsr_torch.support.compat import is_compiling, is_exporting, is_scripting, is_transforming
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -32,6 +34,28 @@ def eager(what: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
                 return torch.compiler.disable(function)(*args, **kwargs)
             return function(*args, **kwargs)
 
-        return run
+        return fixed_sizes(run)
 
     return decorate
+
+
+def fixed_sizes(function: Callable[P, T]) -> Callable[P, T]:
+    """For a public call. `torch.jit.trace` turns sizes into tensors, and within it they stay numbers."""
+
+    @wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not is_scripting():
+            return function(*args, **kwargs)
+        with _FixedSizes():
+            return function(*args, **kwargs)
+
+    run.__code__ = run.__code__.replace(co_name=function.__name__)  # the compiler's limits count by code
+    return run
+
+
+class _FixedSizes(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if isinstance(result, torch.Size):
+            return torch.Size(map(int, result))
+        return int(result) if func in (Tensor.size, Tensor.numel) else result

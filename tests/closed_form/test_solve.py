@@ -8,7 +8,7 @@ from tests import dense
 from tests.strategies import blurs
 
 
-@pytest.mark.parametrize("padding", dense.PADDINGS)
+@pytest.mark.parametrize("padding", dense.BLUR_PADDINGS)
 @given(data=st.data(), mu=st.sampled_from([1, 1e-2, 1e-4]))
 def test_float64_agrees_with_dense(padding, data, mu):
     problem = data.draw(blurs(padding, divisible=False))
@@ -19,7 +19,7 @@ def test_float64_agrees_with_dense(padding, data, mu):
     dense.assert_near(x, dense.solve(y, prior, problem.matrix(), mu), 1e-9)
 
 
-@pytest.mark.parametrize("padding", dense.PADDINGS)
+@pytest.mark.parametrize("padding", dense.BLUR_PADDINGS)
 @given(data=st.data())
 def test_float32_is_exact_for_tiny_mu(padding, data):
     problem = data.draw(blurs(padding, divisible=False, peaked=True))
@@ -34,7 +34,7 @@ def test_float32_is_exact_for_tiny_mu(padding, data):
         ("circular", (2, 2, 4, 6), (2, 1, 3, 2), 2),
         ("circular", (1, 2, 3, 3), (1, 2, 4, 5), (1, 3)),
         ("circular", (1, 1, 2, 4, 2), (2, 3, 1), 2),
-        *[(padding, (1, 1, 5, 6), (3, 2), 2) for padding in dense.PADDINGS],
+        *[(padding, (1, 1, 5, 6), (3, 2), 2) for padding in dense.BLUR_PADDINGS],
     ],
 )
 def test_first_and_second_derivatives(padding, shape, kernel, scale):

@@ -31,7 +31,7 @@ def check(op, a, transform, shape, mu, dtype=torch.float64, tolerance=1e-9):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TRANSFORMS)
-@pytest.mark.parametrize("padding", ["periodic", *dense.PADDINGS])
+@pytest.mark.parametrize("padding", ["periodic", *dense.BLUR_PADDINGS])
 @settings(max_examples=12)
 @given(data=st.data(), mu=st.sampled_from([10, 1e-2, 1e-4]))
 def test_every_padding_agrees_with_dense(name, padding, data, mu):
@@ -82,7 +82,7 @@ def test_an_operator_that_mixes_channels():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TRANSFORMS)
-@pytest.mark.parametrize("padding", dense.PADDINGS)
+@pytest.mark.parametrize("padding", dense.BLUR_PADDINGS)
 def test_first_and_second_derivatives(name, padding):
     transform = TRANSFORMS[name](2)
 
@@ -112,7 +112,7 @@ def test_float32_gradients_survive_the_singular_mean(padding):
 
 
 @pytest.mark.parametrize("gradient", ["circular", "replicate"])
-@pytest.mark.parametrize("padding", dense.PADDINGS)
+@pytest.mark.parametrize("padding", dense.BLUR_PADDINGS)
 @pytest.mark.parametrize("size", [256, 255])
 def test_iterations_stay_few_on_large_pictures(padding, gradient, size):
     op, transform = fsr.BlurDownsample(fsr.kernels.gaussian(9, 3), 4, padding), fsr.Gradient(gradient)

@@ -31,7 +31,7 @@ LAYOUTS = [
     lambda v: torch.complex(v, -v).conj().imag,
 ]
 built = pytest.mark.skipif(library.library() is None, reason="the native kernel is not built")
-paddings = pytest.mark.parametrize("padding", ["periodic", *dense.PADDINGS])
+paddings = pytest.mark.parametrize("padding", ["periodic", *dense.BLUR_PADDINGS])
 
 
 @pytest.fixture(params=["default", "generic", "0"])

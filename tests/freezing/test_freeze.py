@@ -30,7 +30,9 @@ def small_network():
 
 
 @settings(max_examples=min(settings().max_examples, 20))
-@given(st.data(), st.sampled_from(dense.PADDINGS), st.sampled_from([1e-2, 1e-1]), st.sampled_from([1, 2]))
+@given(
+    st.data(), st.sampled_from(dense.BLUR_PADDINGS), st.sampled_from([1e-2, 1e-1]), st.sampled_from([1, 2])
+)
 def test_a_frozen_layer_is_the_dense_solve_borders_included(data, padding, mu, channels):
     torch.manual_seed(data.draw(st.integers(0, 2**16)))
     pairs = lambda least, most: data.draw(st.tuples(*[st.integers(least, most)] * 2))  # noqa: E731
@@ -95,7 +97,7 @@ def test_a_narrow_picture_does_not_diverge(kernel, mu):
 @settings(max_examples=min(settings().max_examples, 15))
 @given(
     st.integers(0, 2**16),
-    st.sampled_from(dense.PADDINGS[1:]),
+    st.sampled_from(dense.BLUR_PADDINGS[1:]),
     st.integers(1, 2),
     st.sampled_from([0.01, 0.1]),
 )

@@ -87,7 +87,7 @@ def blur(*shape, scale=2, padding="circular", offset=0):
     )
 
 
-@pytest.mark.parametrize("padding", dense.PADDINGS)
+@pytest.mark.parametrize("padding", dense.BLUR_PADDINGS)
 @few
 @given(data=st.data(), arrange=st.sampled_from([torch.clone, scattered, channels_last]))
 def test_the_products_are_those_of_the_dense_matrix(padding, device, data, arrange):
@@ -102,7 +102,7 @@ def test_the_products_are_those_of_the_dense_matrix(padding, device, data, arran
     assert_as_in_float64(op, [x], device, arrange)
 
 
-@pytest.mark.parametrize("padding", dense.PADDINGS)
+@pytest.mark.parametrize("padding", dense.BLUR_PADDINGS)
 def test_pictures_of_several_tiles(padding, device):
     op = blur(9, 5, scale=(1, 2), padding=padding)
     counts = assert_as_in_float64(op, [torch.rand(1, 1, 26, 140)], device)

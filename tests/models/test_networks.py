@@ -111,42 +111,31 @@ def test_keep_flat_serves_volumes_and_single_samples():
     torch.testing.assert_close(x, torch.full((1, 1, 1, 6, 8), 0.2))
 
 
-def test_a_state_of_the_defaults_loads_into_the_shipped_network_and_keeps_its_results():
-    old, y, op = nn.Sequential(fsr.UnrolledADMM()), half_flat(), fsr.Resize(2)
-    new = nn.Sequential(fsr.pretrained("unrolled"))
-    new.load_state_dict(old.state_dict())
-    dense.assert_near(new[0](y, op, 0.01), old[0](y, op, 0.01), 1e-5)
-    dense.assert_near(fsr.upscale(y, 2, weights=new[0]), fsr.upscale(y, 2, weights=old[0]), 1e-5)
-    new[0](y, op).square().sum().backward()
-    assert new[0].priors[1].recall[0].weight.grad.any()
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_default_network_takes_on_the_shipped_architecture(dtype, tmp_path):
-    model, shipped = fsr.UnrolledADMM(checkpointing=True).to(dtype), fsr.pretrained().to(dtype)
-    tail, y, op = model.priors[1].tail.weight, half_flat().to(dtype), fsr.Resize(2)
-    with pytest.warns(UserWarning, match="optimiser that was made earlier lacks the new parameters"):
-        model.load_state_dict(shipped.state_dict())
-    dense.assert_near(model(y, op, 0.01), shipped(y, op, 0.01), 1e-6)
-    assert model.checkpointing
-    assert model.priors[1].tail.weight is tail
-    model.load_state_dict(shipped.state_dict())  # nothing is new now, so it does not warn
-    fsr.save_weights(model, tmp_path / "w.safetensors")
-    torch.testing.assert_close(fsr.pretrained(tmp_path / "w.safetensors").state_dict(), shipped.state_dict())
-
-
-def test_so_does_one_stage_but_not_for_a_damaged_state():
-    prior, state = fsr.UnrolledADMM().priors[1], fsr.pretrained().priors[1].state_dict()
-    with pytest.raises(RuntimeError, match="Unexpected key"):
-        prior.load_state_dict({key: value for key, value in state.items() if key != "recall.1.weight"})
-    with pytest.warns(UserWarning, match="taken on its architecture"):
-        prior.load_state_dict(state)
-    torch.testing.assert_close(prior.state_dict(), state)
+@pytest.mark.parametrize(
+    ("stored", "other"),
+    [
+        (fsr.UnrolledADMM, fsr.pretrained),
+        (fsr.pretrained, fsr.UnrolledADMM),
+        (lambda: fsr.UnrolledADMM(stages=2, widths=(4, 8, 8), blocks=(0, 1, 3)), fsr.UnrolledADMM),
+        (lambda: fsr.UnrolledADMM(dual=False), fsr.UnrolledADMM),
+        (lambda: fsr.PriorNet(blocks=(1, 1)), fsr.PriorNet),
+    ],
+)
+def test_a_state_of_another_architecture_names_its_constructor_and_changes_nothing(stored, other):
+    old, new = nn.Sequential(stored()), nn.Sequential(other())
+    before = {key: value.clone() for key, value in new.state_dict().items()}
+    with pytest.raises(RuntimeError, match="the state does not fit") as error:
+        new.load_state_dict(old.state_dict())
+    torch.testing.assert_close(new.state_dict(), before)
+    named = nn.Sequential(eval("fsr." + str(error.value).split("load it into ")[1]))
+    named.load_state_dict(old.state_dict())
+    y, op = half_flat(), fsr.Resize(2)
+    assert torch.equal(named[0](y, op), old[0](y, op))
 
 
 @pytest.mark.parametrize("lost", ["priors.1.after.0.0.", "priors.1.before.1.0.second"])
 def test_a_damaged_state_is_not_filled_up(lost):
-    state = fsr.UnrolledADMM(blocks=(1, 2)).state_dict()
+    state = fsr.pretrained("unrolled").state_dict()
     with pytest.raises(RuntimeError, match=f"Missing key.*{lost}"):
         fsr.pretrained("unrolled").load_state_dict({k: v for k, v in state.items() if not k.startswith(lost)})
 

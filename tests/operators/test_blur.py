@@ -12,7 +12,7 @@ from tests import dense
 from tests.strategies import blurs
 
 
-@pytest.mark.parametrize("padding", dense.PADDINGS)
+@pytest.mark.parametrize("padding", dense.BLUR_PADDINGS)
 @given(data=st.data())
 def test_forward_and_adjoint_match_scipy(padding, data):
     problem = data.draw(blurs(padding, divisible=False))
@@ -33,7 +33,7 @@ def test_padding_means_what_it_does_in_conv2d(padding):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("padding", dense.PADDINGS)
+@pytest.mark.parametrize("padding", dense.BLUR_PADDINGS)
 def test_derivatives(padding):
     def both_ways(x, kernel):
         op = fsr.BlurDownsample(kernel, (2, 3), padding, (1, 0))

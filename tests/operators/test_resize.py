@@ -10,7 +10,7 @@ import fsr_torch as fsr
 from tests import dense
 
 FILTERS = ["bicubic", "bilinear", "box", "lanczos", "gaussian"]
-PADDINGS = ["renormalize", "symmetric", "replicate"]
+PADDINGS = ["renormalize", "symmetric", "replicate", "reflect", "zeros"]
 scales = st.tuples(st.floats(1, 5), st.floats(1, 5))
 
 
@@ -37,7 +37,10 @@ def test_gaussian_has_a_deviation_of_half_an_output_pixel():
     dense.assert_near(fsr.Resize(5, "gaussian", "replicate")(x), blur(x), 1e-4)
 
 
-@pytest.mark.parametrize(("padding", "mode"), [("symmetric", "symmetric"), ("replicate", "edge")])
+@pytest.mark.parametrize(
+    ("padding", "mode"),
+    [("symmetric", "symmetric"), ("replicate", "edge"), ("reflect", "reflect"), ("zeros", "constant")],
+)
 def test_padding_equals_resizing_a_padded_picture(padding, mode):
     x = dense.rand(1, 1, 15, 10)
     padded = torch.from_numpy(np.pad(x.numpy(), [(0, 0), (0, 0), (10, 10), (10, 10)], mode))
@@ -66,7 +69,7 @@ def test_adjoint_and_solve_agree_with_dense(name, padding, scale, size):
     [
         ((0.5,), "at least 1.*got 0.5"),
         ((2, "cubic"), "'bicubic'.*got 'cubic'"),
-        ((2, "box", "zeros"), "padding"),
+        ((2, "box", "mirror"), "padding"),
     ],
 )
 def test_errors(arguments, message):

@@ -45,12 +45,24 @@ def test_the_products_and_the_solve_are_the_dense_ones(padding, grid, taps, scal
     dense.assert_near(fsr.solve(y, x, op, 0.01), dense.solve(y, x, a, 0.01), tolerance)
 
 
-@pytest.mark.parametrize("padding", ["reflect", "circular"])
-def test_derivatives_reach_the_kernels(padding):
+@pytest.mark.parametrize("planes", [(1, 1), (2, 1), (1, 3), (2, 3)])
+def test_each_sample_and_channel_may_have_kernels_of_its_own(planes):
+    kernels, x = peaked(*planes, 2, 3, 3, 4), dense.rand(2, 3, 40, 9)
+    op, mu = fsr.VaryingBlur(kernels, (1, 2)), 0.01 + dense.rand(2, 3, 1, 1)
+    a = torch.stack([dense_matrix(k, (40, 9), (1, 2), "reflect") for k in kernels.flatten(0, 1)])
+    a, y = a.unflatten(0, planes), torch.rand_like(op(x))
+    dense.assert_near(op(x), dense.product(a, x), 1e-10)
+    dense.assert_near(fsr.solve(y, x, op, mu), dense.solve(y, x, a, mu), 1e-10)
+    with pytest.raises(ValueError, match="does not fit pictures with batch and channels"):
+        fsr.VaryingBlur(peaked(2, 2, 1, 1, 3, 3), 1)(x)
+
+
+@pytest.mark.parametrize(("padding", "planes"), [("reflect", ()), ("circular", (2, 1)), ("zeros", (1, 2))])
+def test_derivatives_reach_the_kernels(padding, planes):
     def solve(y, kernels):
         return fsr.solve(y, None, fsr.VaryingBlur(kernels, 2, padding), 0.1)
 
-    inputs = [t.requires_grad_() for t in (dense.rand(2, 2, 3, 4), peaked(2, 3, 3, 2))]
+    inputs = [t.requires_grad_() for t in (dense.rand(2, 2, 3, 4), peaked(*planes, 2, 3, 3, 2))]
     assert torch.autograd.gradcheck(solve, inputs, fast_mode=True, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
 

@@ -260,14 +260,14 @@ def test_the_mus_of_the_shipped_network_grow_with_the_noise():
 
 
 @pytest.mark.parametrize("stored", [True, False])
-def test_a_state_with_the_other_dual_warns(stored):
+def test_a_state_with_the_other_dual_is_refused(stored):
     def build(dual):
         return nn.Sequential(fsr.UnrolledADMM(nn.Conv2d(3, 3, 1), 2, dual=dual))
 
     torch.save(build(stored).state_dict(), file := io.BytesIO())
     state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
     build(stored).load_state_dict(state)
-    with pytest.warns(UserWarning, match=f"build the network with dual={stored}"):
+    with pytest.raises(RuntimeError, match=f"load it into UnrolledADMM.…, dual={stored}"):
         build(not stored).load_state_dict(state)
 
 

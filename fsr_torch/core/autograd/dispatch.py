@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from fsr_torch.core.autograd.combined import Chained
 from fsr_torch.core.autograd.elementary import Elementary, W, X
 from fsr_torch.core.autograd.linear import Linear
 from fsr_torch.core.autograd.system import System
@@ -13,8 +14,12 @@ from fsr_torch.support.modes import tracing
 from fsr_torch.support.tensors import cast, working
 
 
-def multiply(linear: Elementary, v: Tensor, transposed: bool = False) -> Tensor:
-    """A v or Aᵀ v, in v's dtype."""
+def multiply(linear: Linear, v: Tensor, transposed: bool = False) -> Tensor:
+    """A v or Aᵀ v, in v's dtype, for an elementary matrix or one after another."""
+    if isinstance(linear, Chained):
+        first, second = linear.parts if transposed else linear.parts[::-1]
+        return multiply(second, multiply(first, v, transposed), transposed)
+    assert isinstance(linear, Elementary)
     picture = working(v) if is_compiling() else linear.readable(v)
     by, w, x = (X, picture, None) if transposed else (W, None, picture)
     if not is_compiling():

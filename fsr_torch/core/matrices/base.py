@@ -67,6 +67,8 @@ class Spectrum(NamedTuple):
 
     values: Tensor
     periodic: bool
+    spacing: tuple[float, ...] = ()
+    """Of each axis, if the matrix takes differences."""
 
 
 class Basis(NamedTuple):

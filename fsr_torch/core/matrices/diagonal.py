@@ -57,8 +57,8 @@ class Diagonal(Regularization):
     `values` are its eigenvalues, as in `Spectrum`. `circulant` makes the periodic form of the same transform.
     """
 
-    is_open_gradient = False
-    """Whether it is that of differences which stop at the border."""
+    open_spacing: tuple[float, ...] = ()
+    """That of each axis, if M is that of differences which stop at the border."""
 
     def __init__(
         self, values: Tensor, periodic: bool, circulant: Callable[[Size, Tensor], "Diagonal"] | None = None

@@ -15,16 +15,21 @@ from fsr_torch.core.host import moved
 from fsr_torch.core.matrices.base import ElementaryMatrix, Period, Spectrum
 from fsr_torch.support.tensors import Size, along, spatial, wrap
 
+Spacing = tuple[float, ...]
 _ANCHOR = 1e-5
 """Far above ε, so that what only the penalty holds has derivatives, and yet it pulls no picture to 0."""
 
 
 class Differences(ElementaryMatrix):
-    """x[i + 1] − x[i] along each axis. If `anchored`, a last band holds a little of x itself."""
+    """x[i + 1] − x[i] along each axis, over its spacing. If `anchored`, a last band holds a little of x.
+
+    The layout's options are the spacings, each as a numerator and a power of 2.
+    """
 
     same_for_channels = has_spectrum = True
 
-    def __init__(self, size: Size, wraps: bool, anchored: bool, like: Tensor) -> None:
+    def __init__(self, size: Size, wraps: bool, anchored: bool, spacing: Spacing, like: Tensor) -> None:
+        self._spacing = spacing
         self._size = size
         self._anchored = anchored
         self._like = like.new_empty(0)
@@ -34,15 +39,22 @@ class Differences(ElementaryMatrix):
 
     @classmethod
     def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "Differences":
-        return Differences(layout.high, layout.padding == "circular", layout.frames > len(layout.grids), x)
+        spacing = tuple(map(math.ldexp, layout.options[::2], layout.options[1::2]))
+        anchored = layout.frames > len(layout.grids)
+        return Differences(layout.high, layout.padding == "circular", anchored, spacing, x)
+
+    @staticmethod
+    def options(spacing: Spacing) -> tuple[int, ...]:
+        parts = [math.frexp(length) for length in spacing]
+        return tuple([n for fraction, power in parts for n in (int(fraction * 2**53), power - 53)])
 
     def apply(self, x: Tensor) -> Tensor:
-        bands = differences(x, self.wraps).flatten(2, 3)
+        bands = differences(x, self.wraps, self._spacing).flatten(2, 3)
         return torch.cat([bands, math.sqrt(_ANCHOR) * x], 2) if self._anchored else bands
 
     def adjoint(self, w: Tensor) -> Tensor:
         bands = w.unflatten(2, (self.frames, -1))
-        x = transposed_differences(bands[:, :, : len(self._size)], self.wraps)
+        x = transposed_differences(bands[:, :, : len(self._size)], self.wraps, self._spacing)
         return x.add_(bands[:, :, -1], alpha=math.sqrt(_ANCHOR)) if self._anchored else x
 
     @property
@@ -51,7 +63,7 @@ class Differences(ElementaryMatrix):
         return Period.pixelwise(ones)._replace(radius=ones)
 
     def circulant(self, size: Size, like: Tensor) -> "Differences":
-        return Differences(size, True, self._anchored, like)
+        return Differences(size, True, self._anchored, self._spacing, like)
 
     def normal_spectrum(self) -> Spectrum:
         like = self._like
@@ -59,25 +71,28 @@ class Differences(ElementaryMatrix):
         for dim, n in enumerate(self._size, -len(self._size)):
             k = torch.arange(n, dtype=like.dtype, device=like.device)
             cycles = torch.minimum(k, n - k) / n if self.wraps else k / (2 * n)
-            values = values + along((2 * torch.sin(math.pi * cycles)).square(), dim)
-        return Spectrum(values, self.wraps)
+            values = values + along((2 / self._spacing[dim] * torch.sin(math.pi * cycles)).square(), dim)
+        return Spectrum(values, self.wraps, self._spacing)
 
 
-def differences(x: Tensor, wraps: bool) -> Tensor:
+def differences(x: Tensor, wraps: bool, spacing: Spacing) -> Tensor:
     """(B, C, axis, …), written straight into the result: a third of the passes of `roll` and `stack`."""
     out = x.new_empty(*x.shape[:2], x.ndim - 2, *x.shape[2:])
     for dim, band in enumerate(out.unbind(2), 2):
         n = x.shape[dim] - 1
         torch.sub(x.narrow(dim, 1, n), x.narrow(dim, 0, n), out=band.narrow(dim, 0, n))
         band.select(dim, n).copy_(x.select(dim, 0) - x.select(dim, n) if wraps else x.new_zeros(()))
+        if spacing[dim - 2] != 1:
+            band.div_(spacing[dim - 2])
     return out
 
 
-def transposed_differences(v: Tensor, wraps: bool) -> Tensor:
+def transposed_differences(v: Tensor, wraps: bool, spacing: Spacing) -> Tensor:
     """The adjoint of `differences`."""
     out = v.new_zeros(*v.shape[:2], *v.shape[3:])
     for dim, band in enumerate(v.unbind(2), 2):
         n = band.shape[dim] - 1
+        band = band if spacing[dim - 2] == 1 else band / spacing[dim - 2]
         out.narrow(dim, 1, n).add_(band.narrow(dim, 0, n))
         if wraps:
             out.sub_(band).select(dim, 0).add_(band.select(dim, n))

@@ -32,7 +32,7 @@ def _diagonal(t: Matrix, floor: float) -> Diagonal | None:
         return periodic
 
     m = Diagonal(spectrum.values + floor, spectrum.periodic, circulant)
-    m.is_open_gradient = not spectrum.periodic
+    m.open_spacing = () if spectrum.periodic else spectrum.spacing
     return m
 
 

@@ -100,7 +100,7 @@ class Reduction(Banded):
         return [dense(table, n)[None, None] for table, n in zip(tables, layout.high, strict=True)]
 
     def rebased(self, periodic: bool) -> Rebased | None:
-        if periodic or self._axes is None or self.wraps:
+        if periodic or self._axes is None or self.wraps or self._layout.padding in ("zeros", "valid"):
             return None
         return in_cosines(self._filter, self._layout, self._like)
 

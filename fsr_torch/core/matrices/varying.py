@@ -38,9 +38,13 @@ class _Windows(NamedTuple):
 
 
 class _Tiles:
-    """Cuts pictures (B, C, H, W) into the tiles (B·C, tile, h, w) that the windows of two axes make."""
+    """Cuts pictures (B, C, H, W) into the tiles (B·C, tile, h, w) that the windows of two axes make.
+
+    If the stencils differ between channels, the tiles are (B, C·tile, h, w).
+    """
 
     def __init__(self, rows: _Windows, columns: _Windows, like: Tensor) -> None:
+        self._channels = like.shape[1]
         self._multiply = backend_for(like).banded
         self._shape = *rows.samples.shape, *columns.samples.shape
         self._forth, self._back = [], []
@@ -56,7 +60,7 @@ class _Tiles:
             x = self._multiply(index, weights, x, dim, None)
         down, height, across, width = self._shape
         tiles = x.reshape(-1, down, height, across, width).transpose(2, 3)
-        return tiles.reshape(-1, down * across, height, width)
+        return tiles.reshape(-1, self._channels * down * across, height, width)
 
     def add_up(self, tiles: Tensor, planes: Sequence[int]) -> Tensor:
         """The adjoint of `cut`, for pictures with that batch and those channels."""
@@ -70,9 +74,9 @@ class _Tiles:
 
 
 class VaryingKernels(ElementaryMatrix):
-    """`stencils` are the flipped kernels, (B|1, rows, columns, kh, kw), for an x of so many channels."""
+    """`stencils` are the flipped kernels, (B|1, C|1, rows, columns, kh, kw), for an x of so many channels."""
 
-    is_blur = same_for_channels = host_reads_tensors = True
+    is_blur = host_reads_tensors = True
 
     def __init__(self, stencils: Tensor, axes: Axes, channels: int) -> None:
         self._stencils = stencils
@@ -80,9 +84,10 @@ class VaryingKernels(ElementaryMatrix):
         self._channels = channels
         self.low = tuple(axis.outputs for axis in axes)
         self.batch = len(stencils)
+        self.same_for_channels = stencils.shape[1] == 1
         self.wraps = axes[0].padding == "circular"
 
-        of_x, of_y, choices = zip(*map(_tiles_of_kernels, axes, stencils.shape[1:3]), strict=True)
+        of_x, of_y, choices = zip(*map(_tiles_of_kernels, axes, stencils.shape[2:4]), strict=True)
         self._of_x = _Tiles(of_x[0], of_x[1], stencils)
         self._of_y = _Tiles(of_y[0], of_y[1], stencils)
         self._choice = upload(np.kron(*choices), stencils.dtype, stencils.device)
@@ -90,8 +95,8 @@ class VaryingKernels(ElementaryMatrix):
 
     @classmethod
     def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "VaryingKernels":
-        stencils = cast(tensors[0].flip(3, 4), x.dtype)
-        return VaryingKernels(stencils, blur_axes(layout, stencils.shape[3:]), channels=layout.options[0])
+        stencils = cast(tensors[0].flip(4, 5), x.dtype)
+        return VaryingKernels(stencils, blur_axes(layout, stencils.shape[4:]), channels=layout.options[0])
 
     def apply(self, x: Tensor) -> Tensor:
         return self._of_y.add_up(self._blur.apply(self._of_x.cut(x)), x.shape[:2])
@@ -102,30 +107,32 @@ class VaryingKernels(ElementaryMatrix):
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:
         of_tiles = self._blur.gradient(self._of_y.cut(w), self._of_x.cut(x))
         of_tiles = of_tiles.unflatten(0, (self.batch, -1)).sum(1).flatten(2)
-        return exactly(torch.matmul, self._choice.mT, of_tiles)
+        return exactly(torch.matmul, self._choice.mT, of_tiles.unflatten(1, (-1, len(self._choice))))
 
     def gram_inverse(self, x: Tensor) -> GramInverse:
         """A preconditioner: each of y's overlapping tiles is taken to have the blur of its middle."""
         tiles, inverse = self._local_inverses
 
         def apply(r: Tensor, mu: Tensor) -> Tensor:
-            mu = mu.expand(*r.shape[:2], 1, 1).reshape(-1, 1, 1, 1)
-            return tiles.add_up(inverse.apply(tiles.cut(r), mu), r.shape[:2])
+            parts, channels = tiles.cut(r), self._stencils.shape[1]
+            mu = mu.expand(*r.shape[:2], 1, 1).reshape(-1, channels, 1, 1)
+            mu = mu if channels == 1 else mu.repeat_interleave(parts.shape[1] // channels, 1)
+            return tiles.add_up(inverse.apply(parts, mu), r.shape[:2])
 
         return GramInverse(apply, exact=False)
 
     @lazy
     def _local_inverses(self) -> tuple[_Tiles, GramInverse]:
         stencils = self._stencils
-        windows, blends = zip(*map(_tiles_of_samples, self._axes, stencils.shape[1:3]), strict=True)
+        windows, blends = zip(*map(_tiles_of_samples, self._axes, stencils.shape[2:4]), strict=True)
         blur = self._blur_of_tiles(upload(np.kron(*blends), stencils.dtype, stencils.device), windows)
         return _Tiles(windows[0], windows[1], stencils), blur.circulant_gram_inverse()
 
     def _blur_of_tiles(self, blends: Tensor, of_y: Sequence[_Windows]) -> Blur:
         """The blur without padding that gives those tiles of y. `blends` are (tile, kernel)."""
-        stencils = exactly(torch.matmul, blends, self._stencils.flatten(1, 2).flatten(2))
-        stencils = stencils.unflatten(2, self._stencils.shape[3:])
-        if self.batch > 1:
+        stencils = exactly(torch.matmul, blends, self._stencils.flatten(2, 3).flatten(3))
+        stencils = stencils.flatten(1, 2).unflatten(2, self._stencils.shape[4:])
+        if self.batch > 1 and self.same_for_channels:
             stencils = stencils.repeat_interleave(self._channels, 0)
         axes = []
         for axis, windows in zip(self._axes, of_y, strict=True):

@@ -168,6 +168,8 @@ def _runs(axis: Axis) -> list[_Run]:
         elif axis.padding == "reflect" and n > 1:
             step = extend(position + 1, n, "reflect") - sample
             room = n - 1 - sample if step > 0 else sample
+        elif axis.padding == "symmetric":
+            step, room = -1 if position // n % 2 else 1, n - position % n
         else:
             step = 0
             room = -position if position < 0 else stop

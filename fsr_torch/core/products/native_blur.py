@@ -8,13 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fsr_torch.core.geometry import Axes, canvas
+from fsr_torch.core.geometry import BORDERS, Axes, canvas
 from fsr_torch.core.products.blur import BlurProducts, BoundSolve, ClosedForm
 from fsr_torch.core.products.fourier_blur import fourier_blur
 from fsr_torch.native.fourier import Circulant, NativeSolve, can_transform, deconvolution, planes
 from fsr_torch.native.library import Plan, call, check_shape
 from fsr_torch.support.cache import lazy
-from fsr_torch.support.names import PADDINGS
 from fsr_torch.support.tensors import Size, fold
 
 _MOST_DIRECT = 300
@@ -134,7 +133,7 @@ class _Taps:
         self._high = rows.size, columns.size
         self.low = rows.outputs, columns.outputs
         self.scales = rows.scale, columns.scale
-        padding = PADDINGS.index(rows.padding)
+        padding = BORDERS.index(rows.padding)
         shape = *stencil.shape[:2], *rows[:-1], padding, *columns[:-1], padding
         self._plan = Plan(library, library.fsr_plan_blur, shape, stencil)
         self.multiplications = library.fsr_blur_multiplications(self._plan) / (rows.scale * columns.scale)

@@ -1,6 +1,7 @@
 """The closed form, with conjugate gradients in place of the Gram matrix's inverse."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
@@ -8,10 +9,16 @@ from fsr_torch.core.solvers.cg import Limits, conjugate_gradients
 from fsr_torch.core.solvers.mean import MeanElimination
 from fsr_torch.core.solvers.preconditioners import dual_preconditioner
 from fsr_torch.core.solvers.problem import Problem
-from fsr_torch.support.tensors import dot, origin
+from fsr_torch.support.tensors import dot, origin, spatial
+from fsr_torch.support.compat import has_values
+from fsr_torch.core.solvers.primal import Primal
 
 _FIRST_PASS = 1e-4
 """Under a transform, the relative residual at which the iteration starts afresh from what it has found."""
+_CELL, _LEAST_SHARE = 8, 0.2
+"""Gaps are fine if each cell of about so many pixels a side has this share of the mean confidence."""
+_SMOOTHING = 1e-3
+"""From about this μ on, times the pixels for each sample, the samples around a fine gap stand in for it."""
 
 
 class Dual(Solver):
@@ -32,9 +39,18 @@ class Dual(Solver):
             self._constant = m.constant()
             image = a.apply(self._constant.expand(problem.x.shape).contiguous())
             self._mean = MeanElimination(lambda w: a.apply(psi(a.adjoint(w))), image, origin(m.values))
+            pixels = problem.x.shape[2:].numel() / image.shape[2:].numel()
+            self._least_mu = _SMOOTHING * pixels**2 * dot(image, image)
+            self._primal = Primal(problem, choose) if _has_fine_gaps(problem) else None
 
     def _solve(self, request: Request) -> Solution:
-        return self._without_transform(request) if self._problem.m is None else self._in_two_passes(request)
+        if self._problem.m is None:
+            return self._without_transform(request)
+        # The dual's preconditioner takes each gap for an edge. The primal's hardly notices them.
+        primal = self._primal
+        if primal and (request.mu >= self._least_mu).all() and not primal.lacks_digits(request):
+            return primal._solve(request)
+        return self._in_two_passes(request)
 
     def _without_transform(self, request: Request) -> Solution:
         y, prior, mu, limits, _ = request
@@ -67,3 +83,14 @@ class Dual(Solver):
         image = a.apply(x)
         dx, dw = one_pass(y - image - mu * w, torch.zeros_like(x), limits, y.abs() + image.abs())
         return Solution(x.add_(dx), w.add_(dw))
+
+
+def _has_fine_gaps(problem: Problem) -> bool:
+    """Whether there is a confidence, and no region of x without."""
+    a, confidence = problem.a.unweighted, problem.confidence
+    if confidence is None or not has_values(confidence) or a.period is None or not a.is_known:
+        return False
+    confidence = a.adjoint(confidence.expand(a.low_shape(problem.x.shape)).contiguous())
+    pool = F.adaptive_avg_pool2d if confidence.ndim == 4 else F.adaptive_avg_pool3d
+    cells = pool(confidence, [max(n // _CELL, 1) for n in confidence.shape[2:]])  # type: ignore[arg-type]
+    return bool((cells > _LEAST_SHARE * cells.mean(spatial(cells), keepdim=True)).all())

@@ -116,6 +116,8 @@ def _reader(
         other = tl.where(n == 1, sample - size, sample + size)
     elif PADDING == "reflect":
         other = tl.where(n == 1, -sample, 2 * size - 2 - sample)
+    elif PADDING == "symmetric":
+        other = tl.where(n == 1, -1 - sample, 2 * size - 1 - sample)
     else:
         other = tl.where(sample == 0, -n, tl.where(sample == size - 1, sample + n, sample))
     index = tl.where(n == 0, sample, other) - start

@@ -60,6 +60,8 @@ def source(position: tl.tensor, size: tl.tensor, PADDING: tl.constexpr) -> tl.tu
         position = tl.where(before, position + size, tl.where(after, position - size, position))
     elif PADDING == "reflect":
         position = tl.where(before, -position, tl.where(after, 2 * size - 2 - position, position))
+    elif PADDING == "symmetric":
+        position = tl.where(before, -1 - position, tl.where(after, 2 * size - 1 - position, position))
     elif PADDING == "replicate":
         position = tl.minimum(tl.maximum(position, 0), size - 1)
     else:

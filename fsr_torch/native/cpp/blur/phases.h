@@ -5,17 +5,18 @@
 
 #include "../base/shuffles.h"
 
-enum Padding : Index { CIRCULAR, REFLECT, REPLICATE, ZEROS, VALID };
+enum Padding : Index { CIRCULAR, REFLECT, REPLICATE, ZEROS, VALID, SYMMETRIC };
 
 // The sample that a position reads on an axis of n samples, or -1 for none.
 inline Index extend(Index position, Index n, Padding padding) {
   if (0 <= position && position < n) return position;
   if (padding == REPLICATE) return position < 0 ? 0 : n - 1;
-  if (padding != CIRCULAR && padding != REFLECT) return -1;
-  Index period = padding == CIRCULAR ? n : std::max<Index>(2 * n - 2, 1);
+  if (padding == ZEROS || padding == VALID) return -1;
+  Index repeat = padding == SYMMETRIC;  // whether the mirror repeats the border sample
+  Index period = padding == CIRCULAR ? n : std::max<Index>(2 * (n - 1 + repeat), 1);
   position += position < 0 ? period : position >= period ? -period : 0;  // most often enough
   if (position < 0 || position >= period) position -= floor_div(position, period) * period;
-  return position < n ? position : period - position;
+  return position < n ? position : period - repeat - position;
 }
 
 // The positions [first, last) of a row, in chunks that fill one vector of each phase.
