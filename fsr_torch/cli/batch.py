@@ -39,7 +39,7 @@ class Streams(Protocol):
 
 
 @dataclass(frozen=True)
-class Batch:
+class FileBatch:
     inputs: Sequence[Path]
     output: Path
     suffix: str | None

@@ -105,7 +105,7 @@ def upscale(
     from fsr_torch.cli import batch, options, streaming, upscale
 
     model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding)
-    files = batch.Batch(
+    files = batch.FileBatch(
         inputs, output, format, overwrite, skip_existing, max_pixels, axes, (kernel, weights, estimator)
     )
     options.check_kernel_file(save_kernel, model, overwrite, inputs, [output, *files.others], one=True)
@@ -193,7 +193,7 @@ def degrade(
     from fsr_torch.cli import batch, degrade, options
 
     model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding)
-    files = batch.Batch(inputs, output, format, overwrite, skip_existing, max_pixels, axes, (kernel,))
+    files = batch.FileBatch(inputs, output, format, overwrite, skip_existing, max_pixels, axes, (kernel,))
     files.convert(degrade.change(model, bsnr, seed), [1] * len(model.scales))
 
 

@@ -7,7 +7,7 @@ import torch
 
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.options import Model, set_mu
-from fsr_torch.engines.export import Job, require, to_ncnn, to_onnx
+from fsr_torch.engines.export import ExportJob, require, to_ncnn, to_onnx
 from fsr_torch.models.weights import foreign_network, load, pretrained, save_weights
 from fsr_torch.restore.blur.acquisition import acquisition
 from fsr_torch.restore.blur.misfits import correct_kernel
@@ -46,7 +46,7 @@ def write_ncnn(source: Path, output: Path, weights: Path, model: Model, mu: floa
     say(f"{source} -> {output}, {weights}", result=True)
 
 
-def _job(source: Path, model: Model, mu: float | None) -> Job:
+def _job(source: Path, model: Model, mu: float | None) -> ExportJob:
     if model.rest["blur"] == "auto":
         raise ValueError(
             "--blur auto needs a picture; run fsr upscale with --save-kernel, and give that file as --kernel"
@@ -57,10 +57,10 @@ def _job(source: Path, model: Model, mu: float | None) -> Job:
     set_mu(network, mu)
     kernel = None if model.kernel is None else correct_kernel(model.kernel, model.scales, model.rest["align"])
     stated = acquisition(torch.empty(1, 3, 1, 1), model.scales, kernel, **model.rest)
-    return Job(network, stated.op, model.noise or 0.0, tuple(map(round, stated.scales)), stated.margins)
+    return ExportJob(network, stated.op, model.noise or 0.0, tuple(map(round, stated.scales)), stated.margins)
 
 
-def _description(job: Job, model: Model) -> dict[str, str]:
+def _description(job: ExportJob, model: Model) -> dict[str, str]:
     """What the file is for. Each value is JSON."""
     rows, columns = job.scales
     blur: dict[str, object]

@@ -18,7 +18,7 @@ from fsr_torch.cli.upscale import Settings
 from fsr_torch.io.files import read_frames, write_pages
 from fsr_torch.io.formats import format_of
 from fsr_torch.io.picture import Picture, to_samples, white
-from fsr_torch.restore.frames.burst import Verdict
+from fsr_torch.restore.frames.burst import FrameVerdict
 from fsr_torch.restore.frames.defects import hot_pixels
 from fsr_torch.restore.frames.registration import check_frames
 from fsr_torch.restore.frames.sensor import Sensor
@@ -165,22 +165,22 @@ def _with_square_pixels(page: Picture) -> Picture:
 
 def _report(chosen: Chosen, fields: _Fields, reports: Sequence[Used]) -> None:
     """A frame was used if any of its fields was, for any of its bands."""
-    verdicts: dict[int, Verdict] = {}
+    verdicts: dict[int, FrameVerdict] = {}
     for report in reports:
         for page, verdict in zip(fields.frames, report.verdicts, strict=True):
-            if verdicts.get(page) is not Verdict.USED:
+            if verdicts.get(page) is not FrameVerdict.USED:
                 verdicts[page] = verdict
 
-    def those(verdict: Verdict) -> str:
+    def those(verdict: FrameVerdict) -> str:
         numbers = [str(frame.number) for i, frame in enumerate(chosen.frames) if verdicts[i] is verdict]
         return ", ".join(numbers[:_LISTED]) + f" and {len(numbers) - _LISTED} more" * (len(numbers) > _LISTED)
 
-    used = list(verdicts.values()).count(Verdict.USED)
+    used = list(verdicts.values()).count(FrameVerdict.USED)
     parts = [
-        f"used {used} of {chosen.read} frames ({those(Verdict.USED)}), "
+        f"used {used} of {chosen.read} frames ({those(FrameVerdict.USED)}), "
         f"with {chosen.frames[chosen.reference].number} as the reference"
     ]
-    parts += [f"left out {those(v)} as {v}" for v in Verdict if v is not Verdict.USED and those(v)]
+    parts += [f"left out {those(v)} as {v}" for v in FrameVerdict if v is not FrameVerdict.USED and those(v)]
     if passed := chosen.read - len(chosen.frames):
         parts.append(f"passed over {passed} as less sharp")
     if fields.is_interlaced:

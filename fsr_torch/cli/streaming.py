@@ -46,12 +46,12 @@ class Streaming:
 
     def run(self, source: Path, target: Path, admit: Callable[[list[tuple[int, int]]], object]) -> Size:
         """Returns the result's shape, (*stack, H, W, samples)."""
-        from fsr_torch.dask.files import Run, open_raster, stream
+        from fsr_torch.dask.files import StreamOptions, open_raster, stream
 
         options, device = self.settings.for_streaming()
         raster = open_raster(source, self.axes, admit)
         name = f"{_fingerprint(source)} {self.axes} {self.settings.fingerprint()}"
-        shape = stream(raster, target, Run(options, device, self.scheduler, name))
+        shape = stream(raster, target, StreamOptions(options, device, self.scheduler, name))
         if self.scheduler is None:
             self.settings.tell_of_device()
         return shape

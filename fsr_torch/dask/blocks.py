@@ -13,7 +13,7 @@ from fsr_torch.support.tensors import Size
 
 
 @dataclass(frozen=True)
-class Layout:
+class ArrayLayout:
     """An array whose last axis holds the samples of a pixel, after the rows and the columns."""
 
     shape: Size
@@ -37,10 +37,10 @@ class Layout:
         return tuple(self.shape[axis] for axis in self.spatial)
 
 
-class Blocks:
+class BlockGrid:
     """The blocks of a result. They have a grid of their own, whatever the input's chunks are."""
 
-    layout: Layout
+    layout: ArrayLayout
     _spans: dict[int, list[Span]]
     """For each axis that is enlarged."""
 
@@ -67,10 +67,10 @@ class Blocks:
         )
 
 
-class Labels(Blocks):
+class Labels(BlockGrid):
     """Each new sample takes the nearest label."""
 
-    def __init__(self, layout: Layout, options: Options) -> None:
+    def __init__(self, layout: ArrayLayout, options: Options) -> None:
         self.layout = layout
         self._spans, self._sources = {}, {}
         side = options.tile or (1024 if len(layout.spatial) == 2 else 128)

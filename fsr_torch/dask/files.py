@@ -14,10 +14,10 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from fsr_torch.dask.blocks import Blocks, Labels, Layout
+from fsr_torch.dask.blocks import ArrayLayout, BlockGrid, Labels
 from fsr_torch.dask.compressed import without_compression
 from fsr_torch.dask.ome_zarr import NGFF, ORDER, ZarrWindows, attributes_of, axis_names, source_of
-from fsr_torch.dask.plan import Plan
+from fsr_torch.dask.plan import ArrayPlan
 from fsr_torch.dask.storing import Job, store
 from fsr_torch.io import tiff_writing
 from fsr_torch.io.axes import depth_of
@@ -42,7 +42,7 @@ class Raster(NamedTuple):
     """Describes each of its pages. Its samples are a stand-in."""
 
 
-class Run(NamedTuple):
+class StreamOptions(NamedTuple):
     options: Options
     device: str
     scheduler: str | None
@@ -62,17 +62,17 @@ def open_raster(path: Path, axes: str | None, admit: Admit) -> Raster:
     return Raster(tiff, page)
 
 
-def stream(raster: Raster, target: Path, run: Run) -> Size:
+def stream(raster: Raster, target: Path, run: StreamOptions) -> Size:
     """Returns the result's shape. An unfinished Zarr store stays, under a hidden name, for the next run."""
     layout, corner = _layout(raster, run.options), run.options.align == "corner"
-    plan: Blocks
+    plan: BlockGrid
     windows = raster.windows
     if raster.page.labels:
         warnings.warn(OF_LABELS, stacklevel=1)
         plan = Labels(layout, run.options)
     else:
         windows, options = without_compression(windows, raster.page, run.options, run.device)
-        plan = Plan(layout, lambda window: (windows[window], None), options, run.device)
+        plan = ArrayPlan(layout, lambda window: (windows[window], None), options, run.device)
     shape = tuple(map(sum, plan.chunks))
     page = _enlarged(raster, layout, shape, corner)
     scratch = target.resolve().with_name(f".{target.resolve().name}.part")
@@ -95,11 +95,11 @@ def stream(raster: Raster, target: Path, run: Run) -> Size:
     return shape
 
 
-def _layout(raster: Raster, options: Options) -> Layout:
+def _layout(raster: Raster, options: Options) -> ArrayLayout:
     page, names = raster.page, list(raster.page.stack)
     is_volume = len(options.scale) == 3  # type: ignore[arg-type]
     depth = (names.index(depth_of(page.stack)),) if is_volume else ()
-    return Layout(
+    return ArrayLayout(
         raster.windows.shape,
         page.samples.dtype.newbyteorder("="),
         spatial=(*depth, len(names), len(names) + 1),
@@ -110,7 +110,7 @@ def _layout(raster: Raster, options: Options) -> Layout:
     )
 
 
-def _enlarged(raster: Raster, layout: Layout, shape: Size, corner: bool) -> Picture:
+def _enlarged(raster: Raster, layout: ArrayLayout, shape: Size, corner: bool) -> Picture:
     page = raster.page
     scales = [shape[axis] / layout.shape[axis] for axis in layout.spatial]
     # White, so that no file goes on claiming that its samples have fewer bits.
@@ -144,7 +144,7 @@ def _zarr_axes(page: Picture) -> tuple[str, Size]:
     return axes, tuple(map(names.index, axes))
 
 
-def _unfinished(folder: Path, plan: Blocks, axes: str, order: Size, page: Picture, name: str) -> Any:
+def _unfinished(folder: Path, plan: BlockGrid, axes: str, order: Size, page: Picture, name: str) -> Any:
     """The array that a stopped run of that name has left, or else a new one."""
     digest = hashlib.sha256(f"{name} {plan.chunks}".encode()).hexdigest()
     if (folder / _RUN).is_file() and (folder / _RUN).read_text() == digest:

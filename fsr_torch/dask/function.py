@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fsr_torch.dask.blocks import Layout
+from fsr_torch.dask.blocks import ArrayLayout
 from fsr_torch.dask.labelled import axes_of, nodata_of, relabelled
-from fsr_torch.dask.plan import Plan, Window
+from fsr_torch.dask.plan import ArrayPlan, Window
 from fsr_torch.io.axes import check_axes
 from fsr_torch.io.picture import Array
 from fsr_torch.restore.options import Options, Weights, choose_prior
@@ -75,7 +75,7 @@ def upscale(
     arrange = partial(_arranged, axes=axes, order=order)
     samples = arrange(data)
     confidences = None if confidence is None else arrange(_broadcast(confidence, data))
-    layout = Layout(
+    layout = ArrayLayout(
         samples.shape,
         data.dtype.newbyteorder("="),
         spatial=tuple(map(order.index, enlarged)),
@@ -88,7 +88,7 @@ def upscale(
     options = Options(
         scales, prior, filter, kernel, blur, estimator, noise, luma, align, padding, tile, False, None
     )
-    plan = Plan(layout, partial(_read, samples, confidences), options, device)
+    plan = ArrayPlan(layout, partial(_read, samples, confidences), options, device)
 
     windows = [_windows(part, plan) for part in (samples, confidences) if part is not None]
     meta = np.empty((0,) * samples.ndim, layout.dtype)
@@ -143,7 +143,7 @@ def _read(samples: da.Array, confidences: da.Array | None, window: Window) -> tu
     return dask.compute(samples[window], None if confidences is None else confidences[window])
 
 
-def _windows(data: da.Array, plan: Plan) -> da.Array:
+def _windows(data: da.Array, plan: ArrayPlan) -> da.Array:
     """An array whose chunks are what the blocks read, with their overlaps."""
     for axis in range(data.ndim):
         if axis in plan.layout.spatial:
@@ -154,10 +154,10 @@ def _windows(data: da.Array, plan: Plan) -> da.Array:
     return data
 
 
-def _shared(plan: Plan) -> Any:
+def _shared(plan: ArrayPlan) -> Any:
     """One key of the graph, so that the network goes to each worker once, and not with each task."""
     return dask.delayed(plan, pure=False, traverse=False)
 
 
-def _block(plan: Plan, samples: Array, confidence: Array | None = None, block_id: Any = None) -> Array:
+def _block(plan: ArrayPlan, samples: Array, confidence: Array | None = None, block_id: Any = None) -> Array:
     return plan.block(block_id, np.asarray(samples), confidence)

@@ -20,14 +20,14 @@ from fsr_torch.io.units import NAMED_UNITS, Quantity, quantity
 from fsr_torch.support.limits import LimitError
 
 NGFF = "OME-Zarr"
-"""The key of a page's notes that holds its `Source`."""
+"""The key of a page's notes that holds its `ZarrSource`."""
 ORDER = "TCZYX"
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _READ = {"multiscales", "ome", "version", "image-label", "_ARRAY_DIMENSIONS", "_FillValue", "nodata"}
 """The attributes that become fields of the `Picture`."""
 
 
-class Source(NamedTuple):
+class ZarrSource(NamedTuple):
     """What only another Zarr store can keep of the input."""
 
     attributes: dict[str, Any]
@@ -76,7 +76,7 @@ class ZarrWindows:
             calibration=Calibration() if image is None else _calibration(image, self._axes),
             nodata=_nodata(self._array, attributes, is_plain=image is None),
             labels="image-label" in _ome(attributes),
-            notes={NGFF: Source(attributes, self._array.metadata.zarr_format, own_axes)},
+            notes={NGFF: ZarrSource(attributes, self._array.metadata.zarr_format, own_axes)},
             inventory=inventory,
         )
 
@@ -109,9 +109,9 @@ class ZarrWindows:
         return "at an unknown place"
 
 
-def source_of(page: Picture) -> Source:
+def source_of(page: Picture) -> ZarrSource:
     """For a TIFF it is empty, and of Zarr 3, which OME-Zarr 0.5 uses."""
-    return page.notes.get(NGFF, Source({}, 3, None))
+    return page.notes.get(NGFF, ZarrSource({}, 3, None))
 
 
 def axis_names(page: Picture, axes: str) -> list[str]:

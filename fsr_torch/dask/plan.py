@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch.closed_form.missing import filled
-from fsr_torch.dask.blocks import Blocks, Layout
+from fsr_torch.dask.blocks import ArrayLayout, BlockGrid
 from fsr_torch.dask.workers import Parcel, one_thread_of_many, own_device
 from fsr_torch.io.picture import Array, Picture, to_samples, unstated_fill
 from fsr_torch.models.levels import photo_range
@@ -49,10 +49,10 @@ class _Band(NamedTuple):
         return least - reach <= low and high <= most + reach and not 0 < high - low < _LOST * self.span
 
 
-class Plan(Blocks):
+class ArrayPlan(BlockGrid):
     """Judges each band from a sample. A tile that is nothing like that sample is judged by itself."""
 
-    def __init__(self, layout: Layout, read: ReadWindow, options: Options, device: str) -> None:
+    def __init__(self, layout: ArrayLayout, read: ReadWindow, options: Options, device: str) -> None:
         if options.padding == "circular":
             raise ValueError(
                 "a picture that wraps around takes no tiles; use another padding, or fsr.upscale"

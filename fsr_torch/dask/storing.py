@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from fsr_torch.dask.blocks import Blocks
+from fsr_torch.dask.blocks import BlockGrid
 from fsr_torch.support.tensors import Size
 
 _AT_A_TIME = 4096
@@ -23,7 +23,7 @@ _PATIENCE = 10
 class Job:
     """A worker reads a block's window and writes the block itself, so no samples pass the scheduler."""
 
-    plan: Blocks
+    plan: BlockGrid
     source: Any
     target: Any
     """A Zarr array whose chunks are the blocks."""

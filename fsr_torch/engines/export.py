@@ -22,7 +22,7 @@ _LEAST_PSNR, _OF_A_TRACE, _IN_FLOAT16 = 60, 50, 40
 _EXTRAS = {"onnx": ("onnx", "onnxruntime", "onnxscript"), "ncnn": ("ncnn",)}
 
 
-class Job(NamedTuple):
+class ExportJob(NamedTuple):
     network: nn.Module
     op: Degradation
     noise: float
@@ -42,7 +42,7 @@ def require(extra: str) -> None:
         )
 
 
-def to_onnx(job: Job, half: bool, description: Mapping[str, str]) -> bytes:
+def to_onnx(job: ExportJob, half: bool, description: Mapping[str, str]) -> bytes:
     """A network with a graph takes a third of the nodes. Others are traced."""
     from onnx.helper import set_model_props
 
@@ -72,7 +72,7 @@ def to_onnx(job: Job, half: bool, description: Mapping[str, str]) -> bytes:
     return model.SerializeToString()
 
 
-def to_ncnn(job: Job) -> Files:
+def to_ncnn(job: ExportJob) -> Files:
     if not has_graph(job.network, job.op):
         raise ValueError(
             "ncnn's files hold only USRNet and this library's own architectures, with --padding valid; "
@@ -85,7 +85,7 @@ def to_ncnn(job: Job) -> Files:
     return files
 
 
-def _graph(job: Job) -> Layer | None:
+def _graph(job: ExportJob) -> Layer | None:
     if not has_graph(job.network, job.op):
         return None
     try:
@@ -102,7 +102,7 @@ def _check(form: str, psnr: float, least: float, remedy: str) -> None:
 
 
 class _Cropped(nn.Module):
-    def __init__(self, restore: nn.Module, job: Job) -> None:
+    def __init__(self, restore: nn.Module, job: ExportJob) -> None:
         super().__init__()
         self.restore = restore
         self._axes = job.scales, job.margins

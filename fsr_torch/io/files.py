@@ -27,13 +27,13 @@ from fsr_torch.io import (
 )
 from fsr_torch.io.fitting import as_rgb, fitted
 from fsr_torch.io.formats import FORMATS, check_room, format_of, suffix_of
-from fsr_torch.io.picture import Admit, Picture, Request, to_samples
+from fsr_torch.io.picture import Admit, Picture, ReadOptions, to_samples
 from fsr_torch.io.sidecars import list_sidecars
 from fsr_torch.io.signatures import RAW, jpeg_depth, kind_of
 from fsr_torch.support.files import write_whole
 from fsr_torch.support.limits import LimitError, too_deep
 
-_READERS: dict[str | None, Callable[[Path, Request], list[Picture]]] = {
+_READERS: dict[str | None, Callable[[Path, ReadOptions], list[Picture]]] = {
     "TIFF": tiff_reading.read,
     "NPY": npy.read,
     "NIfTI": nifti.read,
@@ -85,7 +85,7 @@ def read_pages(
         raise ValueError(
             f"--axes {axes} is for arrays and TIFF stacks, and this file names its own; leave it out"
         )
-    request = Request(admit, axes, volume)
+    request = ReadOptions(admit, axes, volume)
     try:
         pages = _READERS[kind](path, request)
     except UnidentifiedImageError:
@@ -117,7 +117,7 @@ def read_pages(
 
 def read_header(path: Path, admit: Admit, axes: str | None) -> list[Picture]:
     """The pages of a TIFF that can be read in windows, with stand-ins for their samples."""
-    request = Request(admit, axes, header_only=True)
+    request = ReadOptions(admit, axes, header_only=True)
     pages = tiff_reading.read(path, request)
     list_sidecars(path, request.inventory)
     return [replace(page, inventory=request.inventory) for page in pages]

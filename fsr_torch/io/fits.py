@@ -10,7 +10,7 @@ import numpy as np
 
 from fsr_torch.io.axes import check_axes, repeated, split_pages
 from fsr_torch.io.inventory import Inventory
-from fsr_torch.io.picture import Array, Picture, Request, extra, plain
+from fsr_torch.io.picture import Array, Picture, ReadOptions, extra, plain
 
 _CARDS_READ = re.compile(
     r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|XTENSION|[PG]COUNT|BSCALE|BZERO|BLANK|ROWORDER|BAYERPAT|[XY]BAYROFF"
@@ -19,7 +19,7 @@ _HARMLESS_CARDS = re.compile(r"|COMMENT|EXTNAME|EXTVER|CHECKSUM|DATASUM|DATAMIN|
 _COORDINATE_CARDS = re.compile(r"C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA)\d|(CD|PC|PV)\d+_\d+|[AB]P?_\w+|WCSAXES")
 
 
-def read(path: Path, request: Request) -> list[Picture]:
+def read(path: Path, request: ReadOptions) -> list[Picture]:
     """Every image in the file, with its values scaled as its header says."""
     fits = extra("astropy.io.fits", "fits", "FITS")
     with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as units:
@@ -53,7 +53,7 @@ def _list_the_rest(units: Any, inventory: Inventory) -> None:
     inventory.add_named("FITS tables", (unit.name or "unnamed" for unit in tables))
 
 
-def _axes(shape: tuple[int, ...], request: Request) -> str:
+def _axes(shape: tuple[int, ...], request: ReadOptions) -> str:
     """Three planes are a colour picture's, as astronomers' cameras and programs store it."""
     if request.axes is not None:
         return check_axes(request.axes, shape)

@@ -10,14 +10,14 @@ from fsr_torch.io.calibration import from_density
 from fsr_torch.io.colour import colour_code
 from fsr_torch.io.exif import cleaned
 from fsr_torch.io.inventory import Inventory
-from fsr_torch.io.picture import Picture, Request, extra, plain, unmultiplied
+from fsr_torch.io.picture import Picture, ReadOptions, extra, plain, unmultiplied
 from fsr_torch.io.xmp import cleaned_xmp
 
 _READ = {"exif", "xmp", "icc_profile", "icc_profile_type", "nclx_profile", "bit_depth", "pixel_aspect_ratio"}
 _HARMLESS = {"primary", "thumbnails", "chroma", "tiling", "entity_groups", "original_orientation"}
 
 
-def read(path: Path, request: Request) -> list[Picture]:
+def read(path: Path, request: ReadOptions) -> list[Picture]:
     """The primary picture, which the library turns upright."""
     file = extra("pillow_heif", "heic", "HEIC").open_heif(path, convert_hdr_to_8bit=False)
     request.admit([file.size[::-1]])

@@ -12,7 +12,7 @@ import numpy as np
 from fsr_torch.io.axes import joined, repeated, split_pages
 from fsr_torch.io.calibration import Calibration
 from fsr_torch.io.inventory import Inventory
-from fsr_torch.io.picture import Array, Picture, Request, extra, plain
+from fsr_torch.io.picture import Array, Picture, ReadOptions, extra, plain
 from fsr_torch.io.units import quantity
 
 # From nifti1.h.
@@ -32,7 +32,7 @@ _HARMLESS_FIELDS = {"cal_min", "cal_max", "glmin", "glmax", "regular", "extents"
 """The range for display, and what is left over from Analyze."""
 
 
-def read(path: Path, request: Request) -> list[Picture]:
+def read(path: Path, request: ReadOptions) -> list[Picture]:
     nibabel = extra("nibabel", "nifti", "NIfTI")
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"

@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from fsr_torch.io.axes import check_axes, joined, repeated, split_pages
-from fsr_torch.io.picture import Array, Picture, Request, plain, white
+from fsr_torch.io.picture import Array, Picture, ReadOptions, plain, white
 
 
 def load(path: Path) -> Array:
@@ -19,7 +19,7 @@ def load(path: Path) -> Array:
         raise ValueError(f"it is truncated, or no .npy file of numbers ({error}); save it again") from None
 
 
-def read(path: Path, request: Request) -> list[Picture]:
+def read(path: Path, request: ReadOptions) -> list[Picture]:
     array = load(path)
     if array.size == 0 or array.ndim < 2:
         raise ValueError(f"its shape is {array.shape}; expected at least rows and columns")

@@ -26,13 +26,13 @@ _LAYOUT = re.compile(
 _STORAGE = "TiffData", "BinData", "MetadataOnly"
 
 
-class Source(NamedTuple):
+class OmeSource(NamedTuple):
     xml: str
     image: int
     """The index of the picture's own Image element."""
 
 
-def read_ome(xml: str, index: int, inventory: Inventory) -> tuple[Calibration, Source]:
+def read_ome(xml: str, index: int, inventory: Inventory) -> tuple[Calibration, OmeSource]:
     root = parse_xml(xml).documentElement
     image = _children(root, "Image")[index]
     (pixels,) = _children(image, "Pixels")
@@ -50,7 +50,7 @@ def read_ome(xml: str, index: int, inventory: Inventory) -> tuple[Calibration, S
         for axis, (name, unit) in _PLACES.items()
         if first is not None and (value := first.getAttribute(name))
     }
-    return Calibration(width, height, depth, interval, origin=origin), Source(xml, index)
+    return Calibration(width, height, depth, interval, origin=origin), OmeSource(xml, index)
 
 
 def holds(step: Quantity) -> bool:

@@ -22,7 +22,7 @@ _LEAST_FILL, _DWARFED = 1e15, 1e-6
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     """What every reader is told."""
 
     admit: Admit = len

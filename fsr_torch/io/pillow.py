@@ -20,7 +20,7 @@ from fsr_torch.io.calibration import Calibration, from_density
 from fsr_torch.io.codecs import imagecodecs
 from fsr_torch.io.exif import cleaned, updated
 from fsr_torch.io.inventory import Inventory
-from fsr_torch.io.picture import Array, Picture, Request, plain, upright
+from fsr_torch.io.picture import Array, Picture, ReadOptions, plain, upright
 from fsr_torch.io.xmp import cleaned_xmp
 from fsr_torch.support.limits import MOST_FRAMES, at_most
 
@@ -62,7 +62,7 @@ def knows(path: Path) -> bool:
         return False
 
 
-def read(path: Path, request: Request) -> list[Picture]:
+def read(path: Path, request: ReadOptions) -> list[Picture]:
     with opened(path) as image:
         if (count := _frames_in(image)) > 1 and image.format not in animations.ANIMATED:
             raise ValueError(f"it is an animated {image.format} file; save it as PNG, WebP or GIF")

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from fsr_torch.io.codecs import imagecodecs
-from fsr_torch.io.picture import Picture, Request, upright
+from fsr_torch.io.picture import Picture, ReadOptions, upright
 
 RADIANCE = "Radiance HDR"
 _RESOLUTION = re.compile(rb"([-+][XY]) +(\d+) +([-+][XY]) +(\d+)\r?\n")
@@ -16,7 +16,7 @@ _ORIENTATIONS = [b"-Y+X", b"-Y-X", b"+Y-X", b"+Y+X", b"+X-Y", b"-X-Y", b"-X+Y", 
 _FORMAT = b"FORMAT=32-bit_rle_rgbe"
 
 
-def read(path: Path, request: Request) -> list[Picture]:
+def read(path: Path, request: ReadOptions) -> list[Picture]:
     header, _, rest = path.read_bytes().partition(b"\n\n")
     lines = header.splitlines()[1:]
     if any(line.startswith(b"FORMAT=") and line.strip() != _FORMAT for line in lines):

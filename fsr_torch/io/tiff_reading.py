@@ -16,7 +16,7 @@ from fsr_torch.io.axes import check_axes, repeated, split_pages
 from fsr_torch.io.imagej import IMAGEJ
 from fsr_torch.io.inventory import Inventory
 from fsr_torch.io.ome import OME
-from fsr_torch.io.picture import Array, Picture, Request, plain, upright
+from fsr_torch.io.picture import Array, Picture, ReadOptions, plain, upright
 from fsr_torch.io.tiff_samples import converted
 from fsr_torch.io.tiff_tags import ALPHAS, described, list_the_rest
 
@@ -31,7 +31,7 @@ _ABOUT_METADATA = re.compile(
 """tifffile's complaints that leave the samples whole. TIFF 6.0 says to skip a tag of an unknown type."""
 
 
-def read(path: Path, request: Request) -> list[Picture]:
+def read(path: Path, request: ReadOptions) -> list[Picture]:
     inventory = request.inventory
     with _strictly(inventory), TiffFile(path) as file:
         pages: list[Any] = [page.aspage() for page in file.pages]
@@ -70,7 +70,7 @@ def _full(pages: list[Any]) -> list[Any]:
     return [page for page in pages if not (page.is_reduced or page.is_mask)]
 
 
-def _parts(file: Any, pages: list[Any], full: list[Any], request: Request) -> list[tuple[Any, Any]]:
+def _parts(file: Any, pages: list[Any], full: list[Any], request: ReadOptions) -> list[tuple[Any, Any]]:
     """Each series or lone page, after the page that has its tags."""
     is_stated = file.is_ome or file.is_imagej or (file.is_shaped and full == pages) or request.axes
     are_alike = len({page.hash for page in pages}) == 1 and _full(pages)
@@ -85,7 +85,7 @@ def _count(page: Any, part: Any) -> int:
 
 
 def _pictures(
-    page: Any, part: Any, request: Request, fields: dict[str, Any], mask: Array | None
+    page: Any, part: Any, request: ReadOptions, fields: dict[str, Any], mask: Array | None
 ) -> list[Picture]:
     """Of a page or a series."""
     if page.compression not in TIFF.DECOMPRESSORS:

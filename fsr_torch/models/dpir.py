@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.foreign import ForeignNetwork
-from fsr_torch.models.half_quadratic import HalfQuadratic, Schedule
+from fsr_torch.models.half_quadratic import HalfQuadratic, LevelRule
 from fsr_torch.splitting.regularizers import DPIR_WEIGHT
 from fsr_torch.support.checks import real, whole
 
@@ -26,7 +26,7 @@ _MOST_LEFT = 0.25
 """A denoiser leaves at most this share of the noise on flat grey."""
 
 
-class FallingLevels(Schedule):
+class FallingLevels(LevelRule):
     """The denoiser's level falls geometrically to y's noise, and μ follows (noise / level)².
 
     Args:

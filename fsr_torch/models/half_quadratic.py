@@ -17,7 +17,7 @@ from fsr_torch.support.compat import weight_dtype
 from fsr_torch.support.modes import fixed_sizes
 
 
-class Schedule(StepRule):
+class LevelRule(StepRule):
     """Gives each stage its μ, and the level for its denoiser. The levels are the steps' `conditions`."""
 
     starts_from_nearest = False
@@ -48,7 +48,7 @@ class HalfQuadratic(nn.Module):
         ends_with_solve: Solve once more after the last stage. The schedule then has one more μ.
     """
 
-    def __init__(self, p: nn.Module, h: Schedule, ends_with_solve: bool = False) -> None:
+    def __init__(self, p: nn.Module, h: LevelRule, ends_with_solve: bool = False) -> None:
         super().__init__()
         self.p = p
         self.h = h

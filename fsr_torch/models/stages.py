@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 
-class Picture(Protocol):
+class Summable(Protocol):
     """A tensor, or a layer of a graph."""
 
     def __add__(self, other: Self, /) -> Self: ...
     def __sub__(self, other: Self, /) -> Self: ...
 
 
-P = TypeVar("P", bound=Picture)
+P = TypeVar("P", bound=Summable)
 
 
 class Memory(NamedTuple, Generic[P]):

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fsr_torch.models.convolution import convolve
-from fsr_torch.models.half_quadratic import HalfQuadratic, Schedule
+from fsr_torch.models.half_quadratic import HalfQuadratic, LevelRule
 from fsr_torch.models.own_format import filled_with
 from fsr_torch.support.compat import weight_dtype
 from fsr_torch.support.tensors import corner, rounded_up
@@ -38,7 +38,7 @@ def usrnet(state: Mapping[str, Tensor]) -> HalfQuadratic:
     return filled_with(state, build)
 
 
-class HyperNetwork(Schedule):
+class HyperNetwork(LevelRule):
     """Maps the noise and the scale to each stage's μ and level, which the paper calls α and β."""
 
     starts_from_nearest = True

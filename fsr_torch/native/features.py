@@ -4,7 +4,7 @@ from ctypes import CDLL
 
 from torch import Tensor
 
-from fsr_torch.native.library import Plan, call, check_shape
+from fsr_torch.native.library import NativePlan, call, check_shape
 from fsr_torch.support.tensors import Size
 
 
@@ -20,7 +20,9 @@ class NativeFeatures:
         self._high = tuple(scale * n for n in size)
         self._taps = taps
         margin = (len(sources) - sum(size)) // 4
-        self._plan = Plan(library, library.fsr_plan_features, (*size, margin, scale, taps, start), sources)
+        self._plan = NativePlan(
+            library, library.fsr_plan_features, (*size, margin, scale, taps, start), sources
+        )
 
     def solve(self, y: Tensor, kernel: Tensor, mu: Tensor) -> tuple[Tensor, list[Tensor]]:
         planes = self._planes(y, kernel, mu)

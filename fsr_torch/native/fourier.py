@@ -8,7 +8,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from fsr_torch.native.library import Plan, bind_solve, call, call_solve, check_shape
+from fsr_torch.native.library import NativePlan, bind_solve, call, call_solve, check_shape
 from fsr_torch.support.tensors import Size
 
 _FACTORS = math.factorial(256)
@@ -23,7 +23,7 @@ class Circulant:
         self._size = size
         batch, channels, height, width = stencil.shape
         shape = batch, channels, size[0], height, scales[0], size[1], width, scales[1]
-        self.plan = Plan(library, library.fsr_plan_circulant, shape, stencil)
+        self.plan = NativePlan(library, library.fsr_plan_circulant, shape, stencil)
 
     def __call__(self, x: Tensor, mu: Tensor, divide: bool) -> Tensor:
         """x times or over the matrix plus μ. A smaller x is extended with zeros, and the result cropped."""
@@ -37,7 +37,9 @@ class Circulant:
 class NativeSolve:
     """A periodic blur's whole solve in one call, for an x of size `high` and a y of size `low`."""
 
-    def __init__(self, function: Callable[..., int], plans: Sequence[Plan], high: Size, low: Size) -> None:
+    def __init__(
+        self, function: Callable[..., int], plans: Sequence[NativePlan], high: Size, low: Size
+    ) -> None:
         self._function = function
         self._plans = plans
         self._high = high
@@ -63,7 +65,7 @@ class NativeSolve:
 
 def deconvolution(library: CDLL, folded: Tensor) -> NativeSolve:
     """The solve at scale 1, by FFTs alone. `folded` is the stencil on the picture's grid."""
-    plan = Plan(library, library.fsr_plan_deconvolution, tuple(folded.shape), folded)
+    plan = NativePlan(library, library.fsr_plan_deconvolution, tuple(folded.shape), folded)
     return NativeSolve(library.fsr_deconvolve, (plan,), folded.shape[2:], folded.shape[2:])
 
 
@@ -73,7 +75,7 @@ class Cosines:
     def __init__(self, library: CDLL, size: Size) -> None:
         self._function = library.fsr_cosines
         self._size = size
-        self._down, self._along = (Plan(library, library.fsr_plan_cosines, (n,)) for n in size)
+        self._down, self._along = (NativePlan(library, library.fsr_plan_cosines, (n,)) for n in size)
 
     def analyse(self, x: Tensor) -> Tensor:
         height, width = self._size

@@ -63,7 +63,7 @@ def call_solve(
 
 
 def bind_solve(
-    function: Callable[..., int], shape: Size, plans: Sequence["Plan"]
+    function: Callable[..., int], shape: Size, plans: Sequence["NativePlan"]
 ) -> Callable[[Tensor, Tensor, float], Tensor | None]:
     """`call_solve` with all but y, the prior and μ fixed. It gives None for pictures that need a copy."""
     fixed = _struct(shape), *plans
@@ -97,7 +97,7 @@ def _as_pointers(arguments: Sequence[object]) -> tuple[list[Tensor], list[Any]]:
     return held, pointers
 
 
-class Plan:
+class NativePlan:
     """What a C++ `function` has prepared for many calls. Pass it to `call` as it is."""
 
     def __init__(self, library: ctypes.CDLL, function: Any, shape: Size, *tensors: Tensor) -> None:

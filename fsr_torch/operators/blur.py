@@ -14,7 +14,7 @@ from fsr_torch.core.geometry import BORDERS, Grid, Layout, blur_axes, unit_grids
 from fsr_torch.core.matrices.blur import Blur
 from fsr_torch.core.matrices.weighted import Gains
 from fsr_torch.operators.complex_blur import ComplexBlur
-from fsr_torch.operators.description import Convolution, Operator
+from fsr_torch.operators.description import Operator, StridedStencil
 from fsr_torch.operators.laid_out import LaidOut
 from fsr_torch.support.checks import (
     check_choice,
@@ -105,7 +105,7 @@ class BlurDownsample(LaidOut):
     def _with_kernel(self, kernel: Tensor) -> "BlurDownsample":
         return BlurDownsample(kernel, self.scale, self.padding, self.offset)
 
-    def _as_convolution(self) -> Convolution | None:
+    def _as_convolution(self) -> StridedStencil | None:
         kernel = self.kernel.detach()
         if self._is_complex:
             return None
@@ -120,7 +120,7 @@ class BlurDownsample(LaidOut):
         layout = self._layout(self._size((1, 1)))
         starts = tuple(axis.start for axis in blur_axes(layout, kernel.shape[-2:]))
         stencil = kernel.double().flip(-2, -1).reshape(-1, *kernel.shape[-2:])
-        return Convolution(stencil, layout.grids, starts, self.padding)
+        return StridedStencil(stencil, layout.grids, starts, self.padding)
 
     def _linear(self, x: Tensor) -> Linear:
         blur = super()._linear(x)

@@ -29,7 +29,7 @@ Operator = Any
 _interpolators = Cache()
 
 
-class Convolution(NamedTuple):
+class StridedStencil(NamedTuple):
     """An operator as one strided convolution, which is what `freeze` takes."""
 
     stencil: Tensor
@@ -77,7 +77,7 @@ class Description(ABC):
         """The built-in operator that does the same to complex channels as pairs, if there is one."""
         return None
 
-    def _as_convolution(self) -> Convolution | None:
+    def _as_convolution(self) -> StridedStencil | None:
         return None
 
     # ---- Shapes

@@ -14,7 +14,7 @@ from fsr_torch.core.geometry import Grid
 from fsr_torch.operators.base import Builtin, Composed, Degradation
 from fsr_torch.operators.blur import check_kernel
 from fsr_torch.operators.channels import MixChannels
-from fsr_torch.operators.description import Convolution, Observed, describe
+from fsr_torch.operators.description import Observed, StridedStencil, describe
 from fsr_torch.operators.hooks import has_hooks, run_hooks
 from fsr_torch.operators.pairs import observation_as_pairs, on_pairs
 from fsr_torch.support.cache import Cache
@@ -185,7 +185,7 @@ def is_reduction(op: Degradation) -> bool:
     return describe(op)._is_reduction
 
 
-def as_convolution(op: Degradation) -> Convolution:
+def as_convolution(op: Degradation) -> StridedStencil:
     if (found := describe(op)._as_convolution()) is None:
         raise ValueError(
             f"only a real BlurDownsample or a Resize can be frozen, got {type(op).__name__}; "

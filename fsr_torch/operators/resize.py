@@ -8,7 +8,7 @@ import torch
 from fsr_torch.core.geometry import BORDERS, Grid, Layout, centred
 from fsr_torch.core.matrices.resampling import Reduction
 from fsr_torch.core.tables import FILTERS, reduction_taps
-from fsr_torch.operators.description import Convolution
+from fsr_torch.operators.description import StridedStencil
 from fsr_torch.operators.laid_out import LaidOut
 from fsr_torch.support.checks import check_choice, each, per_axis, real, whole
 from fsr_torch.support.names import FILTER_NAMES
@@ -54,12 +54,12 @@ class Resize(LaidOut):
     def _settings(self) -> tuple[Hashable, None]:
         return (str(self.scale), self.filter, self.padding), None
 
-    def _as_convolution(self) -> Convolution:
+    def _as_convolution(self) -> StridedStencil:
         hint = " to be frozen; freeze at the next larger one, and reduce the result"
         each(self.scale, lambda scale: whole("scale", scale, hint=hint))
         layout = self._layout(self._size((1, 1)))
         starts, factors = zip(*(reduction_taps(self.filter, grid) for grid in layout.grids), strict=True)
-        return Convolution(
+        return StridedStencil(
             torch.outer(*map(torch.from_numpy, factors))[None], layout.grids, starts, self.padding
         )
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch.restore.bounds import keep_sign
-from fsr_torch.restore.frames.burst import Verdict
+from fsr_torch.restore.frames.burst import FrameVerdict
 from fsr_torch.restore.frames.registration import check_frames, reference_index
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.function import finite_samples, known_or_zero
@@ -25,7 +25,7 @@ class Used(list[int]):
     """The indices of the frames that were used. The command line reads the rest of the outcome off it."""
 
     def __init__(self, outcome: Outcome) -> None:
-        super().__init__(k for k, verdict in enumerate(outcome.verdicts) if verdict is Verdict.USED)
+        super().__init__(k for k, verdict in enumerate(outcome.verdicts) if verdict is FrameVerdict.USED)
         _, self.reference, self.verdicts, self.defects = outcome
 
 

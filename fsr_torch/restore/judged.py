@@ -22,7 +22,7 @@ from fsr_torch.restore.luma import as_solved, luma_of
 from fsr_torch.restore.methods import tune
 from fsr_torch.restore.options import Options
 from fsr_torch.restore.scene import Scene
-from fsr_torch.restore.sources import Picture
+from fsr_torch.restore.sources import PictureSource
 from fsr_torch.restore.tiles import Span, by_tiles, kept_of, nearest_samples, spans_of
 from fsr_torch.support.tensors import Size, stand_in
 
@@ -174,9 +174,9 @@ class Judged:
             return None
         return background_for(y, None if confidence is None else confidence > 0, is_sparse)
 
-    def _source(self, like: Tensor) -> Picture:
+    def _source(self, like: Tensor) -> PictureSource:
         """The whole picture's geometry, without its samples."""
-        return Picture(stand_in((1, 1, *self._size), like), self._scene.model)
+        return PictureSource(stand_in((1, 1, *self._size), like), self._scene.model)
 
 
 def _has_scattered_gaps(confidence: Tensor | None) -> bool:

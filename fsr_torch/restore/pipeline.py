@@ -13,9 +13,9 @@ from torch import Tensor
 from fsr_torch.closed_form.missing import filled
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
-from fsr_torch.restore.blur.enlarged import Axis, earlier_grid, from_earlier_grid, to_earlier_grid
+from fsr_torch.restore.blur.enlarged import EnlargedAxis, earlier_grid, from_earlier_grid, to_earlier_grid
 from fsr_torch.restore.blur.stated import narrow_kernel
-from fsr_torch.restore.frames.burst import Burst, Tracked, Verdict, prepare
+from fsr_torch.restore.frames.burst import Burst, FrameVerdict, Tracked, prepare
 from fsr_torch.restore.frames.pieces import Optics, cut, middle_window
 from fsr_torch.restore.frames.refinement import measure_noise
 from fsr_torch.restore.frames.tracks import Track
@@ -43,7 +43,7 @@ _NEGLIGIBLE = 0.02
 class Outcome(NamedTuple):
     x: Tensor
     reference: int
-    verdicts: list[Verdict]
+    verdicts: list[FrameVerdict]
     defects: int
     """How many pixels of the sensor were left out."""
 
@@ -64,7 +64,7 @@ def restore_one(y: Tensor, confidence: Tensor | None, options: Options) -> Tenso
     return _restore_as_it_is(y, confidence, options)
 
 
-def _restore_enlarged(y: Tensor, grid: list[Axis] | None, options: Options) -> Tensor:
+def _restore_enlarged(y: Tensor, grid: list[EnlargedAxis] | None, options: Options) -> Tensor:
     """From the grid that it was enlarged from, if it was."""
     if grid is None:
         return _restore_as_it_is(y, None, options)
@@ -154,9 +154,9 @@ def _as_luma(track: Track) -> Track:
     return replace(track, frame=replace(track.frame, samples=luma, picture=luma))
 
 
-def _final_verdicts(tracked: Tracked, source: TrackedFrames) -> list[Verdict]:
+def _final_verdicts(tracked: Tracked, source: TrackedFrames) -> list[FrameVerdict]:
     verdicts = list(tracked.verdicts)
     for (index, track), total in zip(tracked.tracks.items(), source.totals, strict=True):
         if total < _NEGLIGIBLE * source.totals.max():
-            verdicts[index] = Verdict.SMEARED if track.frame.smear else Verdict.UNFIT
+            verdicts[index] = FrameVerdict.SMEARED if track.frame.smear else FrameVerdict.UNFIT
     return verdicts

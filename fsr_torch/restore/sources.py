@@ -17,7 +17,7 @@ from fsr_torch.restore.frames.pieces import Optics, cut
 from fsr_torch.restore.frames.refinement import refine_window
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.frames.tracks import Track
-from fsr_torch.restore.tiles import Source, Span, Window, Windowed
+from fsr_torch.restore.tiles import Source, Span, TileWindow, Windowed
 
 _BLUR_REACH = 6
 """Undoing a blur reaches this many of its widths, and as many samples."""
@@ -27,7 +27,7 @@ _MOST_FRAMES, _LEAST_TILE = 32, 256
 """With more frames than the first, tiles shrink, down to the second, so that they take no more memory."""
 
 
-class Picture(Source):
+class PictureSource(Source):
     """The geometry of pictures or volumes like y, (B, C, …)."""
 
     def __init__(self, y: Tensor, model: Acquisition) -> None:
@@ -77,7 +77,7 @@ class MosaicPicture(Windowed):
             for p, k, s in zip(self._period, taps, self.scales, strict=True)
         ]
 
-    def window(self, tile: Sequence[Span]) -> Window:
+    def window(self, tile: Sequence[Span]) -> TileWindow:
         y, confidence = self._y, self._confidence
         for dim, (span, period, before) in enumerate(
             zip(tile, self._period, self._extensions, strict=True), 2
@@ -91,7 +91,7 @@ class MosaicPicture(Windowed):
             y = y.index_select(dim, index)
             confidence = None if confidence is None else confidence.index_select(dim, index)
         margins = [round(before * scale) for before, scale in zip(self._extensions, self.scales, strict=True)]
-        return Window(y, self._op, _unless_full(confidence), margins)
+        return TileWindow(y, self._op, _unless_full(confidence), margins)
 
 
 class TrackedFrames(Windowed):
@@ -110,14 +110,14 @@ class TrackedFrames(Windowed):
         self.totals = torch.zeros(len(tracks), device="cpu")
         """The confidence that each frame has had in the tiles so far."""
 
-    def window(self, tile: Sequence[Span]) -> Window:
+    def window(self, tile: Sequence[Span]) -> TileWindow:
         window = [span.samples for span in tile]
         piece = refine_window(cut(self._tracks, window), self._optics, self._noise)
         if (reference := self._tracks[0].frame).smear:
             piece = piece.with_fallback(reference.weights[*window])
         self.totals += piece.confidence.sum((1, 2)).cpu()
         y, op = piece.without_repeats().problem(self._optics, worth=piece.worth())
-        return Window(y, op, None, self._optics.margins)
+        return TileWindow(y, op, None, self._optics.margins)
 
 
 def optics_of(model: Acquisition, y: Tensor, align: str) -> Optics:

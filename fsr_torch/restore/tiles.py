@@ -37,7 +37,7 @@ class Span(NamedTuple):
     """The most samples that any tile reads on this axis."""
 
 
-class Window(NamedTuple):
+class TileWindow(NamedTuple):
     """One tile's problem."""
 
     y: Tensor
@@ -65,7 +65,7 @@ class Windowed(Source, ABC):
     """A source that makes each tile's problem itself."""
 
     @abstractmethod
-    def window(self, tile: Sequence[Span]) -> Window: ...
+    def window(self, tile: Sequence[Span]) -> TileWindow: ...
 
 
 def by_tiles(solve: Callable[[Sequence[Span]], Tensor], axes: list[list[Span]], progress: bool) -> Tensor:

@@ -42,7 +42,6 @@ def eager(what: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 def fixed_sizes(function: Callable[P, T]) -> Callable[P, T]:
     """For a public call. `torch.jit.trace` turns sizes into tensors, and within it they stay numbers."""
 
-    @wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
         if not is_scripting():
             return function(*args, **kwargs)
@@ -50,7 +49,7 @@ def fixed_sizes(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     run.__code__ = run.__code__.replace(co_name=function.__name__)  # the compiler's limits count by code
-    return run
+    return wraps(function)(run)
 
 
 class _FixedSizes(TorchFunctionMode):

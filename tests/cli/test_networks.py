@@ -11,7 +11,7 @@ from torch import nn
 
 import fsr_torch
 from benchmarks.engines import ENGINES
-from fsr_torch.engines.export import Job, to_onnx
+from fsr_torch.engines.export import ExportJob, to_onnx
 from fsr_torch.io.files import read_colour
 from tests.models import architectures, upscalers
 from tests.stack.subjects import needs_compiler
@@ -124,4 +124,4 @@ def test_a_network_with_a_size_built_in_is_not_written():
             return nn.functional.interpolate(y if y.shape[2] == 40 else 1 - y, scale_factor=2)
 
     with pytest.raises(ValueError, match="fsr upscale"):
-        to_onnx(Job(fsr_torch.Consistent(Rigid()), fsr_torch.Resize(2), 0.0, (2, 2), (0, 0)), False, {})
+        to_onnx(ExportJob(fsr_torch.Consistent(Rigid()), fsr_torch.Resize(2), 0.0, (2, 2), (0, 0)), False, {})

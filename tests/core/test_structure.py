@@ -111,6 +111,11 @@ def test_private_names_stay_at_home(home, pattern):
     assert [name for name in users if not name.startswith(home)] == []
 
 
+def test_a_class_name_has_one_meaning():
+    names = [name for text in SOURCES.values() for name in re.findall(r"^class ([A-Z]\w+)", text, re.M)]
+    assert {name for name in names if names.count(name) > 1} == set()
+
+
 @pytest.mark.slow
 def test_eager_calls_outlive_torchs_private_names():
     code = """if True:

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import fsr_torch as fsr
 from benchmarks.scenes import scene
 from fsr_torch.dask import upscale, workers
-from fsr_torch.dask.plan import Plan
+from fsr_torch.dask.plan import ArrayPlan
 from fsr_torch.restore.judged import Judged
 from tests.accelerator import DEVICE, Accelerator
 
@@ -164,7 +164,7 @@ def test_a_worker_computes_on_its_accelerator(band, method):
 
 
 def test_tasks_share_one_network_and_start_no_threads(band):
-    seen, block = [], Plan._block
+    seen, block = [], ArrayPlan._block
 
     def noting(plan, *arguments):
         seen.append(torch.get_num_threads())
@@ -173,7 +173,7 @@ def test_tasks_share_one_network_and_start_no_threads(band):
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     with (
-        mock.patch.object(Plan, "_block", noting),
+        mock.patch.object(ArrayPlan, "_block", noting),
         mock.patch.object(workers, "_THREADS", 2),
         mock.patch.object(workers, "_Unpacker", wraps=workers._Unpacker) as unpacked,
     ):

@@ -64,7 +64,7 @@ class Recorder:
                 return words(BUFFERS, *map(index, addresses))
             if isinstance(argument, ctypes.c_void_p):
                 return words(BUFFER, index(argument.value))
-            if isinstance(argument, library.Plan):
+            if isinstance(argument, library.NativePlan):
                 return words(PLAN, argument._as_parameter_.value)
             if hasattr(argument, "_obj"):  # from `byref`
                 return words(NEW_PLAN, argument._obj.value)

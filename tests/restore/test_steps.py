@@ -66,7 +66,7 @@ BLURS = {"twigs": 1.5, "few walkers": 1.5}
 
 
 def no_exposure(frame, *_, **__):
-    return exposure.Exposure(torch.ones_like(frame[:, :1, :1]), torch.zeros_like(frame[:, :1, :1]), True)
+    return exposure.FrameExposure(torch.ones_like(frame[:, :1, :1]), torch.zeros_like(frame[:, :1, :1]), True)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from torch import Tensor
 from fsr_torch.core.autograd.linear import Gradients, Linear, total
 from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.core.matrices.chain import chain
-from fsr_torch.core.matrices.stack import Stack
+from fsr_torch.core.matrices.stack import StackMatrix
 from fsr_torch.core.packing import pack, packed_shape, unpack
 from fsr_torch.core.products.blur import Pairs
 from fsr_torch.support.cache import Cache
@@ -115,7 +115,7 @@ class Stacked(Combined):
         return packed_shape([part.low_shape(shape) for part in self.parts], self.mixes_channels)
 
     def matrix(self, x: Tensor) -> Matrix:
-        return Stack([part.matrix(x) for part in self.parts], (1, *self.numbers), self.mixes_channels)
+        return StackMatrix([part.matrix(x) for part in self.parts], (1, *self.numbers), self.mixes_channels)
 
     def apply(self, x: Tensor) -> Tensor:
         return pack([part.apply(x) for part in self.parts], self.mixes_channels)

@@ -12,7 +12,7 @@ from fsr_torch.core.products.blur import BlurProducts, LiveBlur
 from fsr_torch.core.products.features import FeatureGeometry, FusedFeatures
 from fsr_torch.core.products.kronecker import Kronecker
 from fsr_torch.core.triton import resampling
-from fsr_torch.core.triton.blur import Plan, TritonBlur, plan_for
+from fsr_torch.core.triton.blur import LaunchPlan, TritonBlur, plan_for
 from fsr_torch.core.triton.borders import can_reach
 from fsr_torch.core.triton.features import TritonFeatures
 from fsr_torch.support.tensors import Size
@@ -44,7 +44,7 @@ class TritonBackend(Backend):
 
 
 @lru_cache(maxsize=256)
-def _plan(layout: Layout, taps: Size) -> Plan | None:
+def _plan(layout: Layout, taps: Size) -> LaunchPlan | None:
     return plan_for(blur_axes(layout, taps), flip=True)
 
 

@@ -20,7 +20,7 @@ Inverse = Callable[[Tensor, Tensor], Tensor]
 """The inverse of a matrix that depends on μ. It takes a vector and μ, and returns a new tensor."""
 
 
-class GramInverse(NamedTuple):
+class GramSolve(NamedTuple):
     """(A Aᵀ + μ)⁻¹, or a preconditioner for it."""
 
     apply: Inverse
@@ -180,7 +180,7 @@ class Matrix(ABC):
 
     # ---- Inverses
 
-    def gram_inverse(self, x: Tensor) -> GramInverse | None:
+    def gram_inverse(self, x: Tensor) -> GramSolve | None:
         """The matrix's own inverse of A Aᵀ + μ, for pictures like x."""
         return None
 

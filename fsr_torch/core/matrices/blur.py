@@ -11,7 +11,7 @@ from fsr_torch.core.constants import upload
 from fsr_torch.core.eigen import blur_basis, factorize
 from fsr_torch.core.geometry import Axes, Layout, blur_axes, wrapped
 from fsr_torch.core.host import moved
-from fsr_torch.core.matrices.base import ElementaryMatrix, GramInverse, Period
+from fsr_torch.core.matrices.base import ElementaryMatrix, GramSolve, Period
 from fsr_torch.core.products.blur import BoundSolve, ClosedForm, LiveBlur
 from fsr_torch.core.products.kronecker import Kronecker
 from fsr_torch.core.tables import Array, convolution, dense
@@ -74,15 +74,15 @@ class Blur(ElementaryMatrix):
             return self.products.circulant_gram(w, mu, False)
         return self.products.gram(w, mu)
 
-    def gram_inverse(self, x: Tensor) -> GramInverse:
+    def gram_inverse(self, x: Tensor) -> GramSolve:
         if not self.is_periodic and self._kronecker is not None:
-            return GramInverse(self._kronecker.invert, exact=True)
+            return GramSolve(self._kronecker.invert, exact=True)
         return self.circulant_gram_inverse()
 
-    def circulant_gram_inverse(self) -> GramInverse:
+    def circulant_gram_inverse(self) -> GramSolve:
         """The inverse by FFTs, which is exact only if the blur is periodic."""
         circulant = self.products.circulant_gram
-        return GramInverse(lambda r, mu: circulant(r, mu, True), exact=self.is_periodic)
+        return GramSolve(lambda r, mu: circulant(r, mu, True), exact=self.is_periodic)
 
     @lazy
     def closed_form(self) -> ClosedForm | None:

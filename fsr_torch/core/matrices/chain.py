@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from fsr_torch.core.matrices.base import Factors, GramInverse, Matrix, Period, Sensors
+from fsr_torch.core.matrices.base import Factors, GramSolve, Matrix, Period, Sensors
 from fsr_torch.core.matrices.stack import FrameStack
 from fsr_torch.support.precision import exactly
 from fsr_torch.support.tensors import Size, stand_in
@@ -56,13 +56,13 @@ class Chain(Matrix):
     def join(self, pictures: Iterator[Tensor]) -> Tensor:
         return self.outer.join(pictures)
 
-    def gram_inverse(self, x: Tensor) -> GramInverse | None:
+    def gram_inverse(self, x: Tensor) -> GramSolve | None:
         """Without a circulant approximation, the outer inverse serves, as if the inner matrix only scaled."""
         outer = None if self.period else self.outer.gram_inverse(self._between(x))
         if outer is None or not outer.exact:
             return None
         power = self.inner.gain(x).square().clamp_min(_LEAST_POWER)
-        return GramInverse(lambda r, mu: outer.apply(r, mu / power) / power, exact=False)
+        return GramSolve(lambda r, mu: outer.apply(r, mu / power) / power, exact=False)
 
     @property
     def period(self) -> Period | None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fsr_torch.core.geometry import Layout
 from fsr_torch.core.host import moved
-from fsr_torch.core.matrices.base import ElementaryMatrix, Factors, GramInverse, Period
+from fsr_torch.core.matrices.base import ElementaryMatrix, Factors, GramSolve, Period
 from fsr_torch.support.precision import exactly, is_rounded
 from fsr_torch.support.tensors import Size
 
@@ -91,9 +91,9 @@ class ColourFilter(ElementaryMatrix):
     def adjoint(self, w: Tensor) -> Tensor:
         return self._mask * w
 
-    def gram_inverse(self, x: Tensor) -> GramInverse:
+    def gram_inverse(self, x: Tensor) -> GramSolve:
         """Each sample of y is another one of x, so A Aᵀ is the identity."""
-        return GramInverse(lambda r, mu: r / (1 + mu), exact=True)
+        return GramSolve(lambda r, mu: r / (1 + mu), exact=True)
 
     @property
     def period(self) -> Period:

@@ -9,7 +9,7 @@ from torch import Tensor
 from fsr_torch.core.backends import backend_for
 from fsr_torch.core.geometry import Axis
 from fsr_torch.core.host import moved
-from fsr_torch.core.matrices.base import GramInverse, Matrix, Period
+from fsr_torch.core.matrices.base import GramSolve, Matrix, Period
 from fsr_torch.core.matrices.blur import Blur
 from fsr_torch.core.matrices.weighted import Weighted
 from fsr_torch.support.compat import has_values
@@ -76,8 +76,8 @@ class CustomMatrix(Matrix):
             return False
         return self._remember("channels", lambda: bool(commutes_with_gains(self, x)))
 
-    def gram_inverse(self, x: Tensor) -> GramInverse | None:
-        return GramInverse(self._invert, exact=True) if self._inverts else None
+    def gram_inverse(self, x: Tensor) -> GramSolve | None:
+        return GramSolve(self._invert, exact=True) if self._inverts else None
 
     @property
     def period(self) -> Period | None:

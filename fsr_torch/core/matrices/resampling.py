@@ -10,7 +10,7 @@ from torch import Tensor
 from fsr_torch.core.backends import backend_for
 from fsr_torch.core.constants import constants, upload
 from fsr_torch.core.geometry import Axes, Axis, Layout, wrapped
-from fsr_torch.core.matrices.base import ElementaryMatrix, GramInverse, Period, Rebased
+from fsr_torch.core.matrices.base import ElementaryMatrix, GramSolve, Period, Rebased
 from fsr_torch.core.matrices.blur import Blur, blur_period
 from fsr_torch.core.matrices.cosines import in_cosines
 from fsr_torch.core.products.kronecker import Kronecker
@@ -79,8 +79,8 @@ class Reduction(Banded):
     def build(cls, layout: Layout, tensors: Sequence[Tensor], x: Tensor) -> "Reduction":
         return Reduction(layout, x)
 
-    def gram_inverse(self, x: Tensor) -> GramInverse:
-        return GramInverse(self._kronecker.invert, exact=True)
+    def gram_inverse(self, x: Tensor) -> GramSolve:
+        return GramSolve(self._kronecker.invert, exact=True)
 
     @property
     def period(self) -> Period | None:

@@ -11,7 +11,7 @@ from fsr_torch.core.packing import pack, packed_shape, unpack
 from fsr_torch.support.tensors import Size
 
 
-class Stack(Matrix):
+class StackMatrix(Matrix):
     """The matrices `parts`, for x of `shape`. y is packed as in packing.py, with `joint` channels or not."""
 
     def __init__(self, parts: Sequence[Matrix], shape: Size, joint: bool) -> None:
@@ -38,9 +38,9 @@ class Stack(Matrix):
             return unpack(y, self._shapes)
         return unpack(y, [(*y.shape[:2], *shape[2:]) for shape in self._shapes])
 
-    def with_parts(self, parts: Sequence[Matrix], size: Size) -> "Stack":
+    def with_parts(self, parts: Sequence[Matrix], size: Size) -> "StackMatrix":
         """A stack of other parts, packed alike, for x of that size."""
-        return Stack(parts, (*self._shape[:2], *size), self._joint)
+        return StackMatrix(parts, (*self._shape[:2], *size), self._joint)
 
     def apply(self, x: Tensor) -> Tensor:
         return self.pack([part.apply(x) for part in self.parts])
@@ -74,7 +74,7 @@ class Stack(Matrix):
             yield from part.rows(x, grid, each_channel)
 
 
-class FrameStack(Stack):
+class FrameStack(StackMatrix):
     """Parts whose pictures have one shape, and lie one below the other in y."""
 
     def __init__(self, parts: Sequence[Matrix], size: Size) -> None:
@@ -92,7 +92,7 @@ class FrameStack(Stack):
     def unpack(self, y: Tensor) -> list[Tensor]:
         return list(y.chunk(len(self.parts), 2))
 
-    def with_parts(self, parts: Sequence[Matrix], size: Size) -> Stack:
+    def with_parts(self, parts: Sequence[Matrix], size: Size) -> StackMatrix:
         return FrameStack(parts, size)
 
     def sensors(self) -> Sensors:

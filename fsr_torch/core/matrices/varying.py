@@ -15,7 +15,7 @@ from torch import Tensor
 from fsr_torch.core.backends import backend_for
 from fsr_torch.core.constants import upload
 from fsr_torch.core.geometry import Axes, Axis, Layout, blur_axes, extend
-from fsr_torch.core.matrices.base import ElementaryMatrix, GramInverse
+from fsr_torch.core.matrices.base import ElementaryMatrix, GramSolve
 from fsr_torch.core.matrices.blur import Blur
 from fsr_torch.core.tables import Array, transposed_table
 from fsr_torch.support.cache import lazy
@@ -109,7 +109,7 @@ class VaryingKernels(ElementaryMatrix):
         of_tiles = of_tiles.unflatten(0, (self.batch, -1)).sum(1).flatten(2)
         return exactly(torch.matmul, self._choice.mT, of_tiles.unflatten(1, (-1, len(self._choice))))
 
-    def gram_inverse(self, x: Tensor) -> GramInverse:
+    def gram_inverse(self, x: Tensor) -> GramSolve:
         """A preconditioner: each of y's overlapping tiles is taken to have the blur of its middle."""
         tiles, inverse = self._local_inverses
 
@@ -119,10 +119,10 @@ class VaryingKernels(ElementaryMatrix):
             mu = mu if channels == 1 else mu.repeat_interleave(parts.shape[1] // channels, 1)
             return tiles.add_up(inverse.apply(parts, mu), r.shape[:2])
 
-        return GramInverse(apply, exact=False)
+        return GramSolve(apply, exact=False)
 
     @lazy
-    def _local_inverses(self) -> tuple[_Tiles, GramInverse]:
+    def _local_inverses(self) -> tuple[_Tiles, GramSolve]:
         stencils = self._stencils
         windows, blends = zip(*map(_tiles_of_samples, self._axes, stencils.shape[2:4]), strict=True)
         blur = self._blur_of_tiles(upload(np.kron(*blends), stencils.dtype, stencils.device), windows)

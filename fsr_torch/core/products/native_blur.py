@@ -12,7 +12,7 @@ from fsr_torch.core.geometry import BORDERS, Axes, canvas
 from fsr_torch.core.products.blur import BlurProducts, BoundSolve, ClosedForm
 from fsr_torch.core.products.fourier_blur import fourier_blur
 from fsr_torch.native.fourier import Circulant, NativeSolve, can_transform, deconvolution, planes
-from fsr_torch.native.library import Plan, call, check_shape
+from fsr_torch.native.library import NativePlan, call, check_shape
 from fsr_torch.support.cache import lazy
 from fsr_torch.support.tensors import Size, fold
 
@@ -135,7 +135,7 @@ class _Taps:
         self.scales = rows.scale, columns.scale
         padding = BORDERS.index(rows.padding)
         shape = *stencil.shape[:2], *rows[:-1], padding, *columns[:-1], padding
-        self._plan = Plan(library, library.fsr_plan_blur, shape, stencil)
+        self._plan = NativePlan(library, library.fsr_plan_blur, shape, stencil)
         self.multiplications = library.fsr_blur_multiplications(self._plan) / (rows.scale * columns.scale)
         """For each sample of x. Negligible taps take none, and a separable stencil takes few."""
 

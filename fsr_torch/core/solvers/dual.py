@@ -8,10 +8,10 @@ from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
 from fsr_torch.core.solvers.cg import Limits, conjugate_gradients
 from fsr_torch.core.solvers.mean import MeanElimination
 from fsr_torch.core.solvers.preconditioners import dual_preconditioner
-from fsr_torch.core.solvers.problem import Problem
-from fsr_torch.support.tensors import dot, origin, spatial
-from fsr_torch.support.compat import has_values
 from fsr_torch.core.solvers.primal import Primal
+from fsr_torch.core.solvers.problem import Problem
+from fsr_torch.support.compat import has_values
+from fsr_torch.support.tensors import dot, origin, spatial
 
 _FIRST_PASS = 1e-4
 """Under a transform, the relative residual at which the iteration starts afresh from what it has found."""

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from fsr_torch.core.matrices.base import Basis, GramInverse, Matrix
+from fsr_torch.core.matrices.base import Basis, GramSolve, Matrix
 from fsr_torch.core.matrices.blocks import FrequencyBlocks
 from fsr_torch.core.matrices.chain import chain
 from fsr_torch.core.matrices.channels import Mix
@@ -105,7 +105,7 @@ class Problem:
         a = self.a.unweighted
         return self.weights is None and self.remember("like a blur", lambda: a.acts_like_a_blur(self.x))
 
-    def gram_inverse(self) -> GramInverse | None:
+    def gram_inverse(self) -> GramSolve | None:
         """That of A without its confidence."""
         return self.remember("gram inverse", lambda: self.a.unweighted.gram_inverse(self.unweighted.x))
 

@@ -22,7 +22,7 @@ _BAND = 8
 """The rows of w that one program of the gradient sums."""
 
 
-class Plan(NamedTuple):
+class LaunchPlan(NamedTuple):
     """All that a blur's launches need of its axes."""
 
     axes: Axes
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def plan_for(axes: Axes, flip: bool) -> Plan | None:
+def plan_for(axes: Axes, flip: bool) -> LaunchPlan | None:
     """None for a blur that is not served here. `flip` says that its taps are a kernel, not a stencil."""
     if len(axes) != 2 or math.prod([axis.taps / axis.scale for axis in axes]) > _MOST_DIRECT:
         return None
@@ -44,7 +44,7 @@ def plan_for(axes: Axes, flip: bool) -> Plan | None:
     if not all(axis.start < axis.outputs * axis.scale for axis in axes):
         return None
     rows, columns = axes
-    return Plan(
+    return LaunchPlan(
         axes,
         high=(rows.size, columns.size),
         low=(rows.outputs, columns.outputs),
@@ -65,7 +65,7 @@ def geometry_of(axes: Axes, flip: bool) -> Size:
 class TritonBlur(LiveBlur):
     """The results are float32. They have their input's layout, but a residual is contiguous for the FFT."""
 
-    def __init__(self, taps: Tensor, plan: Plan, flip: bool) -> None:
+    def __init__(self, taps: Tensor, plan: LaunchPlan, flip: bool) -> None:
         self._taps = taps
         self._plan = plan
         self._flip = flip

@@ -35,7 +35,7 @@ _UNIT = 1 << 20
 """Places are whole multiples of a sample over this."""
 
 
-class Axis(NamedTuple):
+class EnlargedAxis(NamedTuple):
     """Earlier sample i lies at `first + i·factor`."""
 
     size: int
@@ -47,7 +47,7 @@ class Axis(NamedTuple):
         return math.ceil((self.size - 1 - self.first) / self.factor) + 1
 
 
-def earlier_grid(y: Tensor) -> list[Axis] | None:
+def earlier_grid(y: Tensor) -> list[EnlargedAxis] | None:
     """Of one picture, (1, C, h, w), if it was enlarged."""
     if min(y.shape[2:]) < _LEAST_SIDE:
         return None
@@ -59,11 +59,11 @@ def earlier_grid(y: Tensor) -> list[Axis] | None:
     return axes
 
 
-def to_earlier_grid(y: Tensor, axes: list[Axis]) -> Tensor:
+def to_earlier_grid(y: Tensor, axes: list[EnlargedAxis]) -> Tensor:
     return _resampled(y, [(axis.samples, axis.first, axis.factor) for axis in axes])
 
 
-def from_earlier_grid(x: Tensor, axes: list[Axis], scale: int, scales: list[int]) -> Tensor:
+def from_earlier_grid(x: Tensor, axes: list[EnlargedAxis], scale: int, scales: list[int]) -> Tensor:
     """x is `scale` times the earlier grid. The result is `scales` times the picture's own."""
     lines = []
     for axis, own in zip(axes, scales, strict=True):
@@ -81,7 +81,7 @@ def _resampled(x: Tensor, lines: list[tuple[int, float, float]]) -> Tensor:
     return ResizeWindow("lanczos", grids)(x)
 
 
-def _rhythm(plane: Tensor) -> Axis | None:
+def _rhythm(plane: Tensor) -> EnlargedAxis | None:
     """Along the rows."""
     size = plane.shape[1]
     plane = plane[:: -(-len(plane) // _MOST_LINES)]
@@ -106,7 +106,7 @@ def _rhythm(plane: Tensor) -> Axis | None:
         return None
     # The roughness begins at sample 2, and is greatest where a sample falls on an earlier one.
     first = 2 + factor * spectrum[peak].angle().item() / (2 * math.pi)
-    return Axis(size, (first + factor / 2) % factor - factor / 2, factor)
+    return EnlargedAxis(size, (first + factor / 2) % factor - factor / 2, factor)
 
 
 def _roughness_spectrum(plane: Tensor, order: int) -> Tensor:

@@ -25,7 +25,7 @@ _MOVED = 1.0
 """The scene has moved over the sensor if half of the frames are shifted by this many samples."""
 
 
-class Verdict(StrEnum):
+class FrameVerdict(StrEnum):
     """What became of a frame."""
 
     USED = "used"
@@ -40,7 +40,7 @@ class Verdict(StrEnum):
 class Tracked:
     tracks: dict[int, Track]
     """By the frames' indices. The reference's is the first."""
-    verdicts: list[Verdict]
+    verdicts: list[FrameVerdict]
     defects: Tensor
     """(h, w)"""
 
@@ -85,7 +85,7 @@ class Burst:
     ) -> Tracked:
         """`stretch` brings samples to the 0–1 scale, on which `noise` is."""
         verdicts = self._first_verdicts(reference, stretch, noise)
-        others = [k for k, verdict in enumerate(verdicts) if verdict is Verdict.USED and k != reference]
+        others = [k for k, verdict in enumerate(verdicts) if verdict is FrameVerdict.USED and k != reference]
         if not others:
             return Tracked({}, verdicts, torch.zeros_like(self._defects.plain))
 
@@ -114,18 +114,18 @@ class Burst:
             if found is None:  # a telescope turns over when it crosses the meridian
                 found = tracker(frame := frame.turned(), aligner(frame.picture.mean(0), affine=True))
             if found is None:
-                verdicts[k] = Verdict.UNFIT
+                verdicts[k] = FrameVerdict.UNFIT
             else:
                 tracks[k] = found
         return Tracked(tracks, verdicts, defects)
 
     def _first_verdicts(
         self, reference: int, stretch: Callable[[Tensor], Tensor], noise: float
-    ) -> list[Verdict]:
+    ) -> list[FrameVerdict]:
         """Those that take no motion."""
         count = len(self._frames)
         if min(self._frames.shape[2:]) < LEAST_SIDE:
-            return [Verdict.USED if k == reference else Verdict.TOO_SMALL for k in range(count)]
+            return [FrameVerdict.USED if k == reference else FrameVerdict.TOO_SMALL for k in range(count)]
         stride = self._frames[0].numel() // _GLANCE | 1
         glances = stretch(self._frames.flatten(1)[:, ::stride]).reshape(count, -1).cpu()
 
@@ -135,14 +135,14 @@ class Burst:
                 self._weights[k] > 0, self._weights[of] > 0
             )
 
-        verdicts: list[Verdict] = [Verdict.USED] * count
+        verdicts: list[FrameVerdict] = [FrameVerdict.USED] * count
         kept = [reference]
         for k in (k for k in range(count) if k != reference):
             near = (glances[kept] - glances[k]).abs().mean(1) < 2 * _COPY * noise
             if not self._weights[k].any():
-                verdicts[k] = Verdict.EMPTY
+                verdicts[k] = FrameVerdict.EMPTY
             elif any(is_copy(k, kept[i]) for i in near.nonzero()[:, 0].tolist()):
-                verdicts[k] = Verdict.COPY  # it would count its noise twice
+                verdicts[k] = FrameVerdict.COPY  # it would count its noise twice
             else:
                 kept.append(k)
         return verdicts

@@ -18,7 +18,7 @@ _MOST_LEFT, _NEGLIGIBLE = 0.25, 2e-3
 """Pictures are alike if the median misfit is at most that share of their spread, or negligible."""
 
 
-class Exposure(NamedTuple):
+class FrameExposure(NamedTuple):
     gain: Tensor
     """(C, 1, 1)"""
     offset: Tensor
@@ -26,7 +26,7 @@ class Exposure(NamedTuple):
     """Whether most of some channel then matches the reference."""
 
 
-def match_exposure(frame: Tensor, reference: Tensor, seen: Tensor, smeared: bool = False) -> Exposure:
+def match_exposure(frame: Tensor, reference: Tensor, seen: Tensor, smeared: bool = False) -> FrameExposure:
     """For (C, h, w) pictures that are aligned, in the samples that are `seen`, (h, w).
 
     `smeared` says that they differ in sharpness.
@@ -54,4 +54,4 @@ def match_exposure(frame: Tensor, reference: Tensor, seen: Tensor, smeared: bool
         most = _MOST_LEFT * theirs[channel][seen].std() + _NEGLIGIBLE
         return bool(1 / _MOST_GAIN < gain[channel] < _MOST_GAIN and left[channel][seen].abs().median() < most)
 
-    return Exposure(gain, offset, bool(seen.sum() > 1) and any(map(is_alike, range(len(frame)))))
+    return FrameExposure(gain, offset, bool(seen.sum() > 1) and any(map(is_alike, range(len(frame)))))
