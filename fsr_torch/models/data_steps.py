@@ -81,10 +81,16 @@ class DataSteps:
         with no_autocast(self.mu):
             if start is not None:
                 return self._for_priors(self._for_solves(start))
-            prior = self.observed.nearest() if self.starts_from_nearest else None
-            if prior is None and (prior := self.observed.interpolation()) is None:
-                prior = smooth_start(self.observed, self.variance)
-            return self._for_priors(self._solve(0, prior))
+            return self._for_priors(self._solve(0, self._first_prior()))
+
+    def _first_prior(self) -> Tensor:
+        observed = self.observed
+        if self.is_complex and not is_known(observed.op):
+            # y may be a spectrum, so the start is filled with zeros, as in MoDL.
+            return observed.y.new_zeros(observed.shape)
+        prior = observed.nearest() if self.starts_from_nearest else None
+        prior = observed.interpolation() if prior is None else prior
+        return smooth_start(observed, self.variance) if prior is None else prior
 
     def _solve(self, step: int, prior: Tensor) -> Tensor:
         observed = self._rotated

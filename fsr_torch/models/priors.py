@@ -61,7 +61,14 @@ def apply_prior(
     is_half = dtype in (torch.float16, torch.bfloat16) and not x.is_complex()
     # A copy, since a prior may work in place. x itself stays in float32.
     seen = x.to(dtype if is_half else x.dtype, copy=True)
-    z = prior(seen) if sigma is None else denoise(prior, seen, sigma.to(seen.real.dtype))
+    try:
+        z = prior(seen) if sigma is None else denoise(prior, seen, sigma.to(seen.real.dtype))
+    except RuntimeError as error:
+        if x.is_complex():
+            error.add_note(
+                f"The prior got {x.dtype}; give it complex weights, or split x.real and x.imag in it."
+            )
+        raise
     if not isinstance(z, Tensor) or z.shape != x.shape:
         got = tuple(z.shape) if isinstance(z, Tensor) else type(z).__name__
         raise ValueError(f"the prior must return a tensor of its input's shape {tuple(x.shape)}, got {got}")

@@ -60,7 +60,8 @@ def _start(op: Operator, size: Sequence[int]) -> Tensor:
 
     if len(size) > 3:
         return picture(size)
-    counts = sorted({1, 3, 4, *[n for tensor in tensors for n in tensor.shape[:2]]})
+    stated = [n for module in op.modules() if isinstance(n := getattr(module, "channels", None), int)]
+    counts = sorted({1, 3, 4, *stated, *[n for tensor in tensors for n in tensor.shape[:2]]})
     for planes in product(counts, counts):
         with suppress(ValueError, RuntimeError):
             x = picture((*planes, *size))

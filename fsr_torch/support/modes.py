@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from fsr_torch.support.compat import is_compiling, is_exporting, is_scripting, is_transforming
+from fsr_torch.support.compat import is_compiling, is_exporting, is_transforming
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -43,7 +43,7 @@ def fixed_sizes(function: Callable[P, T]) -> Callable[P, T]:
     """For a public call. `torch.jit.trace` turns sizes into tensors, and within it they stay numbers."""
 
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not is_scripting():
+        if not torch.jit.is_tracing():  # type: ignore[attr-defined]
             return function(*args, **kwargs)
         with _FixedSizes():
             return function(*args, **kwargs)

@@ -75,6 +75,28 @@ def test_the_built_in_prior_sees_each_part_as_a_grey_picture(name, photo):
     dense.assert_near(torch.cat([found.real, found.imag], 1), model(y, op), 1e-4)
 
 
+class Scanner(fsr.Degradation):
+    """Keeps the lowest frequencies, and half of the other rows."""
+
+    def __init__(self):
+        super().__init__()
+        self.rows = ((torch.rand(32) < 0.5) | (torch.fft.fftfreq(32).abs() < 0.1))[:, None]
+
+    def forward(self, x):
+        return self.rows * torch.fft.fft2(x, norm="ortho")
+
+    def adjoint(self, y, size=None):
+        return torch.fft.ifft2(self.rows * y, norm="ortho")
+
+
+def test_a_spectrum_is_not_taken_for_a_picture(photo):
+    op, x = Scanner(), torch.polar(photo[:, :1, 64:96, 64:96], photo[:, 1:2, 64:96, 64:96])
+    found = fsr.UnrolledADMM(nn.Identity(), 1)(op(x), op)
+    torch.testing.assert_close(found, op.adjoint(op(x)), atol=1e-4, rtol=0)
+    with pytest.raises(RuntimeError, match="give it complex weights"):
+        fsr.UnrolledADMM(nn.Conv2d(1, 1, 1), 1)(op(x), op)
+
+
 def test_a_complex_prior_trains(photo):
     op = fsr.BlurDownsample(BELL * torch.polar(torch.ones(7), torch.arange(7) / 5), 2)
 

@@ -160,3 +160,8 @@ def test_a_file_that_lacks_a_tensor_is_refused(lost, tmp_path):
     torch.save({key: value for key, value in usrnet_state().items() if key != lost}, tmp_path / "w.pth")
     with pytest.raises(ValueError, match=f"do not fit.*{lost}"):
         fsr.pretrained(tmp_path / "w.pth")
+
+
+def test_its_authors_call_is_told_what_to_write(model):
+    with pytest.raises(TypeError, match=r"write model\(y, fsr.BlurDownsample\(k, sf\), sigma\)"):
+        model(torch.rand(1, 3, 8, 8), torch.ones(1, 1, 3, 3) / 9, 2, torch.zeros(1, 1, 1, 1))

@@ -30,6 +30,7 @@ OPERATORS = {
     "varying": (lambda: fsr.VaryingBlur(peaked(2, 2, 3, 3), 2), (1, 1)),
     "gradient": (lambda: fsr.Gradient("replicate"), (1, 1)),
     "wavelet": (lambda: fsr.Wavelet("haar", 1), (1, 1)),
+    "function": (lambda: fsr.Periodic(lambda x: x[:, :5] + x[:, 2:].roll(1, 2), 1, 7), (1, 7)),
     "own": (Weighted, (1, 5)),
 }
 
