@@ -8,6 +8,10 @@ from torch import Tensor, nn
 
 from fsr_torch.io.axes import depth_of
 from fsr_torch.io.files import read_pages
+from fsr_torch.models.estimator import BlurEstimator
+from fsr_torch.models.foreign import ForeignNetwork
+from fsr_torch.models.half_quadratic import HalfQuadratic
+from fsr_torch.models.unet import UNet
 from fsr_torch.operators.base import Degradation
 from fsr_torch.support.checks import whole
 
@@ -37,10 +41,10 @@ def form_for(
     sample: Path, network: nn.Module | None, op: Any, channels: int | None, depth: int | None, side: int
 ) -> Form | None:
     """The stated form, or else the one that the network or the operator needs of files like the sample."""
-    layers = [] if network is None else network.modules()
-    first = next((layer for layer in layers if isinstance(layer, (nn.Conv2d, nn.Conv3d))), None)
-    is_volume = depth is not None or isinstance(first, nn.Conv3d) or _is_for_volumes(op)
-    wanted = channels or (None if first is None else first.in_channels)
+    layers = [] if network is None else _convolutions(network)
+    takes_volumes = bool(layers) and isinstance(layers[0], nn.Conv3d)
+    is_volume = depth is not None or takes_volumes or _is_for_volumes(op)
+    wanted = channels or _channels_of(layers)
     if not is_volume and channels is None and wanted in (None, 1, 3):
         return None
     try:
@@ -55,6 +59,23 @@ def form_for(
         )
     channels = channels or (shape[1] if wanted == shape[1] else 1)
     return Form(whole("channels", channels), whole("patch_depth", depth or min(shape[2], side)))
+
+
+def _convolutions(module: nn.Module) -> list[nn.Conv2d | nn.Conv3d]:
+    """Those of a user's own modules. The built-in ones take any channels, or have their own data."""
+    if isinstance(module, (nn.Conv2d, nn.Conv3d)):
+        return [module]
+    if isinstance(module, (UNet, BlurEstimator, HalfQuadratic, ForeignNetwork)):
+        return []
+    return [layer for child in module.children() for layer in _convolutions(child)]
+
+
+def _channels_of(layers: list[nn.Conv2d | nn.Conv3d]) -> int | None:
+    """Those of the pictures that the layers take. The first may also read a map of the noise."""
+    if not layers:
+        return None
+    taken, given = layers[0].in_channels, layers[-1].out_channels
+    return given if taken == given + 1 else taken
 
 
 def _is_for_volumes(op: Any) -> bool:

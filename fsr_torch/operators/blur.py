@@ -14,8 +14,8 @@ from fsr_torch.core.geometry import BORDERS, Grid, Layout, blur_axes, unit_grids
 from fsr_torch.core.matrices.blur import Blur
 from fsr_torch.core.matrices.weighted import Gains
 from fsr_torch.operators.complex_blur import ComplexBlur
-from fsr_torch.operators.description import Operator, StridedStencil
-from fsr_torch.operators.laid_out import LaidOut
+from fsr_torch.operators.description import Operator
+from fsr_torch.operators.laid_out import LaidOut, StridedStencil
 from fsr_torch.support.checks import (
     check_choice,
     check_device,
@@ -105,10 +105,8 @@ class BlurDownsample(LaidOut):
     def _with_kernel(self, kernel: Tensor) -> "BlurDownsample":
         return BlurDownsample(kernel, self.scale, self.padding, self.offset)
 
-    def _as_convolution(self) -> StridedStencil | None:
+    def _as_convolution(self) -> StridedStencil:
         kernel = self.kernel.detach()
-        if self._is_complex:
-            return None
         if self.padding == "renormalize":
             raise ValueError("a blur with padding='renormalize' cannot be frozen; use 'replicate'")
         if kernel.ndim not in (2, 4) or (kernel.ndim == 4 and len(kernel) > 1) or not kernel.isfinite().all():

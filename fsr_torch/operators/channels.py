@@ -58,7 +58,6 @@ class MixChannels(_Pixelwise):
 
     matrix: Tensor
     _matrix = Mix
-    _is_pixelwise_mix = True
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()

@@ -6,7 +6,7 @@ y is as the user has it, and x may be a stand-in.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor
@@ -26,23 +26,15 @@ Observed = Any
 Operator = Any
 """A `Degradation`, or a module of our own with the same methods."""
 
+T = TypeVar("T")
 _interpolators = Cache()
 
 
-class StridedStencil(NamedTuple):
-    """An operator as one strided convolution, which is what `freeze` takes."""
-
-    stencil: Tensor
-    """(C|1, kh, kw), in float64."""
-    grids: tuple[Grid, ...]
-    """Those of one sample."""
-    starts: Size
-    """The first pixel that this sample reads on each axis."""
-    padding: str
-
-
 class Description(ABC):
-    """Each default is the answer for an operator of which nothing is known."""
+    """It needs three methods. Each default is the answer for an operator of which nothing is known.
+
+    A structure that only some operators have is no member here: interface.py and penalty.py ask for it.
+    """
 
     _mixes_channels = True
     """False if it is known to keep them apart."""
@@ -56,12 +48,6 @@ class Description(ABC):
     """Whether it is known to make a real picture complex."""
     _is_simple = False
     """Whether y can be judged as a picture of x: for one blur, reduction or set of frames, or a user's."""
-    _is_reduction = False
-    """Whether it is a `Resize`, or a tile of one."""
-    _is_pixelwise_mix = False
-    """Whether it only mixes the channels of each pixel, by one matrix."""
-    _has_spectrum = False
-    """Whether AᵀA is one function of the frequency for all channels, at any size."""
 
     # ---- The matrix
 
@@ -75,9 +61,6 @@ class Description(ABC):
 
     def _on_pairs(self) -> Operator | None:
         """The built-in operator that does the same to complex channels as pairs, if there is one."""
-        return None
-
-    def _as_convolution(self) -> StridedStencil | None:
         return None
 
     # ---- Shapes
@@ -121,15 +104,6 @@ class Description(ABC):
         """Plain pictures (B, C, h, w) among y's samples, to judge its noise by."""
         return [y]
 
-    def _one_frame(self, y: Observed) -> tuple[Operator, Tensor] | None:
-        """If y has frames: the middle one, and its operator but for the shift."""
-        return None
-
-    @property
-    def _worth(self) -> float:
-        """How many frames y holds, where those that add little count for less."""
-        return self._frames or 1
-
     def _scale(self, y: Observed, shape: Size) -> float:
         """How many pixels of x lie between two samples of a picture in y, in the mean over the axes."""
         if y.ndim != len(shape):
@@ -143,29 +117,6 @@ class Description(ABC):
     def _interpolate(self, y: Observed) -> Tensor | None:
         """y on the grid of x, by bicubic interpolation. None unless y is a picture of x's channels."""
         return None
-
-    # ---- As the transform T
-
-    _is_orthogonal = False
-    """Whether TᵀT is the identity."""
-    _is_ill_conditioned = False
-    """Whether TᵀT may nearly vanish at other frequencies than 0. Such a transform has `_invert`."""
-
-    @property
-    def _is_traceable(self) -> bool:
-        """Whether a solve under it compiles, and runs under `torch.func`."""
-        return self._is_known
-
-    def _penalty(self, x: Tensor) -> Linear | None:
-        """A matrix with the same TᵀT, for pictures like x. None is the identity."""
-        return None if self._is_orthogonal else self._linear(x)
-
-    def _check_map(self, name: str) -> None:
-        """Refuse a weight for each pixel, unless each coefficient belongs to one."""
-        if self._frames or self._sensors:
-            raise ValueError(
-                f"{name} is a map, and this transform gives several pictures; give one value each"
-            )
 
 
 class CustomDescription(Description):
@@ -214,6 +165,11 @@ class CustomDescription(Description):
         if not isinstance(op, Description) or op._mixes_channels or op._frames or y.ndim != len(shape):
             return None
         return op if op._sharp_shape(y) == shape else None
+
+
+def is_builtin(op: Operator, kind: type[T]) -> TypeGuard[T]:
+    """Whether it is of that class, and no subclass of a user's that has changed the map."""
+    return isinstance(op, kind) and op._is_builtin  # type: ignore[attr-defined]
 
 
 def describe(op: Operator) -> Description:

@@ -34,7 +34,6 @@ class FilterBank(Transform):
 
     filters: Tensor
     padding = "circular"
-    _is_ill_conditioned = True
     _is_known = False  # its matrix takes no batch of filters, as `vmap` would give it
 
     def __init__(self, filters: Tensor) -> None:

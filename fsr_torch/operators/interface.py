@@ -12,11 +12,15 @@ from torch import Tensor
 from fsr_torch.core.autograd.linear import Linear
 from fsr_torch.core.geometry import Grid
 from fsr_torch.operators.base import Builtin, Composed, Degradation
-from fsr_torch.operators.blur import check_kernel
+from fsr_torch.operators.blur import BlurDownsample, check_kernel
 from fsr_torch.operators.channels import MixChannels
-from fsr_torch.operators.description import Observed, StridedStencil, describe
+from fsr_torch.operators.description import Observed, describe, is_builtin
+from fsr_torch.operators.frames import Frames
 from fsr_torch.operators.hooks import has_hooks, run_hooks
+from fsr_torch.operators.laid_out import StridedStencil
 from fsr_torch.operators.pairs import observation_as_pairs, on_pairs
+from fsr_torch.operators.resize import Resize, ResizeWindow
+from fsr_torch.operators.warped import Warped
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.checks import check_choice, keep
 from fsr_torch.support.compat import is_hooked
@@ -127,7 +131,7 @@ def gives_one_picture(op: Degradation) -> bool:
 
 def worth_in_frames(op: Degradation) -> float:
     """How many frames y holds, where those that add little count for less."""
-    return describe(op)._worth
+    return op._frames_worth if is_builtin(op, Warped) else describe(op)._frames or 1
 
 
 def scale_of(op: Degradation, y: Observed, shape: Size) -> float:
@@ -142,7 +146,7 @@ def pictures(op: Degradation, y: Observed) -> list[Tensor]:
 
 def middle_frame(op: Degradation, y: Tensor) -> tuple[Degradation, Tensor]:
     """One frame and its operator, but for the shift: enough to judge the noise and the detail by."""
-    return describe(op)._one_frame(y) or (op, y)
+    return op._one_frame(y) if is_builtin(op, Frames) else (op, y)
 
 
 def grids(op: Degradation, y: Tensor, size: Size) -> tuple[Grid, ...]:
@@ -181,20 +185,21 @@ def kernel_size(op: Degradation, axes: int) -> Size | None:
 
 
 def is_reduction(op: Degradation) -> bool:
-    """Whether it is a `Resize`, or a tile of one."""
-    return describe(op)._is_reduction
+    """Whether it is a `Resize`, or a tile of one, and x has y's extent."""
+    return is_builtin(op, ResizeWindow) or (is_builtin(op, Resize) and op.padding != "valid")
 
 
 def as_convolution(op: Degradation) -> StridedStencil:
-    if (found := describe(op)._as_convolution()) is None:
+    if not (is_builtin(op, BlurDownsample) or is_builtin(op, Resize)) or is_complex(op):
         raise ValueError(
             f"only a real BlurDownsample or a Resize can be frozen, got {type(op).__name__}; "
             "use torch.compile for this operator"
         )
+    found = op._as_convolution()
     if not has_hooks(op):
         return found
     run_hooks(op, stand_in((1, len(found.stencil), *[grid.size for grid in found.grids]), found.stencil))
-    return describe(op)._as_convolution() or found
+    return op._as_convolution()
 
 
 def with_kernel(op: Degradation, kernel: Tensor, scale: int | Size) -> Degradation:

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -18,6 +19,18 @@ from fsr_torch.support.checks import check_images
 from fsr_torch.support.complex import by_parts
 from fsr_torch.support.modes import fixed_sizes
 from fsr_torch.support.tensors import Size, stand_in
+
+
+class StridedStencil(NamedTuple):
+    """An operator as one strided convolution, which is what `freeze` takes."""
+
+    stencil: Tensor
+    """(C|1, kh, kw), in float64."""
+    grids: tuple[Grid, ...]
+    """Those of one sample."""
+    starts: Size
+    """The first pixel that this sample reads on each axis."""
+    padding: str
 
 
 class LaidOut(Builtin):

@@ -12,9 +12,12 @@ from fsr_torch.core.geometry import Layout, unit_grids
 from fsr_torch.core.matrices.channels import Mix
 from fsr_torch.core.matrices.weighted import Gains
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.description import describe
+from fsr_torch.operators.description import describe, is_builtin
+from fsr_torch.operators.filter_bank import FilterBank
 from fsr_torch.operators.hooks import run_hooks
 from fsr_torch.operators.pairs import channel_axis
+from fsr_torch.operators.transform import Transform, Transformed
+from fsr_torch.operators.wavelet import Wavelet
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.tensors import across_bands, each_tensor, is_map, stand_in
 
@@ -31,23 +34,44 @@ def check_transform(transform: object) -> None:
 
 def check_map(transform: Degradation, name: str) -> None:
     """Refuse a weight for each pixel, unless each coefficient belongs to one."""
-    describe(transform)._check_map(name)
+    if describe(transform)._frames or describe(transform)._sensors:
+        raise ValueError(f"{name} is a map, and this transform gives several pictures; give one value each")
+    if is_builtin(transform, Transformed):
+        check_map(transform.outer, name)
+    elif is_builtin(transform, Wavelet) and not transform.undecimated:
+        raise ValueError(
+            f"{name} is a map, but an orthogonal wavelet's coefficients do not lie at x's pixels; "
+            "use undecimated=True"
+        )
 
 
 def penalty(transform: Degradation, x: Tensor, weights: Tensor | None = None) -> Linear | None:
     """A matrix whose TᵀT is that of the transform with those weights, for pictures like x. None is 1."""
     run_hooks(transform, x)
-    description = describe(transform)
-    t = description._penalty(x)
+    t = _unweighted(transform, x)
     if weights is None:
         return t
     if is_map(weights):
-        description._check_map("mu")
-        t = description._linear(x)  # the weights meet the bands even of an orthogonal transform
+        check_map(transform, "mu")
+        t = describe(transform)._linear(x)  # the weights meet the bands even of an orthogonal transform
     assert t is not None
     return Chained(
         [_root_of(weights, t.low_shape(x.shape), coefficient_stand_in(transform, x)), t], (1,), None
     )
+
+
+def _unweighted(transform: Degradation, x: Tensor) -> Linear | None:
+    """`penalty` without weights. It leaves out a wavelet, whose TᵀT is the identity."""
+    if is_builtin(transform, Transformed):
+        inner, outer = describe(transform.op)._linear(x), _unweighted(transform.outer, transform._between(x))
+        return inner if outer is None else Chained([outer, inner], (1,), transform._cache)
+    if not is_orthogonal(transform):
+        return describe(transform)._linear(x)
+    if x.ndim != 4:
+        raise ValueError(
+            f"Wavelet serves images, got a volume of size {tuple(x.shape[2:])}; use Gradient or FilterBank"
+        )
+    return None
 
 
 def _root_of(weights: Tensor, low: tuple[int, ...], picture: Tensor) -> Linear:
@@ -83,22 +107,24 @@ def coefficient_stand_in(transform: Degradation | None, x: Tensor) -> Tensor:
 
 def is_orthogonal(transform: Degradation | None) -> bool:
     """Whether TᵀT is the identity."""
-    return transform is None or describe(transform)._is_orthogonal
+    return transform is None or is_builtin(transform, Wavelet)
 
 
 def has_spectrum(transform: Degradation | None) -> bool:
     """Whether TᵀT is one function of the frequency for all channels, at any size."""
-    return transform is None or describe(transform)._has_spectrum
+    return transform is None or is_builtin(transform, Transform)  # type: ignore[type-abstract]
 
 
 def is_traceable(transform: Degradation | None) -> bool:
     """Whether a solve under it compiles, and runs under `torch.func`."""
-    return transform is None or describe(transform)._is_traceable
+    if is_builtin(transform, Transformed):
+        return is_traceable(transform.outer) and describe(transform.op)._is_known
+    return is_orthogonal(transform) or describe(transform)._is_known
 
 
 def is_ill_conditioned(transform: Degradation | None) -> bool:
     """Whether TᵀT may nearly vanish at other frequencies than 0."""
-    return transform is not None and describe(transform)._is_ill_conditioned
+    return is_builtin(transform, FilterBank)
 
 
 def fitting_picture(transform: Any, v: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,8 +8,7 @@ import torch
 from fsr_torch.core.geometry import BORDERS, Grid, Layout, centred
 from fsr_torch.core.matrices.resampling import Reduction
 from fsr_torch.core.tables import FILTERS, reduction_taps
-from fsr_torch.operators.description import StridedStencil
-from fsr_torch.operators.laid_out import LaidOut
+from fsr_torch.operators.laid_out import LaidOut, StridedStencil
 from fsr_torch.support.checks import check_choice, each, per_axis, real, whole
 from fsr_torch.support.names import FILTER_NAMES
 from fsr_torch.support.tensors import Size
@@ -46,10 +45,6 @@ class Resize(LaidOut):
 
     def extra_repr(self) -> str:
         return f"scale={self.scale}, filter={self.filter!r}, padding={self.padding!r}"
-
-    @property
-    def _is_reduction(self) -> bool:  # type: ignore[override]
-        return self.padding != "valid"
 
     def _settings(self) -> tuple[Hashable, None]:
         return (str(self.scale), self.filter, self.padding), None
@@ -88,7 +83,6 @@ class ResizeWindow(LaidOut):
     """A tile of a `Resize` at a fractional scale, where the samples fall differently in every tile."""
 
     _matrix = Reduction
-    _is_reduction = True
 
     def __init__(self, filter: str, grids: Sequence[Grid]) -> None:
         super().__init__()

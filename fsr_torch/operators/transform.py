@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fsr_torch.core.autograd.combined import Chained
-from fsr_torch.core.autograd.linear import Linear
 from fsr_torch.operators.base import Builtin, Composed, Degradation
-from fsr_torch.operators.description import describe
+from fsr_torch.operators.channels import MixChannels
+from fsr_torch.operators.description import describe, is_builtin
 from fsr_torch.support.checks import check_float
 from fsr_torch.support.compat import refuse_old_vmap
 from fsr_torch.support.tensors import Map, Size
@@ -21,7 +20,6 @@ class Transform(Builtin):
 
     _mixes_channels = False
     _same_for_channels = True
-    _has_spectrum = True
     _gives_bands = True
 
     def adjoint(self, v: Tensor, size: Sequence[int] | None = None) -> Tensor:
@@ -32,7 +30,7 @@ class Transform(Builtin):
 
     def __rmatmul__(self, outer: Degradation) -> Degradation:
         """Mixing the channels may as well come first."""
-        if isinstance(outer, Degradation) and describe(outer)._is_pixelwise_mix:
+        if is_builtin(outer, MixChannels):
             return self @ outer
         return NotImplemented
 
@@ -96,19 +94,6 @@ class Transformed(Composed):
 
     def _after(self, inner: Degradation) -> Degradation:
         return Transformed(self.outer, self.op @ inner)
-
-    @property
-    def _is_traceable(self) -> bool:
-        return describe(self.outer)._is_traceable and describe(self.op)._is_known
-
-    def _penalty(self, x: Tensor) -> Linear | None:
-        linear = describe(self.op)._linear(x)
-        outer = describe(self.outer)._penalty(self._between(x))
-        return linear if outer is None else Chained([outer, linear], (1,), self._cache)
-
-    def _check_map(self, name: str) -> None:
-        super()._check_map(name)
-        describe(self.outer)._check_map(name)
 
     def _between(self, x: Tensor) -> Tensor:
         if describe(self.op)._frames or len(describe(self.op)._image_shape(x)) != x.ndim:

@@ -33,10 +33,6 @@ class Warped(LaidOut):
         channels = (3, 1) if warp.mixes_channels else ()
         self._built = _Built(Layout(self.padding, tuple(grids), count, channels), warp)
 
-    @property
-    def _worth(self) -> float:
-        return self._frames_worth
-
     def _linear(self, x: Tensor) -> Elementary:
         return self._built
 

@@ -35,9 +35,7 @@ class Wavelet(Transform):
         True
     """
 
-    _is_orthogonal = True
     _is_known = False
-    _is_traceable = True
 
     def __init__(self, wavelet: str = "haar", levels: int = 4, undecimated: bool = False) -> None:
         super().__init__()
@@ -91,20 +89,6 @@ class Wavelet(Transform):
 
     def _linear(self, x: Tensor) -> Custom:
         return Custom(self, x, inverts=False)
-
-    def _penalty(self, x: Tensor) -> None:
-        if x.ndim != 4:
-            raise ValueError(
-                f"Wavelet serves images, got a volume of size {tuple(x.shape[2:])}; "
-                "use Gradient or FilterBank"
-            )
-
-    def _check_map(self, name: str) -> None:
-        if not self.undecimated:
-            raise ValueError(
-                f"{name} is a map, but an orthogonal wavelet's coefficients do not lie at x's pixels; "
-                "use undecimated=True"
-            )
 
     def _details(self, v: Tensor, wraps: bool) -> Tensor:
         """1 for the coefficients that a sparsity prior should shrink, and 0 for the approximation."""

@@ -9,6 +9,7 @@ from torch import nn
 
 import fsr_torch as fsr
 from fsr_torch.lightning import Degradations, PairedData, PictureData, SuperResolution
+from fsr_torch.lightning.stacks import form_for
 from tests import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
@@ -85,6 +86,16 @@ def test_bands_keep_their_order_in_any_file(layout, tmp_path):
     data = PictureData(tmp_path, None, fsr.Resize(2), channels=5, **SMALL)
     data.setup("fit")
     dense.assert_near(next(iter(data.train_dataloader())).x[0], torch.from_numpy(x[:, :16, :16]), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("network", "bands", "channels"),
+    [(nn.Conv2d(4, 3, 1), 4, None), (nn.Conv2d(6, 5, 1), 5, 5), (fsr.UnrolledADMM(stages=1), 12, None)],
+)
+def test_bands_stay_together_only_for_a_network_that_needs_them(network, bands, channels, tmp_path):
+    save(tmp_path / "a.tif", torch.rand(1, bands, 16, 16))
+    form = form_for(tmp_path / "a.tif", network, None, None, None, 16)
+    assert (form and form.channels) == channels
 
 
 def test_pictures_are_refused_for_a_network_of_volumes(tmp_path):
