@@ -49,7 +49,6 @@ It did best on mosaics of the Kodak pictures."""
 _constants = Cache()
 
 
-@fixed_sizes
 def solve(
     y: Tensor | Sequence[Tensor],
     prior: Tensor | Sequence[Tensor] | None,
@@ -93,9 +92,21 @@ def solve(
     is_plain = transform is None and confidence is None and tol is None
     if is_plain and (x := solve_again(y, prior, op, mu, max_iter)) is not None:
         return x
-
-    dtype = check_arguments(y, prior, op, transform)
     limits = Limits(whole("max_iter", max_iter), None if tol is None else real("tol", tol, above=0))
+    return _check_and_solve(y, prior, op, mu, transform, confidence, limits)
+
+
+@fixed_sizes
+def _check_and_solve(
+    y: Any,
+    prior: Any,
+    op: Degradation,
+    mu: Any,
+    transform: Degradation | None,
+    confidence: Any,
+    limits: Limits,
+) -> Tensor:
+    dtype = check_arguments(y, prior, op, transform)
     as_pairs = dtype.is_complex or is_complex(op)
     if as_pairs:
         op, y, confidence = as_real(op, y, confidence)
@@ -107,7 +118,7 @@ def solve(
         working = dtype_for_mu(working_dtype(dtype, like, op, transform), prior, op, mu, transform)
         observed = observe(y, op, confidence, working)
         x = solve_for(observed, prior, mu, transform, limits)
-    if is_plain and not as_pairs:
+    if transform is None and confidence is None and not as_pairs:
         remember(y, prior, op, x.dtype)
     return from_pairs(cast(x, dtype)) if as_pairs else cast(x, dtype)
 

@@ -14,7 +14,8 @@ Call = tuple[Observed, Degradation, float | Tensor, Tensor | None]
 
 def plain_call(y: Observed, op: Any, noise: float | Tensor, start: Tensor | None) -> Call:
     """The same arguments, where `op` may be a wrapper such as `fsr_torch.deepinv.Physics`."""
-    return op._plain_call(y, noise, start) if hasattr(op, "_plain_call") else (y, op, noise, start)
+    unwrap = getattr(op, "_plain_call", None)
+    return (y, op, noise, start) if unwrap is None else unwrap(y, noise, start)
 
 
 def in_dtype_of(y: Observed, x: Tensor) -> Tensor:

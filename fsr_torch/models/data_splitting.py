@@ -1,5 +1,6 @@
 """How a network's solves, which minimise a squared error, serve another fidelity."""
 
+import torch
 from torch import Tensor
 
 from fsr_torch.closed_form.missing import filled
@@ -7,9 +8,6 @@ from fsr_torch.closed_form.observation import Observation
 from fsr_torch.operators.interface import packed
 from fsr_torch.splitting.fidelities import Fidelity, curvature
 from fsr_torch.support.modes import tracing
-
-_HALVINGS = 18
-"""They find the curvature to about four digits."""
 
 
 class DataSplitting:
@@ -30,10 +28,10 @@ class DataSplitting:
         if not tracing():
             fidelity._check(y)
         variance = variance.view(-1, *[1] * (y.ndim - 1))
-        own = fidelity._variance(y) + 0 * variance
+        own = fidelity._variance(y) + torch.zeros_like(variance)
         self.variance = own.flatten()
         """That of the noise which the fidelity stands for, (B,)."""
-        self._step = 1 / curvature(fidelity, y, 1.0, (variance + own).sqrt(), _HALVINGS)
+        self._step = _halving_step(fidelity, y, (variance + own).sqrt())
         self._target = y
         self._v: Tensor | None = None
 
@@ -46,3 +44,12 @@ class DataSplitting:
     def update(self, x: Tensor) -> None:
         """Take note of that solve's result."""
         self._v = 2 * packed(self._op, self._op(x)) - self._target
+
+
+@torch.no_grad()
+def _halving_step(fidelity: Fidelity, y: Tensor, residual: Tensor) -> Tensor:
+    """The step at which the prox halves that residual. It is exact where the fidelity is quadratic."""
+    rough = 1 / curvature(fidelity, y, 1.0, residual)
+    left = (fidelity.prox(y + residual, y.clone(), rough) - y) / residual
+    share = left.mean(tuple(range(1, y.ndim)), keepdim=True).clamp(0.25, 0.75)
+    return rough * share / (1 - share)

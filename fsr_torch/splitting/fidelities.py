@@ -139,16 +139,14 @@ class OnPairs(Fidelity):
 
 
 @torch.no_grad()
-def curvature(
-    fidelity: Fidelity, y: Tensor, confidence: Tensor | float, residual: Tensor, halvings: int = 7
-) -> Tensor:
+def curvature(fidelity: Fidelity, y: Tensor, confidence: Tensor | float, residual: Tensor) -> Tensor:
     """The term's curvature at the scale of `residual`: 1/step for the step at which the prox halves that.
 
     Each sample's is found by bisection on its exponent.
     """
     weight = torch.ones_like(y) * confidence
     exponent = torch.zeros_like(residual)
-    for move in [32 / 2**i for i in range(halvings)]:
+    for move in (32, 16, 8, 4, 2, 1, 0.5):
         left = (fidelity.prox(y + residual, y.clone(), weight / exponent.exp2()) - y) / residual
         too_soft = ((left - 0.5) * weight.sqrt()).sum(tuple(range(1, y.ndim)), keepdim=True) < 0
         exponent += torch.where(too_soft, move, -move)

@@ -185,8 +185,7 @@ Z = torch.ones(1, 1, 4, 4, dtype=torch.complex64)
     "call",
     [
         lambda: fsr.upscale(Z, 2),
-        lambda: fsr.pretrained("prior")(Z, fsr.Resize(2)),
-        lambda: fsr.pretrained("prior")(Z.real, fsr.BlurDownsample(Z[0, 0], 2)),
+        lambda: fsr.Consistent(torch.nn.Upsample(None, 2))(Z, fsr.Resize(2)),
         lambda: fsr.estimate_mu(Z, fsr.Resize(2)),
         lambda: fsr.Posterior(Z, None, fsr.Resize(2), 1, 1),
         lambda: fsr.solve(Z, None, Masking(Z), Z[0, 0, 0, 0]),

@@ -106,7 +106,9 @@ def test_the_products_are_those_of_the_dense_matrix(padding, device, data, arran
 def test_pictures_of_several_tiles(padding, device):
     op = blur(9, 5, scale=(1, 2), padding=padding)
     counts = assert_as_in_float64(op, [torch.rand(1, 1, 26, 140)], device)
-    assert counts == Counter(blur=1, adjoint=1, gradient=1, _fold=padding in ("reflect", "replicate"))
+    assert counts == Counter(
+        blur=1, adjoint=1, gradient=1, _fold=padding in ("reflect", "replicate", "symmetric")
+    )
 
 
 @few

@@ -173,8 +173,9 @@ def test_a_fidelity_is_never_dropped(tmp_path):
     regularized = fsr.UnrolledADMM(fsr.TotalVariation(0.1), 4, fidelity=fsr.Huber(0.01))
     expected = fsr.admm(y, op, fsr.TotalVariation(0.1), max_iter=4, tol=0, fidelity=fsr.Huber(0.01)).x
     dense.assert_near(regularized.requires_grad_(False)(y, op), expected, 1e-5)
-    # The fidelity's curvature is found to four digits.
-    assert_as_on_the_cpu(lambda y, model: model(y, op), y, model, tolerance=2e-3)
+    assert_as_on_the_cpu(
+        lambda y, model: model(y, op), y, fsr.UnrolledADMM(Residual(), 2, fidelity=model.fidelity)
+    )
 
 
 class Recorder(nn.Module):

@@ -142,7 +142,7 @@ def test_a_denoiser_may_have_a_sigma_for_each_channel():
 @pytest.mark.parametrize("checkpointing", [False, True])
 def test_an_unrolled_network_learns_each_stages_sigma(checkpointing):
     model = fsr.UnrolledADMM(Smoothing(), 3, sigma=(0.2, 0.05), checkpointing=checkpointing)
-    x = model(torch.rand(1, 3, 6, 6), fsr.Resize(2), 0.01)
+    x = model(torch.rand(1, 3, 6, 6), fsr.Resize(2))
     assert model.priors[0].sigmas == pytest.approx([0.2, 0.1, 0.05])
     x.square().sum().backward()
     assert model.log_sigmas.grad.all()

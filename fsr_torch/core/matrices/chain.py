@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from fsr_torch.core.matrices.base import Factors, GramSolve, Matrix, Period, Sensors
@@ -46,6 +47,13 @@ class Chain(Matrix):
 
     def add_adjoint(self, x: Tensor, w: Tensor) -> Tensor:
         return self.inner.add_adjoint(x, self.outer.adjoint(w))
+
+    def gram(self, w: Tensor, mu: Tensor) -> Tensor:
+        """A blur between the two may have a faster way than its two products."""
+        if not self.is_blur:
+            return super().gram(w, mu)
+        between = self.inner.gram(self.outer.adjoint(w), mu.new_zeros((1,) * w.ndim))
+        return torch.addcmul(self.outer.apply(between), w, mu)
 
     def low_shape(self, shape: Sequence[int]) -> Size:
         return self.outer.low_shape(self.inner.low_shape(shape))
