@@ -149,15 +149,17 @@ def total_variation(op: fsr.Degradation) -> Callable[[], object]:
     return partial(fsr.admm, small(op), op, fsr.TotalVariation(1e-3), max_iter=20, tol=0)
 
 
-def learned(operator: Callable[[Tensor], fsr.Degradation]) -> Callable[[], object]:
+def learned(build: Callable[[Tensor], Any]) -> Callable[[], object]:
     """A solve at ×4 with a predicted 21×21 kernel for each of eight pictures, and its backward."""
     kernels = torch.stack([fsr.kernels.random_gaussian(21) for _ in range(8)])[:, None].requires_grad_()
     x = photo().expand(8, -1, -1, -1).contiguous()
-    y = operator(kernels.detach())(x)
+    y, prior = build(kernels.detach())(x), x.roll(1, 3)
 
     @torch.enable_grad()
     def step() -> object:
-        return torch.autograd.grad(fsr.solve(y, x.roll(1, 3), operator(kernels), MU).square().sum(), kernels)
+        op = build(kernels)
+        x = fsr.solve(y, prior, op, MU) if isinstance(op, fsr.Degradation) else op.prox_l2(prior, y, 1 / MU)
+        return torch.autograd.grad(x.square().sum(), kernels)
 
     return step
 
@@ -173,6 +175,43 @@ JOBS: dict[str, Callable[[], Callable[[], object]]] = {
     "fuse": lambda: partial(fsr.fuse, small(frames(8, "reflect")), 3),
 }
 """These are only timed."""
+
+
+def by_deepinv(name: str) -> Callable[[], Any] | None:
+    """The same problem for deepinv's solvers, with their default limits. None if it has no row."""
+    import deepinv as dinv
+
+    if name == "learned, blind":
+        reduction = dinv.physics.Downsampling((3, 256, 256), "bicubic", 4, padding="reflect")
+
+        def composed(kernels: Tensor) -> Any:
+            physics = reduction * dinv.physics.Blur(kernels, "reflect")
+            physics.implicit_backward_solver = False  # which would not reach the kernels of a part
+            return physics
+
+        return learned(composed)
+    if name not in ("reflect, scale 1", "gradient, confidence"):
+        return None
+    x, op, mu, t, confidence = SOLVES[name]()
+    if t is None:
+        blur = dinv.physics.Blur(op.get_buffer("kernel")[None, None], "reflect")
+        return partial(blur.prox_l2, x.roll(1, 3), op(x), 1 / mu)
+
+    def normal(x: Tensor) -> Tensor:
+        return op.adjoint(confidence * op(x)) + mu * t.adjoint(t(x))
+
+    return partial(dinv.optim.linear.conjugate_gradient, normal, op.adjoint(confidence * op(x)))
+
+
+def peer(name: str, seconds: float) -> dict[str, float]:
+    torch.manual_seed(0)
+    if (call := by_deepinv(name)) is None:
+        return {}
+    figures = medians({"deepinv: ms": call}, seconds, rounds=1)
+    if name in SOLVES:
+        torch.manual_seed(0)
+        figures["deepinv: error"] = (call() - SOLVES[name]().call(torch.float64)()).abs().max().item()
+    return figures
 
 
 def iterations(call: Callable[..., Tensor]) -> int:
@@ -237,7 +276,7 @@ def main(
                 found[label + key] = statistics.median(turn[label][key] for turn in turns)
         if beside is not None:
             found["time over that beside"] = found["ms"] / found["beside: ms"]
-        rows.append(found)
+        rows.append(found if timing_only else found | peer(name, seconds))
     for server in servers.values():
         server.communicate()
     show("Warm solves in float32, and their largest error against float64", rows, ".3g")

@@ -140,6 +140,8 @@ class UnrolledADMM(nn.Module):
     flat_slope: Tensor
     log_sigmas: Tensor
     noise_unit: Tensor
+    _follows_noise = False
+    """Whether `noise_unit` is finite, which a call must know without waiting for a GPU."""
 
     def __init__(
         self,
@@ -182,6 +184,7 @@ class UnrolledADMM(nn.Module):
         if sigma is not None or any(map(needs_sigma, self.priors)):
             self.log_sigmas = nn.Parameter(first_log_sigmas(sigma, self.stages, self.priors))
             self.register_buffer("noise_unit", torch.tensor(NOISE_UNIT))
+            self._follows_noise = True
         if keep_flat:
             self.register_buffer("flat_slope", torch.tensor(FLAT_SLOPE))
         check_fidelity(fidelity)
@@ -276,7 +279,8 @@ class UnrolledADMM(nn.Module):
     def _sigmas(self, conditions: Tensor, x: Tensor, noise: float | Tensor) -> Sequence[Tensor | None]:
         if not hasattr(self, "log_sigmas"):
             return [None] * self.stages
-        is_shared = self.fidelity is None and not (isinstance(noise, Tensor) and noise.numel() > 1)
+        differs = self.fidelity is not None or (isinstance(noise, Tensor) and noise.numel() > 1)
+        is_shared = not (differs and self._follows_noise)
         factor = sigma_factor(conditions, self.noise_unit, x, is_shared)
         return [factor * sigma for sigma in from_log(self.log_sigmas).unbind()]
 
@@ -310,5 +314,6 @@ class UnrolledADMM(nn.Module):
         """A stored network may have levels that ignore the noise, which an infinite unit stands for."""
         check_state(self, state_dict, prefix, dual=args[0].get("dual"))
         if (sigmas := state_dict.get(f"{prefix}log_sigmas")) is not None:
-            state_dict.setdefault(f"{prefix}noise_unit", sigmas.new_tensor(math.inf))
+            unit = state_dict.setdefault(f"{prefix}noise_unit", sigmas.new_tensor(math.inf))
+            self._follows_noise = bool(unit.isfinite())
         super()._load_from_state_dict(state_dict, prefix, *args)

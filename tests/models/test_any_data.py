@@ -199,13 +199,13 @@ def test_the_levels_follow_the_noise_but_for_a_stored_network_whose_levels_did_n
     each = first_level(model, torch.tensor([0.0, 0.05]))
     torch.testing.assert_close(each, torch.tensor([0.1, 0.1 * math.sqrt(2)]).view(2, 1, 1, 1))
 
-    del model.noise_unit  # as a release stored it
+    del model.noise_unit, model._follows_noise  # as a release stored it
     model.priors[0].sigmas.clear()
     torch.save(model, file := io.BytesIO())
     fresh = fsr.UnrolledADMM(Recorder(), 2)
     fresh.load_state_dict(model.state_dict())
     for stored in (fresh, torch.load(io.BytesIO(file.getvalue()), weights_only=False)):
-        assert first_level(stored, 0.1).item() == pytest.approx(0.1)
+        torch.testing.assert_close(first_level(stored, torch.tensor([0.1, 0.2])), torch.tensor(0.1))
 
 
 @torch.no_grad()
