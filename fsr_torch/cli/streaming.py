@@ -69,9 +69,8 @@ class Streaming:
         except Exception as error:  # each part of a TIFF has errors of its own
             return 0, f"it is truncated or damaged ({error!s:.200}); copy or save it again"
         remedy = "write a .tif file without a cluster, which reads it whole"
-        return samples * math.prod(
-            self.settings.model.scales
-        ), found and f"a TIFF with {found} is not read in windows; {remedy}"
+        obstacle = found and f"a TIFF with {found} is not read in windows; {remedy}"
+        return samples * math.prod(self.settings.model.scales), obstacle
 
 
 def _fingerprint(source: Path) -> str:

@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fsr_torch.closed_form.missing import filled
 from fsr_torch.dask.workers import one_thread_of_many, own_device
 from fsr_torch.io.jpeg import compression_of, jpeg_error
 from fsr_torch.io.picture import Array, Picture
 from fsr_torch.models.quantization import Compression
 from fsr_torch.restore.jpeg import dequantized
 from fsr_torch.restore.options import Options
-from fsr_torch.restore.pictures import noise_with
+from fsr_torch.restore.pictures import noise_with, stacked
 
 _WINDOW = 1024
 """The side of the window that shows the compression. It is a whole number of blocks."""
@@ -60,11 +59,8 @@ class _Dequantized:
 
     def restored(self, samples: Array, compression: Compression) -> tuple[Tensor, Tensor]:
         """The pixels (1, C, H, W), and how far their colour has moved, as from `dequantized`."""
-        page = Picture(samples, nodata=self.nodata)
-        missing = np.zeros(samples.shape, bool) if page.missing is None else page.missing
-        known = torch.from_numpy(~missing).movedim(2, 0)[None]
-        pixels = filled(page.pixels, None if known.all() else known)
+        pixels, known = stacked([Picture(samples, nodata=self.nodata)], together=False)
         with one_thread_of_many(), torch.no_grad():
             colour, moved = dequantized(pixels[:, : self.colours].to(own_device(self.device)), compression)
         pixels[:, : self.colours] = colour.cpu()
-        return pixels.masked_fill(~known, torch.nan), moved.cpu()
+        return pixels if known is None else pixels.masked_fill(~known, torch.nan), moved.cpu()

@@ -20,7 +20,7 @@ _TRACED = 2, 3, 40, 56
 def traced(frozen: nn.Module, half: bool) -> ModelProto:
     """It takes "input", (batch, 3, height, width) in float32, and gives "output"."""
     if not CAN_COMPILE:
-        raise ValueError(f"tracing it needs torch 2.12 or later, and this is {torch.__version__}; upgrade it")
+        raise ValueError(f"tracing it needs torch 2.11 or later, and this is {torch.__version__}; upgrade it")
     dtype = torch.float16 if half else torch.float32
     with _quietly():
         program = torch.onnx.export(

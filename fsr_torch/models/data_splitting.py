@@ -33,17 +33,16 @@ class DataSplitting:
         """That of the noise which the fidelity stands for, (B,)."""
         self._step = _halving_step(fidelity, y, (variance + own).sqrt())
         self._target = y
-        self._v: Tensor | None = None
+        self.x: Tensor | None = None
+        """The result of the last solve, which its caller sets."""
 
     def target(self) -> Tensor:
         """What the next solve takes in place of the packed y."""
-        if (v := self._v) is not None:  # a user's prox may work in place
+        if self.x is not None:
+            v = 2 * packed(self._op, self._op(self.x)) - self._target
+            # A user's prox may work in place.
             self._target = 2 * self._fidelity.prox(v.clone(), self._y.clone(), self._step) - v
         return self._target
-
-    def update(self, x: Tensor) -> None:
-        """Take note of that solve's result."""
-        self._v = 2 * packed(self._op, self._op(x)) - self._target
 
 
 @torch.no_grad()

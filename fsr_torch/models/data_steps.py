@@ -102,7 +102,7 @@ class DataSteps:
             x = solve_for(observed, change_basis(self.basis, prior), self.mu[step], None, Limits())
             x = change_basis(self.basis.T, x)
         if self.splitting is not None:
-            self.splitting.update(x)
+            self.splitting.x = x
         return x
 
     def _in_basis(self, observed: Observation) -> Observation:

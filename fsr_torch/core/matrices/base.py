@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from fsr_torch.core.backends import Backend
 from fsr_torch.core.geometry import Axes, Layout
 from fsr_torch.core.phases import impulses
-from fsr_torch.core.products.blur import BoundSolve, ClosedForm, LiveBlur
+from fsr_torch.core.products.blur import BoundSolve, ClosedForm, LiveBlur, Products
 from fsr_torch.core.tables import Array
 from fsr_torch.support.tensors import Map, Size, probe
 
@@ -97,7 +97,7 @@ class Estimate(NamedTuple):
     tolerance: float
 
 
-class Matrix(ABC):
+class Matrix(Products):
     """A linear map of pictures of one size, dtype and device. No product changes or returns an argument."""
 
     low: Size
@@ -124,26 +124,6 @@ class Matrix(ABC):
     """Whether it equals its own circulant approximation."""
 
     # ---- Products
-
-    @abstractmethod
-    def apply(self, x: Tensor) -> Tensor:
-        """A x."""
-
-    @abstractmethod
-    def adjoint(self, w: Tensor) -> Tensor:
-        """Aᵀ w."""
-
-    def residual(self, y: Tensor | None, x: Tensor) -> Tensor:
-        """y − A x, where None is 0."""
-        return -self.apply(x) if y is None else y - self.apply(x)
-
-    def add_adjoint(self, x: Tensor, w: Tensor) -> Tensor:
-        """x + Aᵀ w."""
-        return torch.add(x, self.adjoint(w))
-
-    def gram(self, w: Tensor, mu: Tensor) -> Tensor:
-        """(A Aᵀ + μ) w, where μ is (B|1, C|1, 1, 1)."""
-        return torch.addcmul(self.apply(self.adjoint(w)), w, mu)
 
     def normal(self, x: Tensor) -> Tensor:
         """AᵀA x."""

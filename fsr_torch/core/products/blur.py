@@ -13,23 +13,32 @@ BoundSolve = Callable[[Tensor, Tensor, float], Tensor | None]
 Pairs = Sequence[tuple[Tensor, Tensor]]
 
 
-class BlurProducts(ABC):
-    """The products of one blur. The first five and `closed_form` are as in `Matrix`."""
+class Products(ABC):
+    """The products with a linear map A. The first two define the others, which a subclass may fuse."""
 
     @abstractmethod
-    def apply(self, x: Tensor) -> Tensor: ...
+    def apply(self, x: Tensor) -> Tensor:
+        """A x."""
 
     @abstractmethod
-    def adjoint(self, w: Tensor) -> Tensor: ...
+    def adjoint(self, w: Tensor) -> Tensor:
+        """Aᵀ w."""
 
     def residual(self, y: Tensor | None, x: Tensor) -> Tensor:
+        """y − A x, where None is 0."""
         return -self.apply(x) if y is None else y - self.apply(x)
 
     def add_adjoint(self, x: Tensor, w: Tensor) -> Tensor:
+        """x + Aᵀ w."""
         return torch.add(x, self.adjoint(w))
 
     def gram(self, w: Tensor, mu: Tensor) -> Tensor:
+        """(A Aᵀ + μ) w, where μ is (B|1, C|1, 1, 1)."""
         return torch.addcmul(self.apply(self.adjoint(w)), w, mu)
+
+
+class BlurProducts(Products):
+    """The products of one blur. `closed_form` is as in `Matrix`."""
 
     @abstractmethod
     def gradient(self, w: Tensor, x: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from fsr_torch.core.solvers.mean import MeanElimination
 from fsr_torch.core.solvers.preconditioners import dual_preconditioner
 from fsr_torch.core.solvers.primal import Primal
 from fsr_torch.core.solvers.problem import Problem
+from fsr_torch.support.cache import lazy
 from fsr_torch.support.compat import has_values
 from fsr_torch.support.tensors import dot, origin, spatial
 
@@ -41,16 +42,24 @@ class Dual(Solver):
             self._mean = MeanElimination(lambda w: a.apply(psi(a.adjoint(w))), image, origin(m.values))
             pixels = problem.x.shape[2:].numel() / image.shape[2:].numel()
             self._least_mu = _SMOOTHING * pixels**2 * dot(image, image)
-            self._primal = Primal(problem, choose) if _has_fine_gaps(problem) else None
+            self._choose = choose
 
     def _solve(self, request: Request) -> Solution:
         if self._problem.m is None:
             return self._without_transform(request)
         # The dual's preconditioner takes each gap for an edge. The primal's hardly notices them.
-        primal = self._primal
-        if primal and (request.mu >= self._least_mu).all() and not primal.lacks_digits(request):
-            return primal._solve(request)
+        if self._smooths_gaps(request.mu) and self._primal and not self._primal.lacks_digits(request):
+            return self._primal._solve(request)
         return self._in_two_passes(request)
+
+    def _smooths_gaps(self, mu: Tensor) -> bool:
+        """Whether there is a confidence, and a μ that is large enough for `Primal`."""
+        confidence = self._problem.confidence
+        return confidence is not None and has_values(confidence) and bool((mu >= self._least_mu).all())
+
+    @lazy
+    def _primal(self) -> Primal | None:
+        return Primal(self._problem, self._choose) if _has_fine_gaps(self._problem) else None
 
     def _without_transform(self, request: Request) -> Solution:
         y, prior, mu, limits, _ = request
@@ -88,7 +97,7 @@ class Dual(Solver):
 def _has_fine_gaps(problem: Problem) -> bool:
     """Whether there is a confidence, and no region of x without."""
     a, confidence = problem.a.unweighted, problem.confidence
-    if confidence is None or not has_values(confidence) or a.period is None or not a.is_known:
+    if confidence is None or a.period is None or not a.is_known:
         return False
     confidence = a.adjoint(confidence.expand(a.low_shape(problem.x.shape)).contiguous())
     pool = F.adaptive_avg_pool2d if confidence.ndim == 4 else F.adaptive_avg_pool3d

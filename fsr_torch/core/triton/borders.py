@@ -6,7 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from fsr_torch.core.triton.launching import COLUMNS, ROWS, launch, numbers, picture, tiling
-from fsr_torch.core.triton.tiles import address, decoded, own_tile, plane_of, read, source
+from fsr_torch.core.triton.tiles import address, decoded, own_tile, places_in, plane_of, read, source
 from fsr_torch.support.tensors import Size
 
 
@@ -49,8 +49,7 @@ def _extend(
 ) -> None:  # fmt: skip
     height, width, top, left, rows, columns = decoded(sizes)
     plane, down, across = own_tile(tiles)
-    i = down * ROWS + tl.arange(0, ROWS)[:, None]
-    j = across * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    i, j = places_in(down, across, ROWS, COLUMNS)
     inside = (i < rows) & (j < columns)
     row, has_row = source(top + i, height, PADDING)
     column, has_column = source(left + j, width, PADDING)
@@ -66,8 +65,7 @@ def _fold(
     """Each sample gathers the positions that read it."""
     height, width, top, left, rows, columns = decoded(sizes)
     plane, down, across = own_tile(tiles)
-    i = down * ROWS + tl.arange(0, ROWS)[:, None]
-    j = across * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    i, j = places_in(down, across, ROWS, COLUMNS)
     inside = (i < height) & (j < width)
     canvas = plane_of(extended, plane)
     total = tl.zeros((ROWS, COLUMNS), tl.float32)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fsr_torch.core.products.kronecker import Kronecker, core_and_margin
 from fsr_torch.core.triton.launching import COLUMNS, ROWS, launch, new_like, numbers, picture, tiling
-from fsr_torch.core.triton.tiles import address, decoded, own_tile, plane_of, read
+from fsr_torch.core.triton.tiles import address, decoded, own_tile, places_in, plane_of, read
 from fsr_torch.native.library import check_shape
 
 _SIDE, _DEPTH, _WARPS = 32, 16, 4
@@ -50,8 +50,7 @@ def _banded(
 ) -> None:  # fmt: skip
     rows, columns, taps = decoded(sizes)
     plane, down, across = own_tile(tiles)
-    i = down * ROWS + tl.arange(0, ROWS)[:, None]
-    j = across * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    i, j = places_in(down, across, ROWS, COLUMNS)
     inside = (i < rows) & (j < columns)
     samples = plane_of(x, plane)
     total = tl.zeros((ROWS, COLUMNS), tl.float32)

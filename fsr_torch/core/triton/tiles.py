@@ -23,6 +23,12 @@ def own_tile(tiling: tl.tuple) -> tl.tuple:
 
 
 @triton.jit
+def places_in(down: tl.tensor, across: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tuple:
+    """The rows, (ROWS, 1), and the columns, (1, COLUMNS), of that tile's samples."""
+    return down * ROWS + tl.arange(0, ROWS)[:, None], across * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+
+
+@triton.jit
 def plane_of(picture: tl.tuple, plane: tl.tuple) -> tl.tuple:
     """The plane's address, and its steps down and across, which have 32 bits where those suffice."""
     sample, channel, down, across, length = decoded(picture[1])
