@@ -14,9 +14,9 @@ from benchmarks.timing import machine, show
 from fsr_torch.io.files import read_colour
 from fsr_torch.metrics import bt601_luma, psnr
 from fsr_torch.operators.interface import interpolate
-from fsr_torch.support.names import METHODS
+from fsr_torch.support.names import FOR_LIGHTS, METHODS
 
-_FOR_PHOTOGRAPHS = [name for name in METHODS if name != "sparse"]
+_FOR_PHOTOGRAPHS = [name for name in METHODS if name not in FOR_LIGHTS]
 
 
 def rounded(x: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ def observe(x: Tensor, scale: int, noise: float) -> Tensor:
     return y + noise * (y.max() - y.min()) * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
 
 
-def gain(name: str, method: str, scale: int, noise: float, peak: float, side: int) -> float:
+def gain(name: str, method: str | None, scale: int, noise: float, peak: float, side: int) -> float:
     """dB over bicubic interpolation, with the scene on a floor of a tenth of `peak`."""
     x = scene(name, side)
     y = observe(x, scale, noise)

@@ -4,7 +4,7 @@ import errno
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Protocol
@@ -15,7 +15,7 @@ from tqdm import tqdm
 from fsr_torch.cli.messages import describe, say
 from fsr_torch.cli.paths import Identity, Inputs, check_free, identities, pair
 from fsr_torch.cli.processes import rank_and_count, together
-from fsr_torch.io.axes import by_volumes
+from fsr_torch.io.axes import by_volumes, stacks, with_channels
 from fsr_torch.io.files import read_pages, write_pages
 from fsr_torch.io.formats import check_room, format_of, is_zarr
 from fsr_torch.io.picture import Admit, Picture
@@ -128,11 +128,22 @@ def admit(
 
 
 def changed(change: Change, pages: list[Picture], volume: bool) -> list[Picture]:
+    pages = with_channels(pages)
     try:
         if volume:
-            return by_volumes(pages, change)
-        return change(pages) if pages[0].timing else [new for page in pages for new in change([page])]
+            pages = by_volumes(pages, change)
+        else:
+            pages = change(pages) if pages[0].timing else [new for page in pages for new in change([page])]
     except RuntimeError as error:
         if is_out_of_memory(error):
             raise MemoryError from None
         raise
+    return [page for stack in stacks(pages) for page in _of_one_type(stack)]
+
+
+def _of_one_type(stack: Sequence[Picture]) -> Sequence[Picture]:
+    """If one channel or time has been widened, so are all."""
+    if (widened := next((page for page in stack if page.widened_from), None)) is None:
+        return stack
+    dtype, own = widened.samples.dtype, widened.widened_from
+    return [replace(page, samples=page.samples.astype(dtype, copy=False), widened_from=own) for page in stack]

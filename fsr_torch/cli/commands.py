@@ -72,7 +72,12 @@ def upscale(
     inputs: Inputs,
     scale: Scale,
     output: Output,
-    method: Annotated[Method | None, Option(help="By default unrolled, or gradient for a volume.")] = None,
+    method: Annotated[
+        Method | None,
+        Option(
+            help="By default light for a stack or stars with a blur; else unrolled, or gradient for a volume."
+        ),
+    ] = None,
     weights: Weights = None,
     filter: Filter = None,
     kernel: Kernel = None,
@@ -104,7 +109,9 @@ def upscale(
     """Enlarge pictures. The noise and every weight are estimated from each picture."""
     from fsr_torch.cli import batch, options, streaming, upscale
 
-    model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding)
+    model = options.Model.parse(
+        scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding, inputs
+    )
     files = batch.FileBatch(
         inputs, output, format, overwrite, skip_existing, max_pixels, axes, (kernel, weights, estimator)
     )
@@ -192,7 +199,9 @@ def degrade(
     """Blur, reduce and add noise. Rows and columns past the last multiple of a whole scale are dropped."""
     from fsr_torch.cli import batch, degrade, options
 
-    model = options.Model.parse(scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding)
+    model = options.Model.parse(
+        scale, filter, kernel, kernel_index, flip_kernel, blur, noise, align, padding, inputs
+    )
     files = batch.FileBatch(inputs, output, format, overwrite, skip_existing, max_pixels, axes, (kernel,))
     files.convert(degrade.change(model, bsnr, seed), [1] * len(model.scales))
 

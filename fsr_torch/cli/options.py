@@ -3,16 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fsr_torch.cli.paths import Inputs, check_free
-from fsr_torch.io.kernels import WRITTEN, read_kernel
+from fsr_torch.cli.paths import Inputs, are_stacks, check_free
+from fsr_torch.io.calibration import Calibration
+from fsr_torch.io.kernels import WRITTEN, holds_a_volume, read_calibration, read_kernel
+from fsr_torch.io.picture import Picture
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.restore.blur.acquisition import acquisition
+from fsr_torch.restore.psf import fitted_kernel
 from fsr_torch.support.checks import real
 
 
@@ -25,6 +29,7 @@ class Model:
     noise: float | None
     rest: dict[str, Any]
     """The other arguments of `acquisition`."""
+    kernel_file: Path | None
 
     @classmethod
     def parse(
@@ -38,15 +43,20 @@ class Model:
         noise: str | None,
         align: str,
         padding: str,
+        inputs: Sequence[Path] = (),
     ) -> "Model":
+        """If the `inputs` are stacks, a blur with three axes makes one scale that of a volume."""
         if kernel is None and index is not None:
             raise ValueError(f"--kernel-index {index} needs a file; give --kernel too")
         scales = _scales(scale)
+        if inputs and "," not in scale and index is None:
+            has_depth = (blur or "").count(",") == 2 if kernel is None else holds_a_volume(kernel)
+            scales = scales[:1] * 3 if has_depth and are_stacks(inputs) else scales
         taps = None if kernel is None else read_kernel(kernel, index, len(scales))
         if flip:
             if taps is None:
                 raise ValueError("--flip-kernel needs a file; give --kernel too")
-            taps = taps.flip(tuple(range(taps.ndim)))
+            taps = taps.flip(tuple(range(-len(scales), 0)))
         rest: dict[str, Any] = {
             "blur": blur if blur in (None, "auto") else _widths(blur),
             "align": str(align),
@@ -57,7 +67,17 @@ class Model:
             raise ValueError("--blur auto takes no volumes; give a width for each axis")
         trial = rest | {"blur": 1} if blur == "auto" else rest
         acquisition(torch.empty([1] * (2 + len(scales))), scales, taps, **trial)  # refuses what does not fit
-        return cls(scales, taps, None if noise is None else _noise(noise), rest)
+        return cls(scales, taps, None if noise is None else _noise(noise), rest, kernel)
+
+    def kernel_for(self, page: Picture) -> Tensor | None:
+        """For all channels of that page's file, and in the pixels of its result."""
+        if self.kernel is None:
+            return None
+        return fitted_kernel(self.kernel, self._kernel_calibration, page, self.scales)
+
+    @cached_property
+    def _kernel_calibration(self) -> Calibration:
+        return Calibration() if self.kernel_file is None else read_calibration(self.kernel_file)
 
     @property
     def corner(self) -> bool:

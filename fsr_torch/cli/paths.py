@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from fsr_torch.io.files import is_picture
+from fsr_torch.io.files import is_picture, read_sizes
 from fsr_torch.io.formats import FORMATS, is_store, is_zarr, suffix_of
 from fsr_torch.io.pillow import is_animation
 from fsr_torch.io.signatures import kind_of
@@ -44,6 +45,14 @@ def pictures_in(path: Path) -> list[Path]:
             stacklevel=2,
         )
     return found
+
+
+def are_stacks(inputs: Sequence[Path]) -> bool:
+    """Whether the first picture among them is a store, or has several pages and is no animation."""
+    with warnings.catch_warnings(action="ignore"), suppress(ValueError, OSError):  # reading it will tell
+        first = pictures_in(inputs[0])[0]
+        return is_zarr(first) or (len(read_sizes(first, volume=True)) > 1 and not is_animation(first))
+    return False
 
 
 class Inputs:

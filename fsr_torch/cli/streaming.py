@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -50,7 +50,8 @@ class Streaming:
 
         options, device = self.settings.for_streaming()
         raster = open_raster(source, self.axes, admit)
-        name = f"{_fingerprint(source)} {self.axes} {self.settings.fingerprint()}"
+        options = replace(options, kernel=self.settings.model.kernel_for(raster.page))
+        name = f"{_fingerprint(source)} {self.axes} {self.settings.fingerprint(options)}"
         shape = stream(raster, target, StreamOptions(options, device, self.scheduler, name))
         if self.scheduler is None:
             self.settings.tell_of_device()

@@ -82,11 +82,15 @@ class Settings:
         unstated = model.kernel is None and not any(model.rest[name] for name in ("blur", "filter"))
         self._hint = unstated and model.scales in [(s, s) for s in (1, 2, 3, 4)]
         self._kernels: list[Tensor] = []
+        self._may_choose = method is None and weights is None
+        self._keeps_counts = False
 
     def pages(self, pages: list[Picture], enlarge: Callable[..., Tensor], **options: Any) -> list[Picture]:
         """`upscale_pages`. If a GPU runs out of memory, it takes smaller tiles, and at last the CPU."""
         model, device, kept = self.model, self._device, len(self._kernels)
         options |= {"noise": model.noise, "luma": self._luma, "volume": model.volume, "corner": model.corner}
+        options |= {"kernel": model.kernel_for(pages[0]), "keeps_counts": lambda: self._keeps_counts}
+        self._keeps_counts = False
         while True:
             try:
                 result = upscale_pages(pages, enlarge, device=device, **options)
@@ -120,9 +124,8 @@ class Settings:
         """The options with the network on the CPU, and the device's name as the user gave it."""
         return replace(self._options(CPU), progress=False), self._device_name
 
-    def fingerprint(self) -> str:
-        """It changes with anything that would change a result."""
-        options, _ = self.for_streaming()
+    def fingerprint(self, options: Options) -> str:
+        """It changes with anything in those options that would change a result."""
         weights = {} if isinstance(options.prior, str) else options.prior.state_dict()
         digest = hashlib.sha256(f"{options} {metadata.version('fsr-torch')}".encode())
         for tensor in (*weights.values(), *([] if options.kernel is None else [options.kernel])):
@@ -134,7 +137,7 @@ class Settings:
     ) -> Tensor:
         """`restore` of y, of which `one` is the picture that is enlarged. `known` is what its file says."""
         scales = self.model.scales
-        options = self._options(y.device, **known)
+        options = self._options(y.device, report=self._note, **known)
         options.check(one)
         x = restore(*finite_samples(y, confidence), options)
         if self._kernel_file is not None:
@@ -162,12 +165,16 @@ class Settings:
             return to_tensor(frames[index[0]].samples[*window]), None
 
         sample, _ = sample_of(read, (len(frames),), size)
-        colours = frames[0].colours
+        colours, kernel = frames[0].colours, self.model.kernel_for(frames[0])
 
         @cache
         def judged(alpha: bool, device: torch.device, _tile: int | None) -> Judged:
             y = (sample[:, colours:] if alpha else sample[:, :colours]).to(device)
-            options = self._for_alpha(device) if alpha else self._options(device)
+            options = (
+                self._for_alpha(device)
+                if alpha
+                else self._options(device, kernel=None if kernel is None else kernel.to(device))
+            )
             options.check(y)
             with warnings.catch_warnings(action="ignore") if alpha else nullcontext():
                 return Judged(y, None, size, replace(options, progress=False))
@@ -180,9 +187,16 @@ class Settings:
 
         return enlarge
 
+    def _note(self, judged: Judged) -> None:
+        self._keeps_counts |= judged.keeps_counts
+
     def _for_alpha(self, device: torch.device) -> Options:
         """A matte says little about the lens, and may well be sharper."""
-        options = replace(self._options(device), noise=0, luma=False)
+        options = replace(
+            self._options(device), noise=0, luma=False, may_choose=self.model.volume and self._may_choose
+        )
+        if options.kernel is not None and options.kernel.ndim > 3:
+            options = replace(options, kernel=options.kernel.mean(1, keepdim=True))
         return replace(options, blur=None, align="centre") if options.blur == "auto" else options
 
     def _options(self, device: torch.device, mosaic: str | None = None, **known: Any) -> Options:
@@ -198,6 +212,7 @@ class Settings:
             tile=self._tile if device == CPU or self._smaller_tile is None else self._smaller_tile,
             progress=True,
             sensor=None if mosaic is None else Sensor(mosaic),
+            may_choose=self._may_choose,
             **model.rest,
         )
         return replace(options, **known)

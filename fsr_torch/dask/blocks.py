@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fsr_torch.io.picture import Array
+from fsr_torch.io.picture import Array, wider
 from fsr_torch.restore.options import Options
 from fsr_torch.restore.tiles import Span, nearest_samples
 from fsr_torch.support.tensors import Size
@@ -43,6 +43,15 @@ class BlockGrid:
     layout: ArrayLayout
     _spans: dict[int, list[Span]]
     """For each axis that is enlarged."""
+    keeps_counts = False
+    """As for `Judged`. A block whose counts pass the range of the array's type raises an `OverflowError`."""
+    is_widened = False
+    """Whether the blocks are of the `wider` type instead."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of the result."""
+        return wider(self.layout.dtype) if self.is_widened else self.layout.dtype
 
     def block(self, index: Sequence[int], samples: Array, confidence: Array | None) -> Array:
         """That block of the result, from what it reads."""

@@ -74,8 +74,22 @@ def stream(raster: Raster, target: Path, run: StreamOptions) -> Size:
         windows, options = without_compression(windows, raster.page, run.options, run.device)
         plan = ArrayPlan(layout, lambda window: (windows[window], None), options, run.device)
     shape = tuple(map(sum, plan.chunks))
-    page = _enlarged(raster, layout, shape, corner)
     scratch = target.resolve().with_name(f".{target.resolve().name}.part")
+    plan.is_widened = (scratch / _RUN).is_file() and (
+        scratch / _RUN
+    ).read_text() == f"{_digest(plan, run.name)} True"
+    try:
+        _write(plan, windows, _enlarged(raster, plan, shape, corner), target, scratch, run)
+    except OverflowError:  # only now is it known that a peak needs a wider type
+        plan.is_widened = True
+        _write(plan, windows, _enlarged(raster, plan, shape, corner), target, scratch, run)
+    return shape
+
+
+def _write(
+    plan: BlockGrid, windows: Any, page: Picture, target: Path, scratch: Path, run: StreamOptions
+) -> None:
+    shape, corner = tuple(map(sum, plan.chunks)), run.options.align == "corner"
     try:
         axes, order = _zarr_axes(page) if is_zarr(target) else ("", tuple(range(len(shape))))
         pages = [] if is_zarr(target) else fitted([page], target) * math.prod(shape[:-3])
@@ -92,7 +106,6 @@ def stream(raster: Raster, target: Path, run: StreamOptions) -> Size:
     finally:
         if not is_zarr(target):
             shutil.rmtree(scratch, ignore_errors=True)
-    return shape
 
 
 def _layout(raster: Raster, options: Options) -> ArrayLayout:
@@ -110,11 +123,11 @@ def _layout(raster: Raster, options: Options) -> ArrayLayout:
     )
 
 
-def _enlarged(raster: Raster, layout: ArrayLayout, shape: Size, corner: bool) -> Picture:
-    page = raster.page
+def _enlarged(raster: Raster, plan: BlockGrid, shape: Size, corner: bool) -> Picture:
+    page, layout = raster.page, plan.layout
     scales = [shape[axis] / layout.shape[axis] for axis in layout.spatial]
     # White, so that no file goes on claiming that its samples have fewer bits.
-    samples = np.broadcast_to(layout.dtype.type(white(layout.dtype)), shape[-3:])
+    samples = np.broadcast_to(plan.dtype.type(white(layout.dtype)), shape[-3:])
     where = page.calibration.scaled([1.0, *scales][-3:], corner)
     return replace(page, samples=samples, stack=dict(zip(page.stack, shape, strict=False)), calibration=where)
 
@@ -144,15 +157,19 @@ def _zarr_axes(page: Picture) -> tuple[str, Size]:
     return axes, tuple(map(names.index, axes))
 
 
+def _digest(plan: BlockGrid, name: str) -> str:
+    return hashlib.sha256(f"{name} {plan.chunks}".encode()).hexdigest()
+
+
 def _unfinished(folder: Path, plan: BlockGrid, axes: str, order: Size, page: Picture, name: str) -> Any:
     """The array that a stopped run of that name has left, or else a new one."""
-    digest = hashlib.sha256(f"{name} {plan.chunks}".encode()).hexdigest()
+    digest = f"{_digest(plan, name)} {plan.is_widened}"
     if (folder / _RUN).is_file() and (folder / _RUN).read_text() == digest:
         return zarr.open_array(folder / "0", mode="r+")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     shape, version = [sum(plan.chunks[axis]) for axis in order], source_of(page).zarr_format
-    if (needed := math.prod(shape) * plan.layout.dtype.itemsize) > (free := shutil.disk_usage(folder).free):
+    if (needed := math.prod(shape) * plan.dtype.itemsize) > (free := shutil.disk_usage(folder).free):
         folder.rmdir()
         raise OSError(
             errno.ENOSPC,
@@ -162,8 +179,8 @@ def _unfinished(folder: Path, plan: BlockGrid, axes: str, order: Size, page: Pic
         folder / "0",
         shape=shape,
         chunks=[plan.chunks[axis][0] for axis in order],
-        dtype=plan.layout.dtype,
-        fill_value=0 if page.nodata is None or not axes else plan.layout.dtype.type(page.nodata),
+        dtype=plan.dtype,
+        fill_value=0 if page.nodata is None or not axes else plan.dtype.type(page.nodata),
         zarr_format=version,
         chunk_key_encoding={"name": "v2" if version == 2 else "default", "separator": "/"},
         dimension_names=axis_names(page, axes) if axes and version == 3 else None,

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -45,6 +46,7 @@ def upscale(
 
     The call itself reads about a million samples of each band, to judge its levels, noise, blur and μ. All
     times share that judgement. The result's chunks are the tiles, and do not depend on the array's.
+    Integer counts become floats where peaks may pass their range: for a volume with a blur, and for lights.
 
     Args:
         array: A Dask, Zarr or NumPy array, which gives a Dask array. An `xarray.DataArray` gives another.
@@ -88,10 +90,12 @@ def upscale(
     options = Options(
         scales, prior, filter, kernel, blur, estimator, noise, luma, align, padding, tile, False, None
     )
+    options = replace(options, may_choose=method is weights is None)
     plan = ArrayPlan(layout, partial(_read, samples, confidences), options, device)
+    plan.is_widened = plan.keeps_counts  # a lazy array cannot change its type when a peak needs it
 
     windows = [_windows(part, plan) for part in (samples, confidences) if part is not None]
-    meta = np.empty((0,) * samples.ndim, layout.dtype)
+    meta = np.empty((0,) * samples.ndim, plan.dtype)
     x = da.map_blocks(_block, _shared(plan), *windows, chunks=plan.chunks, meta=meta)
     x = (x if "S" in axes else x[..., 0]).transpose([order.index(axis) for axis in axes])
     return (

@@ -14,7 +14,7 @@ from torch import Tensor
 from fsr_torch.closed_form.missing import filled
 from fsr_torch.dask.blocks import ArrayLayout, BlockGrid
 from fsr_torch.dask.workers import Parcel, one_thread_of_many, own_device
-from fsr_torch.io.picture import Array, Picture, to_samples, unstated_fill
+from fsr_torch.io.picture import Array, Picture, passes_range, to_counts, to_samples, unstated_fill
 from fsr_torch.models.levels import photo_range
 from fsr_torch.restore.bounds import is_light, keep_sign
 from fsr_torch.restore.judged import Judged
@@ -67,6 +67,7 @@ class ArrayPlan(BlockGrid):
         widest = max((band.judged for parts in bands.values() for band in parts), key=lambda one: one.reach)
         self._spans = dict(zip(layout.spatial, widest.spans(), strict=True))
         self._judgement = Parcel((bands, options))
+        self.keeps_counts = any(band.judged.keeps_counts for parts in bands.values() for band in parts)
 
     def block(self, index: Sequence[int], samples: Array, confidence: Array | None) -> Array:
         device = own_device(self._device)
@@ -88,7 +89,8 @@ class ArrayPlan(BlockGrid):
         spans = [self._spans[axis][index[axis]] for axis in layout.spatial]
         pixels, known, weights = self._as_tensors(samples, confidence)
         judgement, options = self._judgement.open(device)
-        bands = judgement[tuple(index[axis] for axis in layout.bands)]
+        place = tuple(index[axis] for axis in layout.bands)
+        bands = judgement[place]
         enlarge = partial(bands[0].judged.nearest, spans=spans)
         kept = None if known is None else enlarge(known)
         x = pixels.new_zeros(*pixels.shape[:2], *(span.kept.stop - span.kept.start for span in spans))
@@ -99,13 +101,16 @@ class ArrayPlan(BlockGrid):
             own = None if own is None else own.to(device)
             if not band.fits(y):
                 with warnings.catch_warnings(action="ignore"):  # they have been given for the whole
-                    band = self._band(y, own, options, device)
+                    band = self._band(y, own, self._for_part(options, place, part), device)
             judged, low, span, peak, light, _ = band
             solved = judged.tile(((y - low) / span).float().to(device), own, spans)
             x[:, part] = keep_sign(solved.cpu().to(x.dtype) * span + low, y, light.cpu(), enlarge)
             if peak is not None and y.max() <= peak:
                 x[:, part].clamp_max_(peak)
-        page = Picture(to_samples(x, layout.dtype), nodata=self._nodata(samples))
+        if self.keeps_counts and not self.is_widened and passes_range(x, layout.dtype):
+            raise OverflowError(f"the result passes the range of {layout.dtype}")
+        coded = to_counts(x, layout.dtype) if self.is_widened else to_samples(x, layout.dtype)
+        page = Picture(coded, nodata=self._nodata(samples))
         result = marked(page, None if kept is None else kept[0].movedim(0, -1).numpy(), masked=False).samples
         return np.expand_dims(result, self._outer)
 
@@ -129,8 +134,12 @@ class ArrayPlan(BlockGrid):
         for part in layout.parts:
             y, own = sample[:, part], _unless_uniform(None if weights is None else weights[:, part])
             options.check(y)
-            bands.append(self._band(y, own, options, y.device))
+            bands.append(self._band(y, own, self._for_part(options, index, part), y.device))
         return bands
+
+    def _for_part(self, options: Options, band: Size, part: slice) -> Options:
+        before = sum(band) * self.layout.shape[-1]  # there is one axis of bands at most
+        return options.of_channels(slice(before + part.start, before + part.stop))
 
     def _band(self, y: Tensor, confidence: Tensor | None, options: Options, device: torch.device) -> _Band:
         layout = self.layout
@@ -138,7 +147,8 @@ class ArrayPlan(BlockGrid):
         options = replace(options, noise=None if options.noise is None else options.noise / span)
         judged = Judged(((y - low) / span).float().to(device), confidence, layout.size, options)
         seen = y.min().item(), y.max().item()
-        return _Band(judged, low, span, saturation(y, layout.dtype), is_light(y), seen)
+        peak = None if judged.keeps_counts else saturation(y, layout.dtype)
+        return _Band(judged, low, span, peak, is_light(y), seen)
 
     def _nodata(self, samples: Array) -> float | None:
         return unstated_fill([samples]) if self.layout.nodata is None else self.layout.nodata

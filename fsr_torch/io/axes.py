@@ -48,6 +48,17 @@ def stacks(pages: Sequence[Picture]) -> Iterator[Sequence[Picture]]:
         start += count
 
 
+def with_channels(pages: Sequence[Picture]) -> list[Picture]:
+    """The pages, each with its `channel`."""
+    numbered = []
+    for group in stacks(pages):
+        stack = group[0].stack
+        for i, page in enumerate(group):
+            place = dict(zip(stack, np.unravel_index(i, [*stack.values(), 1]), strict=False))
+            numbered.append(replace(page, channel=int(place.get("C", 0))))
+    return numbered
+
+
 def joined(pages: Sequence[Picture]) -> tuple[Array, str]:
     """One stack's array, with its samples last, and the names of its other axes."""
     if len({(page.samples.shape, page.samples.dtype) for page in pages}) > 1:

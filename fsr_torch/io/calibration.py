@@ -12,6 +12,8 @@ PIXEL_SCALE, TIEPOINTS, TRANSFORMATION, GEO_KEYS = 33550, 33922, 34264, 34735
 """GeoTIFF's tags."""
 _PIXEL_IS_POINT = [1025, 0, 1, 2]
 """The entry among GeoTIFF's keys that says so."""
+_PRINT_UNITS, _FINEST_PRINT = ("in", "cm", "m"), 1e-5
+"""The units of a picture's resolution, and the metres below which it is a microscope's all the same."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,13 @@ class Calibration:
     @property
     def sizes(self) -> tuple[Quantity | None, ...]:
         return self.width, self.height, self.depth
+
+    @property
+    def measured(self) -> list[float | None]:
+        """The `sizes` in metres, unless they only say how large to print a picture."""
+        metres = [size.to("m") if size else None for size in self.sizes]
+        is_for_print = self.width and self.width.unit in _PRINT_UNITS and (metres[0] or 0) > _FINEST_PRINT
+        return [None] * 3 if is_for_print else metres
 
     @property
     def dpi(self) -> tuple[float, float] | None:

@@ -123,7 +123,7 @@ def read_header(path: Path, admit: Admit, axes: str | None) -> list[Picture]:
     return [replace(page, inventory=request.inventory) for page in pages]
 
 
-def read_sizes(path: Path) -> list[tuple[int, int]]:
+def read_sizes(path: Path, volume: bool = False) -> list[tuple[int, int]]:
     """Each page's height and width as stored, from the header alone."""
     found: list[tuple[int, int]] = []
 
@@ -132,7 +132,7 @@ def read_sizes(path: Path) -> list[tuple[int, int]]:
         raise ValueError("it has no pages")
 
     try:
-        read_pages(path, stop)
+        read_pages(path, stop, volume=volume)
     except ValueError:
         if not found:
             raise

@@ -16,7 +16,7 @@ from fsr_torch.io.colour import colour_name
 from fsr_torch.io.exif import with_description
 from fsr_torch.io.formats import format_of
 from fsr_torch.io.imagej import IMAGEJ
-from fsr_torch.io.picture import Picture, to_samples, to_tensor
+from fsr_torch.io.picture import Picture, to_samples, to_tensor, white
 from fsr_torch.io.pillow import as_image
 from fsr_torch.io.radiance import RADIANCE
 from fsr_torch.io.tiff_writing import flavour_of
@@ -124,6 +124,9 @@ class _Target:
         return replace(picture, samples=np.where(missing, filler, samples).astype(samples.dtype))
 
     def fit_samples(self, picture: Picture) -> Picture:
+        if (own := picture.widened_from) is not None and self._format.dtypes is not None:
+            self._lose(f"values beyond {white(own)}", ", so they are clipped")
+            picture = replace(picture, samples=to_samples(picture.pixels / white(own), own))
         kind, dtype = self._format, picture.samples.dtype
         if picture.alpha and not kind.alpha:
             self._lose("transparency", ", so the picture is laid on white")

@@ -1,6 +1,7 @@
 """Blur kernels in files."""
 
 import io
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch.io import npy
+from fsr_torch.io.calibration import Calibration
 from fsr_torch.io.files import is_picture, read_pages
 from fsr_torch.io.matlab import read_arrays
 from fsr_torch.io.picture import Array
@@ -22,19 +24,40 @@ WRITTEN = (".npy", ".tif", ".tiff", ".csv", ".txt")
 
 
 def read_kernel(path: Path, index: int | None = None, axes: int = 2) -> Tensor:
-    """A kernel with `axes` axes, scaled to sum to 1. `index` picks one from a file that holds several."""
+    """A kernel with `axes` axes, or (1, C, …) if its channels differ. Each is scaled to sum to 1.
+
+    `index` picks one from a file that holds several.
+    """
     with _naming(path):
         found = _kernels(path, axes)
+        if len(found) == 1 and index is not None:
+            found = list(found[0][:, None])  # then it counts the channels
+        if len(found) > 1 and index is None and axes == 3:  # several volumes can only be channels
+            found = [np.concatenate(found)]
         if (index is None and len(found) > 1) or not 0 <= (index or 0) < len(found):
             count = f"{len(found)} kernel{'s' * (len(found) > 1)}"
             raise ValueError(f"it holds {count}; give --kernel-index from 0 to {len(found) - 1}")
-        return _normalised(found[index or 0])
+        first, *others = channels = [_normalised(channel) for channel in found[index or 0]]
+        return first if all(first.equal(other) for other in others) else torch.stack(channels)[None]
 
 
 def read_kernels(path: Path) -> list[Tensor]:
-    """All 2D kernels of a file, each scaled to sum to 1."""
+    """All 2D kernels of a file, each as the mean of its channels and scaled to sum to 1."""
     with _naming(path):
-        return [_normalised(kernel) for kernel in _kernels(path, 2)]
+        return [_normalised(kernel.mean(0)) for kernel in _kernels(path, 2)]
+
+
+def holds_a_volume(path: Path) -> bool:
+    """Whether it holds one array with several planes."""
+    with _naming(path):
+        first, *others = _arrays(path, 2) or [np.zeros(0)]
+        return not others and math.prod(first.shape[1:-2]) > 1
+
+
+def read_calibration(path: Path) -> Calibration:
+    """The size of the kernel's pixels, as far as its file states it."""
+    with _naming(path):
+        return read_pages(path, _admit)[0].calibration if _is_pages(path) else Calibration()
 
 
 def write_kernel(path: Path, kernels: Tensor) -> None:
@@ -61,7 +84,8 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 def _kernels(path: Path, axes: int) -> list[Array]:
-    if not (found := [kernel for array in _arrays(path) for kernel in _unstacked(array, axes)]):
+    """Each has its channels first."""
+    if not (found := [kernel for array in _arrays(path, axes) for kernel in _unstacked(array, axes)]):
         raise ValueError("it holds no array of numbers; save the kernel as a matrix")
     return found
 
@@ -75,16 +99,27 @@ def _normalised(array: Array) -> Tensor:
     return (kernel / kernel.sum()).float()
 
 
-def _arrays(path: Path) -> list[Array]:
-    """In each, any axis beyond the kernel's own comes first."""
-    suffix = path.suffix.lower()
-    if suffix == ".npy":
-        return [npy.load(path)]
-    if suffix == ".mat":
-        return [np.moveaxis(array, (0, 1), (-2, -1)) for array in read_arrays(path)]
-    if is_picture(path):
-        return [np.stack([page.colour[0].mean(0).numpy() for page in read_pages(path, _admit)])]
-    return read_tables(path)
+def _is_pages(path: Path) -> bool:
+    return path.suffix.lower() not in (".npy", ".mat") and is_picture(path)
+
+
+def _arrays(path: Path, axes: int) -> list[Array]:
+    """Each has its channels first, and then any other axis beyond the kernel's own."""
+    if _is_pages(path):
+        pages = read_pages(path, _admit)
+        stack = pages[0].stack if math.prod(pages[0].stack.values()) == len(pages) else {"Q": len(pages)}
+        array = np.stack([page.colour[0].numpy() for page in pages])
+        array = np.moveaxis(array.reshape(*stack.values(), *array.shape[1:]), -3, 0)
+        if "C" in stack:
+            return [np.concatenate(np.moveaxis(array, 1 + list(stack).index("C"), 0))]
+        return [array if stack or axes == 2 else array[:, None]]
+    if path.suffix.lower() == ".npy":
+        array = npy.load(path)
+        is_rgb = array.ndim == axes + 1 and array.shape[-1] == 3 < min(array.shape[-3:-1])
+        return [np.moveaxis(array, -1, 0) if is_rgb else array[None]]
+    if path.suffix.lower() == ".mat":
+        return [np.moveaxis(array, (0, 1), (-2, -1))[None] for array in read_arrays(path)]
+    return [table[None] for table in read_tables(path)]
 
 
 def _admit(sizes: list[tuple[int, int]]) -> None:
@@ -94,8 +129,8 @@ def _admit(sizes: list[tuple[int, int]]) -> None:
 def _unstacked(array: Array, axes: int) -> Array:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"expected real numbers, got {array.dtype}")
-    if array.ndim < axes or array.size == 0:
+    if array.ndim <= axes or array.size == 0:
         shape = "(kh, kw)" if axes == 2 else "(kd, kh, kw) for a volume"
-        raise ValueError(f"expected shape {shape}, or a stack of those; got {array.shape}")
+        raise ValueError(f"expected shape {shape}, or a stack of those; got {array.shape[1:]}")
     check_kernel_size(array.shape[-axes:])
-    return array.reshape(-1, *array.shape[-axes:])
+    return array.reshape(len(array), -1, *array.shape[-axes:]).swapaxes(0, 1)

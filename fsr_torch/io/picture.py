@@ -57,12 +57,16 @@ class Picture:
     """Whether the channels are measurements of their own, and not the parts of a colour."""
     stack: dict[str, int] = field(default_factory=dict)
     """The axes that this page and its neighbours span, slowest first; see axes.py."""
+    channel: int = 0
+    """Its place on the stack's axis C, while it is being changed."""
     timing: Timing | None = None
     calibration: Calibration = field(default_factory=Calibration)
     nodata: float | None = None
     """The value that marks a sample as missing. NaN and infinity always do."""
     mask: Array | None = None
     """(H, W, 1), False where the file marks a pixel as missing by a page of its own."""
+    widened_from: np.dtype[Any] | None = None
+    """The integer type whose counts the samples hold as floats, since they passed its range."""
     labels: bool = False
     """Whether the samples name classes, so that nothing lies between two of them."""
     exif: bytes | None = None
@@ -149,6 +153,25 @@ def to_samples(pixels: Tensor, dtype: np.dtype[Any]) -> Array:
         top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
         samples[..., channel] = values.clip(limits.min, top, out=values)
     return samples
+
+
+def passes_range(pixels: Tensor, dtype: np.dtype[Any]) -> bool:
+    """Whether `to_samples` would clip a peak. Counts of an unsigned type end at 0 in any case."""
+    if dtype.kind == "f":
+        return False
+    least, most = (value.item() * white(dtype) for value in pixels.detach().aminmax())
+    return most > white(dtype) + 0.5 or (dtype.kind == "i" and least < np.iinfo(dtype).min - 0.5)
+
+
+def wider(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The floats that hold its values, which for 8 and 16 bits are those that ImageJ opens."""
+    return np.promote_types(dtype, np.float32)
+
+
+def to_counts(pixels: Tensor, dtype: np.dtype[Any]) -> Array:
+    """As `to_samples`, but in the `wider` type, and not cut at the dtype's white."""
+    counts = pixels * white(dtype)
+    return to_samples(counts.clamp_min(0) if dtype.kind == "u" else counts, wider(dtype))
 
 
 def plain(array: Array) -> Array:

@@ -69,6 +69,8 @@ class Degradations:
         jpeg_quality: The least and the largest quality for `jpeg`, from 1 to 100.
         operator: Your own, or a function without arguments that draws one for each batch from torch's random
             numbers. It replaces the scales, kernels, frames and mosaics, and its y is not clipped.
+        photons: The least and the most photons at white, to count y as a microscope does. The counts replace
+            the other noise and the rounding, and the network is not told of them.
     """
 
     scales: Sequence[float] = (1, 2, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4, 4)
@@ -91,6 +93,7 @@ class Degradations:
     raw: float = 0.2
     jpeg_quality: tuple[int, int] = (60, 95)
     operator: Degradation | Callable[[], Degradation] | None = None
+    photons: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         for name in ("scales", "filters", "kernels"):
@@ -113,6 +116,8 @@ class Degradations:
             raise ValueError(f"jpeg_quality must be (least, largest), up to 100; got {self.jpeg_quality}")
         if self.operator is not None and not callable(self.operator):
             raise TypeError(f"operator must be an fsr.Degradation or a function, got {self.operator!r:.60}")
+        for count in () if self.photons is None else per_axis("photons", self.photons, 2):
+            real("photons", count, above=0)
         if whole("kernel_size", self.kernel_size) % 2 == 0:
             raise ValueError(f"kernel_size must be odd, got {self.kernel_size}")
         kernels.random_gaussian(1, self.sigma, generator=torch.Generator())  # checks sigma
@@ -141,10 +146,14 @@ class Degradations:
 
     def _spoilt(self, clean: Tensor, op: Degradation, x: Tensor) -> tuple[Tensor, Tensor]:
         """y, and the noise that the network is told of."""
+        each = -1, *[1] * (clean.ndim - 1)
+        if self.photons is not None:
+            least, most = per_axis("photons", self.photons, 2)
+            white = least * (most / least) ** torch.rand(len(x)).view(each)
+            return torch.poisson(white * clean.clamp_min(0)) / white, torch.zeros(len(x))
         clipped = (lambda v: v.clamp(0, 1)) if self.operator is None else (lambda v: v)
         noise = self.noise * torch.rand(len(x)).square() * (torch.rand(len(x)) < self.noisy)
         clean = clipped(clean)
-        each = -1, *[1] * (clean.ndim - 1)
         y = clean + noise.view(each) * torch.randn_like(clean)
         if x.ndim == 4 and kernel_size(op, 2) and happens(self.mistaken):
             error = _kernel_error(op, x)

@@ -108,7 +108,7 @@ class Patches:
                 continue
             page = as_rgb(page) if page.cmyk else page
             pixels, _ = stacked([page], together=False)
-            for y, *_ in in_photo_range(pixels, page):
+            for _, y, *_ in in_photo_range(pixels, page):
                 side = max(round(min(y.shape[2:]) * zoom), self._size)
                 plane = v2.functional.resize(y[0], [side], InterpolationMode.BICUBIC).clamp(0, 1)
                 planes.append(plane.mul(255).round().byte() if page.samples.dtype == np.uint8 else plane)

@@ -11,6 +11,7 @@ from fsr_torch.io.files import read_pages
 from fsr_torch.models.estimator import BlurEstimator
 from fsr_torch.models.foreign import ForeignNetwork
 from fsr_torch.models.half_quadratic import HalfQuadratic
+from fsr_torch.models.light.network import LightNet
 from fsr_torch.models.unet import UNet
 from fsr_torch.operators.base import Degradation
 from fsr_torch.support.checks import whole
@@ -65,7 +66,7 @@ def _convolutions(module: nn.Module) -> list[nn.Conv2d | nn.Conv3d]:
     """Those of a user's own modules. The built-in ones take any channels, or have their own data."""
     if isinstance(module, (nn.Conv2d, nn.Conv3d)):
         return [module]
-    if isinstance(module, (UNet, BlurEstimator, HalfQuadratic, ForeignNetwork)):
+    if isinstance(module, (UNet, LightNet, BlurEstimator, HalfQuadratic, ForeignNetwork)):
         return []
     return [layer for child in module.children() for layer in _convolutions(child)]
 

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fsr_torch.models.conditions import ROUNDING
-from fsr_torch.support.tensors import local_max
+from fsr_torch.support.tensors import local_max, local_mean
 
 WIDTHS = 24, 48, 64
 _HIDDEN, _HEADS = 128, 4
@@ -75,8 +75,8 @@ def _features(x: Tensor) -> Tensor:
     red, green, blue = x.split(1, 1)
     brightness = (red + green + blue) / 3
     channels = torch.cat([brightness, red - brightness, blue - brightness], 1)
-    detail = channels - _mean(channels)
-    strength = (_mean(detail.square().sum(1, keepdim=True)) + (2 * ROUNDING) ** 2).sqrt()
+    detail = channels - local_mean(channels, 2)
+    strength = (local_mean(detail.square().sum(1, keepdim=True), 2) + (2 * ROUNDING) ** 2).sqrt()
 
     # An edge's steepness and its halos show beside the range of values around it.
     least, most = -local_max(-brightness, 3), local_max(brightness, 3)
@@ -85,12 +85,3 @@ def _features(x: Tensor) -> Tensor:
     steps = [(brightness - brightness.roll(1, dim)).abs() for dim in (2, 3)]
     is_flat = [(1 - step / (2 * ROUNDING)).clamp_min(0) for step in steps]
     return torch.cat([detail / strength, strength.log() / 2 + 2, height, is_clipped, *is_flat], 1)
-
-
-def _mean(x: Tensor) -> Tensor:
-    """Over the 5×5 square around each sample."""
-    x = F.pad(x, [2] * 4, "replicate")
-    for dim in (2, 3):
-        first, *others = (x.narrow(dim, i, x.shape[dim] - 4) for i in range(5))
-        x = sum(others, first)
-    return x / 25

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import torch
@@ -60,11 +61,11 @@ def trimmed(kernel: Tensor, share: float = 0) -> Tensor:
 
 
 def filter_kernel(name: str, scales: Sequence[int], x: Tensor) -> Tensor:
-    """A filter of `Resize` as a kernel, (kh, kw), with x's dtype and device."""
+    """A filter of `Resize` as a kernel with an axis for each scale, and x's dtype and device."""
     radius, shape = FILTERS[name]
     at = [(np.arange(kernel_size(s)) - (kernel_size(s) - 1) / 2) / s for s in scales]
-    rows, columns = (shape(t) * (abs(t) <= radius) for t in at)
-    return upload(rows[:, None] * columns / (rows.sum() * columns.sum()), x.dtype, x.device)
+    kernel = reduce(np.multiply.outer, [shape(t) * (abs(t) <= radius) for t in at])
+    return upload(kernel / kernel.sum(), x.dtype, x.device)
 
 
 def frequencies(scales: Sequence[int], x: Tensor) -> list[Tensor]:

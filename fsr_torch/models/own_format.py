@@ -11,16 +11,17 @@ from torch import Tensor, nn
 
 from fsr_torch.models.checkpoints import read_tensors
 from fsr_torch.models.estimator import BlurEstimator
+from fsr_torch.models.light.network import LightNet
 from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.models.unet import UNet
 
 M = TypeVar("M", bound=nn.Module)
-Own = PriorNet | UnrolledADMM | BlurEstimator
+Own = PriorNet | UnrolledADMM | LightNet | BlurEstimator
 
 _FORMATS = ("1", "2")
 """Those that are read. The last is written, and adds the estimator, `memory` and `keep_flat`."""
 _SHIPPED = Path(__file__).parent / "shipped"
-_CLASSES = {kind.__name__: kind for kind in (PriorNet, UnrolledADMM, BlurEstimator)}
+_CLASSES = {kind.__name__: kind for kind in (PriorNet, UnrolledADMM, LightNet, BlurEstimator)}
 
 
 def shipped(name: str) -> Any:
@@ -41,6 +42,8 @@ def metadata(model: nn.Module) -> dict[str, str] | None:
     architecture: dict[str, Any] = {"class": type(model).__name__}
     if type(model) is BlurEstimator:
         return _header(architecture | {"widths": model.widths, "hidden": model.hidden})
+    if type(model) is LightNet:
+        return _header(architecture | {"stages": model.stages, "width": model.width})
     if type(model) is PriorNet:
         priors = [model.prior]
     elif type(model) is UnrolledADMM and len(priors := list(model.priors)) == model.stages:

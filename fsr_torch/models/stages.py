@@ -30,6 +30,7 @@ def unroll(
     *,
     dual: bool = False,
     ends_with_data: bool = True,
+    recalls: bool = True,
     memory: Memory[P] | None = None,
     history: list[P] | None = None,
 ) -> P:
@@ -45,6 +46,7 @@ def unroll(
         data_step: A function of the stage's number, from 1, and of the picture to stay near.
         dual: False keeps d at 0, which is half-quadratic splitting.
         ends_with_data: False leaves out the last data step.
+        recalls: False gives the stages no memory, for an x that holds its own.
         memory: That of the first stage.
         history: A list that gets the x with which each stage begins.
     """
@@ -57,5 +59,5 @@ def unroll(
         if k == len(priors):
             return data_step(k, target) if ends_with_data else target
         x = data_step(k, target)
-        memory = Memory(x - target, features)
+        memory = Memory(x - target, features) if recalls else None
     return x

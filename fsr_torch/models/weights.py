@@ -14,13 +14,14 @@ from fsr_torch.models.dpir import plug_and_play
 from fsr_torch.models.estimator import BlurEstimator
 from fsr_torch.models.foreign import ForeignNetwork
 from fsr_torch.models.half_quadratic import HalfQuadratic
+from fsr_torch.models.light.network import LightNet
 from fsr_torch.models.networks import PriorNet, UnrolledADMM
 from fsr_torch.models.own_format import M, assemble, metadata, shipped
 from fsr_torch.models.usrnet import ResUNet, is_usrnet, usrnet
 from fsr_torch.support.files import write_whole
 from fsr_torch.support.names import FOR_MOSAICS, SHIPPED
 
-Network = PriorNet | UnrolledADMM | Consistent | HalfQuadratic
+Network = PriorNet | UnrolledADMM | LightNet | Consistent | HalfQuadratic
 Stored = Network | BlurEstimator
 _FOREIGN_PARTS = ("network.network.model.", "network.p.model.")
 """Where our checkpoints hold a network that spandrel opens: within a `Consistent`, or as a denoiser."""
@@ -31,9 +32,10 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
 
     Args:
         name: "unrolled" (the best), "prior" (one network, then one solve), "mosaic" (for operators that end
-            in a Bayer `Mosaic`), or a file: one from `save_weights`, a training checkpoint, USRNet's, or one
-            that spandrel opens. Of those, a denoiser runs plug-and-play, and any other network comes within
-            a `Consistent`. All are called as `model(y, op, noise=0.0)`.
+            in a Bayer `Mosaic`), "light" (for photon counts under a `BlurDownsample`), or a file: one from
+            `save_weights`, a training checkpoint, USRNet's, or one that spandrel opens. Of those, a denoiser
+            runs plug-and-play, and any other network comes within a `Consistent`. All are called as
+            `model(y, op, noise=0.0)`. Without a noise, "light" estimates it.
 
     Example:
         >>> model, op = fsr.pretrained("unrolled"), fsr.BlurDownsample(fsr.kernels.gaussian(9, 1.6), 2)
@@ -41,12 +43,12 @@ def pretrained(name: str | os.PathLike[str] = "unrolled") -> Network:
         ...     model(torch.rand(1, 1, 16, 16), op, noise=0.01).shape
         torch.Size([1, 1, 32, 32])
     """
-    if name in (*SHIPPED, FOR_MOSAICS):
+    if name in (*SHIPPED, FOR_MOSAICS, "light"):
         model = shipped(str(name))
         model._is_shipped = True
     elif not (path := Path(name)).is_file():
         raise FileNotFoundError(
-            f"no weights named {str(name)!r}; expected 'unrolled', 'prior', 'mosaic' or a file"
+            f"no weights named {str(name)!r}; expected 'unrolled', 'prior', 'mosaic', 'light' or a file"
         )
     elif isinstance(model := load(path), BlurEstimator):
         raise ValueError(f"{path} holds a blur estimator; pass it as the estimator, not as the weights")

@@ -47,10 +47,13 @@ def upscale(
     Args:
         y: Pictures (B, C, h, w) or volumes (B, C, d, h, w). Other ranges than 0–1 are stretched to that
             for the solve, and keep their units.
-        scale: A number from 1 up, or one for each axis. With a kernel or a blur it must be whole.
-        method: A network, "unrolled" or "prior"; or a classical prior: "l2" (bicubic interpolation),
-            "gradient", "tv", "wavelet", or "sparse" for points on a background. None is the best all-round
-            choice, which a later release may change: "unrolled" for pictures and "gradient" for volumes.
+        scale: A number from 1 up, or one for each axis. With a kernel or a blur it must be whole,
+            except along a volume's depth.
+        method: A network: "unrolled", "prior", or "light" for photon counts. Or a classical prior: "l2"
+            (bicubic interpolation), "gradient", "tv", "wavelet", or "sparse" for points on a background. None
+            is the best choice, which a later release may change. With a kernel or a blur, that is "light" for
+            stacks of photon counts, stars, beads and filaments. Otherwise it is "unrolled", or "gradient" for
+            volumes.
         weights: Another network instead: a file that `pretrained` opens, or a module on y's device that is
             called as ours are, such as a `Consistent`.
         filter: The filter of `Resize` that reduced y. Without it, a kernel or a blur, it is "bicubic", and
@@ -60,7 +63,8 @@ def upscale(
             estimates the kernel, and how far to trust it.
         estimator: Your own estimator's weights, for "auto".
         confidence: A weight for each sample, as in `solve`. Where it is 0, y may be NaN, and is filled in.
-        noise: The standard deviation of y's noise, beyond 8-bit rounding. None estimates it.
+        noise: The standard deviation of y's noise, beyond 8-bit rounding. None estimates it. For "light" it
+            is that of the darkest samples, to which the shot noise of brighter ones is added.
         luma: Solve for the luma of an RGB picture alone and interpolate its colour, as the paper does.
         align: "centre" keeps the picture in place. "corner" puts y's first sample on the result's first, as
             the paper and USRNet do.
@@ -85,7 +89,7 @@ def upscale(
         scale, prior, filter, kernel, blur, estimator, noise, luma, align, padding, tile, progress, sensor
     )
     samples, confidence = finite_samples(y, confidence)
-    options = replace(options, jpeg=stated_compression(jpeg, samples))
+    options = replace(options, may_choose=method is weights is None, jpeg=stated_compression(jpeg, samples))
     options.check(y)
     x = keep_sign(restore_one(samples, confidence, options), known_or_zero(samples, confidence))
     return x.to(y.dtype).contiguous()

@@ -17,6 +17,7 @@ from fsr_torch.restore.options import Options, Weights, choose_prior, whole_scal
 from fsr_torch.restore.pipeline import Outcome, restore_several
 from fsr_torch.support.checks import check_choice
 from fsr_torch.support.modes import eager
+from fsr_torch.support.names import FOR_LIGHTS
 
 SHARPEST = "sharpest"
 
@@ -98,6 +99,6 @@ def fuse(
 
 def scales_for_frames(scale: float | Sequence[float], method: object) -> list[int]:
     """It refuses what serves only single pictures."""
-    if method == "sparse":
-        raise ValueError("the method 'sparse' takes one frame; use upscale, or another method")
+    if method in FOR_LIGHTS:
+        raise ValueError(f"the method '{method}' takes one frame; use upscale, or another method")
     return whole_scales(scale, "; fuse at the next larger one, and reduce that")

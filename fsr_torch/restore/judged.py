@@ -13,17 +13,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fsr_torch.models.light.network import LightNet
+from fsr_torch.models.weights import pretrained
 from fsr_torch.operators.interface import interpolate, kernel_size
-from fsr_torch.restore.background import Background, background_for, fit_background
 from fsr_torch.restore.bounds import local_bounds
 from fsr_torch.restore.bracketing import longer_exposure
 from fsr_torch.restore.inspection import inspect, warn_of_doubt
+from fsr_torch.restore.lights import suits_light
 from fsr_torch.restore.luma import as_solved, luma_of
 from fsr_torch.restore.methods import tune
 from fsr_torch.restore.options import Options
 from fsr_torch.restore.scene import Scene
 from fsr_torch.restore.sources import PictureSource
-from fsr_torch.restore.tiles import Span, by_tiles, kept_of, nearest_samples, spans_of
+from fsr_torch.restore.tiles import Span, by_tiles, nearest_samples, spans_of
 from fsr_torch.support.tensors import Size, stand_in
 
 _EXPOSURES = 3
@@ -48,13 +50,25 @@ class Judged:
         options: Options,
         exposures: int = _EXPOSURES,
     ) -> None:
-        self._options = options
         self._size = size
         self._scene = scene = Scene(sample, options)
         y = scene.stretch(sample)
-        self._noise = scene.noise_of(y)
+        # A kernel that sums to 0 keeps neither light nor levels.
+        keeps_light = bool(torch.as_tensor(scene.model.gain).gt(_FAINT).all())
+        has_psf = keeps_light and not scene.model.filter
+        op: Any = scene.model.op
+        if options.may_choose and has_psf and suits_light(y, op):
+            options = replace(options, prior=pretrained("light").to(y))
+        self._options = options
+        takes_lights = isinstance(options.prior, LightNet) or options.prior == "sparse"
+        self.keeps_counts = takes_lights or (y.ndim == 5 and has_psf)
+        """Whether the result is a measurement, whose peaks may pass the white of y's type by far."""
+        options.report(self)
+        self._noise = (
+            y.new_zeros(()) if takes_lights else scene.noise_of(y)
+        )  # their methods estimate their own
         self._share, self._fit = scene.share, None
-        is_estimated_later = isinstance(options.prior, str) or options.luma  # with μ, or from the luma
+        is_estimated_later = isinstance(options.prior, str) or takes_lights or options.luma
         noise = scene.noise if is_estimated_later else self._noise
 
         if options.needs_inspection and y.ndim == 4 and not _has_scattered_gaps(confidence):
@@ -67,21 +81,15 @@ class Judged:
                 warn_of_doubt(scene.span)
 
         solved, noise = as_solved(y, noise, options.luma)
-        self._background = self._background_of(solved, _as_that_of(confidence, solved))
-        if self._background is not None:
-            solved = solved - self._background.values
-        self._restore = tune(options.prior, solved, scene.model.op, noise, self._background)
+        self._restore = tune(options.prior, solved, scene.model.op, noise)
 
-        # A background has its own cure for ringing, and a kernel that sums to 0 leaves no levels to keep.
-        self._has_levels = self._background is None and bool(
-            torch.as_tensor(scene.model.gain).gt(_FAINT).all()
-        )
+        self._has_levels = keeps_light and not takes_lights  # whose methods do not ring
         may_be_dwarfed = exposures > 1 and self._has_levels and options.decoded is None
         self._exposure = longer_exposure(sample) if may_be_dwarfed else None
         if self._exposure is not None:
             known = None if options.noise is None else options.noise / self._exposure.span
             with warnings.catch_warnings(action="ignore"):  # they have been given, or come of the clipping
-                longer = replace(options, noise=known)
+                longer = replace(options, noise=known, may_choose=False)
                 self._longer = Judged(self._exposure.of(sample), confidence, size, longer, exposures - 1)
         self.reach = math.prod(self._source(sample).reaches)
         """How far its blur reaches. Bands that share their tiles take those of the one with the largest."""
@@ -90,26 +98,20 @@ class Judged:
         """The tiles on each axis."""
         return spans_of(self._source(torch.empty(0)), self._options.prior, self._options.tile)
 
-    def whole(self, y: Tensor, confidence: Tensor | None, is_the_sample: bool = False) -> Tensor:
+    def whole(self, y: Tensor, confidence: Tensor | None) -> Tensor:
         """The result for a picture that is in memory."""
 
         def tile(spans: Sequence[Span]) -> Tensor:
             at: Any = (..., *(span.samples for span in spans))
             own = None if confidence is None or (confidence[at] == 1).all() else confidence[at]
-            ground = self._background.values[at] if is_the_sample and self._background else None
-            return self.tile(y[at].contiguous(), own, spans, ground)
+            return self.tile(y[at].contiguous(), own, spans)
 
         return by_tiles(tile, self.spans(), self._options.progress)
 
-    def tile(
-        self, y: Tensor, confidence: Tensor | None, spans: Sequence[Span], ground: Tensor | None = None
-    ) -> Tensor:
-        """The kept part of one tile's result. y holds the samples that the tile reads, without gaps.
-
-        `ground` is the background under them, if it is known.
-        """
+    def tile(self, y: Tensor, confidence: Tensor | None, spans: Sequence[Span]) -> Tensor:
+        """The kept part of one tile's result. y holds the samples that the tile reads, without gaps."""
         stretched = self._scene.stretch(y)
-        x = self._solved(stretched, confidence, spans, ground)
+        x = self._solved(stretched, confidence, spans)
         if self._has_levels:
             x = self._bounded(x, stretched, confidence, spans)
         x = self._scene.unstretch(x)
@@ -131,23 +133,17 @@ class Judged:
             values = values.index_select(2 + axis, sources.to(values.device))
         return values
 
-    def _solved(
-        self, y: Tensor, confidence: Tensor | None, spans: Sequence[Span], ground: Tensor | None
-    ) -> Tensor:
+    def _solved(self, y: Tensor, confidence: Tensor | None, spans: Sequence[Span]) -> Tensor:
         model = self._scene.model
-        op = self._source(y).operator(spans)
+        source = self._source(y)
+        op = source.operator(spans)
         solved, _ = as_solved(y, None, self._options.luma)
-        confidence = _as_that_of(confidence, solved)
-        if self._background is not None:
-            if ground is None:  # it is smooth, so each tile can fit its own part
-                ground = fit_background(solved, None if confidence is None else confidence > 0).values
-            solved = solved - ground
-        x = self._restore(solved, op, confidence)
+        x = self._restore(solved, op, _as_that_of(confidence, solved))
         if solved is not y:
             x = x + interpolate(op, y - solved) / model.gain
         if self._share is not None:
             x = torch.lerp(interpolate(op, y) / model.gain, x.to(y.dtype), self._share)
-        return kept_of(x, spans, model.margins)
+        return source.kept(x, spans)
 
     def _bounded(self, x: Tensor, y: Tensor, confidence: Tensor | None, spans: Sequence[Span]) -> Tensor:
         """A picture that does not fit the model gains no colours beyond those nearby."""
@@ -167,16 +163,9 @@ class Judged:
         taps = kernel_size(model.op, len(model.scales)) or (0,)
         return max(math.ceil(n // 2 / scale) for n, scale in zip(taps, model.scales, strict=False))
 
-    def _background_of(self, y: Tensor, confidence: Tensor | None) -> Background | None:
-        """None unless y is light on a background, and has a stated blur or is to be taken for points."""
-        is_sparse = self._options.prior == "sparse"
-        if self._scene.model.filter and not is_sparse:
-            return None
-        return background_for(y, None if confidence is None else confidence > 0, is_sparse)
-
     def _source(self, like: Tensor) -> PictureSource:
         """The whole picture's geometry, without its samples."""
-        return PictureSource(stand_in((1, 1, *self._size), like), self._scene.model)
+        return PictureSource(stand_in((1, 1, *self._size), like), self._scene.model, self._options.prior)
 
 
 def _has_scattered_gaps(confidence: Tensor | None) -> bool:

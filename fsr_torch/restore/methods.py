@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from itertools import product
 
 import torch
@@ -16,6 +15,7 @@ from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.models.flat import detail
+from fsr_torch.models.light.network import LightNet
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.gradient import gradient_for
 from fsr_torch.operators.interface import (
@@ -26,11 +26,11 @@ from fsr_torch.operators.interface import (
     try_to_interpolate,
     wraps,
 )
-from fsr_torch.restore.background import Background, least_quiet_mu, remove_ringing, sparse
+from fsr_torch.restore.sparse import sparse_for
 from fsr_torch.splitting.guide import contrast
 from fsr_torch.splitting.loop import admm
 from fsr_torch.splitting.regularizers import TotalVariation, WaveletL1
-from fsr_torch.support.tensors import needs_graph, no_autocast, spatial
+from fsr_torch.support.tensors import needs_graph, no_autocast
 
 Restore = Callable[[Tensor, Degradation, Tensor | None], Tensor]
 """Takes a tile of y, its operator and its confidence."""
@@ -45,35 +45,24 @@ _IN_A_HOLE = 1e-2
 """The confidence of a filled-in sample under the gradient prior."""
 _FLAT = 2 / 255
 """Neighbours that differ by less than this hold no detail."""
+_NO_NOISE = 1e-12
+"""A stated 0, which "light" would take for none that is stated."""
 _SAMPLE = 1 << 22
 """Past this many samples in a plane of the result, μ is estimated from crops."""
 
 
-def tune(
-    method: str | nn.Module,
-    y: Tensor,
-    op: Degradation,
-    noise: Tensor | None,
-    background: Background | None = None,
-) -> Restore:
-    """`noise` includes rounding. With a `background`, y is light on a floor of 0."""
-    if background is None:
-        return _tune(method, y, op, noise, None)
-    scatter = background.noise.maximum(1e-5 * y.detach().amax(spatial(y), keepdim=True)).clamp_min(1e-12)
+def tune(method: str | nn.Module, y: Tensor, op: Degradation, noise: Tensor | None) -> Restore:
+    """`noise` includes rounding."""
+    stated = None if noise is None else _beyond_rounding(noise)
     if method == "sparse":
-        return partial(sparse, noise=scatter if noise is None else scatter.maximum(_beyond_rounding(noise)))
-    restore = _tune(method, y, op, noise, least_quiet_mu(y, op))
-    return lambda y, op, c: remove_ringing(restore(y, op, c), y, op, c, scatter)
-
-
-def _tune(
-    method: str | nn.Module, y: Tensor, op: Degradation, noise: Tensor | None, least: Tensor | None
-) -> Restore:
+        return sparse_for(y, stated)
+    if isinstance(method, LightNet):  # it estimates the camera's noise itself, from each tile
+        level = y.new_zeros(()) if stated is None else stated.clamp_min(_NO_NOISE)
+        return lambda y, op, confidence: _call(method, y, op, level, confidence)
     if isinstance(method, nn.Module):
         return _network(method, noise_level(y, op) if noise is None else noise)
     gradient = None if method == "l2" else gradient_for(wraps(op))
     mu = _mu(y, op, gradient, noise)
-    mu = mu if least is None else mu.maximum(least)
 
     def quadratic(y: Tensor, op: Degradation, c: Tensor | None) -> Tensor:
         # Under the gradient prior a hole takes long to fill, so its filled-in samples count a little.
@@ -108,13 +97,17 @@ def _network(network: nn.Module, level: Tensor) -> Restore:
     keeps_flat = isinstance(network, Consistent) or getattr(network, "flat_slope", 0) > 0
 
     def restore(y: Tensor, op: Degradation, confidence: Tensor | None) -> Tensor:
-        # A user's network may not know this argument.
-        options = {} if confidence is None else {"confidence": confidence.clone()}
-        with torch.set_grad_enabled(needs_graph(y, confidence, *op.buffers(), *op.parameters())):
-            x = network(y.clone(), op, noise.clone(), **options)  # it may work in place
-            return x if keeps_flat else _interpolate_flat_areas(x, y, op)
+        x = _call(network, y, op, noise.clone(), confidence)
+        return x if keeps_flat else _interpolate_flat_areas(x, y, op)
 
     return restore
+
+
+def _call(network: nn.Module, y: Tensor, op: Degradation, noise: Tensor, confidence: Tensor | None) -> Tensor:
+    # A user's network may not know this argument, and may work in place.
+    options = {} if confidence is None else {"confidence": confidence.clone()}
+    with torch.set_grad_enabled(needs_graph(y, confidence, *op.buffers(), *op.parameters())):
+        return network(y.clone(), op, noise, **options)
 
 
 def noise_level(y: Tensor, op: Degradation) -> Tensor:

@@ -1,16 +1,18 @@
 """What `upscale` and `fuse` are told, checked once."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from os import PathLike
+from typing import Any
 
 from torch import Tensor, nn
 
+from fsr_torch.models.light.network import LightNet
 from fsr_torch.models.quantization import Compression
 from fsr_torch.models.weights import is_shipped, pretrained
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.support.checks import check_choice, per_axis, real, whole
-from fsr_torch.support.names import FOR_MOSAICS, METHODS, SHIPPED
+from fsr_torch.support.names import FOR_LIGHTS, FOR_MOSAICS, METHODS, SHIPPED
 from fsr_torch.support.tensors import working
 
 Weights = str | PathLike[str] | nn.Module | None
@@ -34,6 +36,10 @@ class Options:
     tile: int | None
     progress: bool
     sensor: Sensor | None
+    may_choose: bool = False
+    """Whether the prior is only the default, which gives way to "light" where that fits."""
+    report: Callable[[Any], object] = field(default=id, repr=False)
+    """Gets each `Judged`."""
     jpeg: Compression | None = None
     decoded: Tensor | None = None
     """Once the compression has been undone, y as it was before."""
@@ -48,6 +54,11 @@ class Options:
 
     def of_sample(self, i: int) -> "Options":
         return self if self.undone is None else replace(self, undone=self.undone[i, None])
+
+    def of_channels(self, channels: slice) -> "Options":
+        return (
+            self if self.kernel is None else replace(self, kernel=kernel_of_channels(self.kernel, channels))
+        )
 
     def check(self, y: Tensor) -> None:
         """Against pictures or volumes like y."""
@@ -67,9 +78,15 @@ class Options:
         if self.jpeg is not None:
             raise ValueError("a mosaic's compression cannot be undone; leave jpeg out, and give its noise")
         whole_scales(self.scale, "; a mosaic takes no fractions, so take the next larger one and reduce that")
-        if self.luma or self.prior == "sparse" or self.blur == "auto":
-            what = "luma" if self.luma else "blur='auto'" if self.blur == "auto" else "the method 'sparse'"
+        method = "light" if isinstance(self.prior, LightNet) else self.prior
+        if self.luma or method in FOR_LIGHTS or self.blur == "auto":
+            what = "luma" if self.luma else "blur='auto'" if self.blur == "auto" else f"the method {method!r}"
             raise ValueError(f"{what} does not serve mosaics; leave it out, or demosaic at scale 1 first")
+
+
+def kernel_of_channels(kernel: Tensor, channels: slice) -> Tensor:
+    """Their own part of it, if it has channels."""
+    return kernel if kernel.ndim < 4 or kernel.shape[1] == 1 else kernel[:, channels]
 
 
 def whole_scales(scale: float | Sequence[float], hint: str = "") -> list[int]:
@@ -86,11 +103,11 @@ def choose_prior(y: Tensor, method: str | None, weights: Weights, mosaic: bool =
     if weights is None:
         check_choice("method", method, METHODS)
         assert method is not None
-        if method not in SHIPPED:
+        if method not in (*SHIPPED, "light"):
             return method
-        if y.ndim == 5:
+        if y.ndim == 5 and method in SHIPPED:
             raise ValueError(
-                f"the method {method!r} takes no volumes; use l2, gradient, tv, wavelet or sparse"
+                f"the method {method!r} takes no volumes; use light, l2, gradient, tv, wavelet or sparse"
             )
         weights = method
     return weights if isinstance(weights, nn.Module) else pretrained(weights).to(working(y))

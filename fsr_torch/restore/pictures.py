@@ -13,12 +13,13 @@ from torch import Tensor
 from fsr_torch.closed_form.missing import filled, spread
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.io.jpeg import compression_of, jpeg_error
-from fsr_torch.io.picture import Array, Picture, to_samples, unstated_fill
+from fsr_torch.io.picture import Array, Picture, passes_range, to_counts, to_samples, unstated_fill
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.levels import photo_range
 from fsr_torch.operators.channels import phases_as_channels
 from fsr_torch.restore.bounds import keep_sign
 from fsr_torch.restore.frames.sensor import Sensor
+from fsr_torch.restore.options import kernel_of_channels
 from fsr_torch.restore.tiles import nearest_samples
 from fsr_torch.support.tensors import local_max
 
@@ -68,9 +69,20 @@ def stacked(pages: Sequence[Picture], together: bool) -> tuple[Tensor, Tensor | 
 
 
 def unstacked(
-    x: Tensor, known: Tensor | None, first: Picture, scales: Sequence[float], corner: bool
+    x: Tensor,
+    known: Tensor | None,
+    first: Picture,
+    scales: Sequence[float],
+    corner: bool,
+    counts: bool = False,
 ) -> list[Picture]:
-    """The pages of x, which is `first` and its neighbours at those scales, with the same meaning."""
+    """The pages of x, which is `first` and its neighbours at those scales, with the same meaning.
+
+    `counts` that pass the range of its type get a wider one.
+    """
+    dtype = first.samples.dtype
+    widens = counts and passes_range(x[:, : x.shape[1] - first.alpha], dtype)
+    first = replace(first, widened_from=dtype if widens else None)
     planes = x.unbind(2) if x.ndim == 5 else [x]
     where = first.calibration.scaled([1.0, *scales][-3:], corner)
     results = []
@@ -78,9 +90,8 @@ def unstacked(
         known = nearest(known, x.shape[2:], scales, corner).expand(x.shape)
     mosaic = None if x.shape[1] == 3 else first.mosaic
     for i, plane in enumerate(planes):
-        page = replace(
-            first, samples=to_samples(plane, first.samples.dtype), calibration=where, mask=None, mosaic=mosaic
-        )
+        samples = to_counts(plane, dtype) if widens else to_samples(plane, dtype)
+        page = replace(first, samples=samples, calibration=where, mask=None, mosaic=mosaic)
         there = None if known is None else (known[0, :, i] if x.ndim == 5 else known[0]).movedim(0, 2).numpy()
         results.append(marked(page, there, first.mask is not None))
     return results
@@ -129,14 +140,14 @@ def marked(page: Picture, known: Array | None, masked: bool) -> Picture:
 
 def in_photo_range(
     pixels: Tensor, page: Picture, known: Tensor | None = None
-) -> Iterator[tuple[Tensor, Tensor | None, float, float]]:
-    """Each colour or band as the networks take it, with its known samples, black level and span."""
+) -> Iterator[tuple[slice, Tensor, Tensor | None, float, float]]:
+    """For each colour or band: its channels, y as the networks take it, its known samples and levels."""
     channels = pixels.shape[1] - page.alpha
     colour = min(page.colours, 3)  # CMY is RGB's negative
     for part in (slice(0, colour), *(slice(i, i + 1) for i in range(colour, channels))):
         low, span = (0, 1) if page.samples.dtype == np.uint8 else photo_range(_judged(pixels[:, part], page))
         y = pixels[:, part] if (low, span) == (0, 1) else (pixels[:, part] - low) / span
-        yield y.float(), None if known is None else known[:, part], low, span
+        yield part, y.float(), None if known is None else known[:, part], low, span
 
 
 def _judged(pixels: Tensor, page: Picture) -> Tensor:
@@ -155,14 +166,21 @@ def upscale_pages(
     corner: bool,
     device: torch.device,
     reference: int | None = None,
+    kernel: Tensor | None = None,
+    keeps_counts: Callable[[], bool] = bool,
 ) -> list[Picture]:
-    """One page as a picture; several as a volume; or, with a `reference`, as frames along axis 2."""
+    """One page as a picture; several as a volume; or, with a `reference`, as frames along axis 2.
+
+    The `kernel` is for all channels of their file. `keeps_counts` is asked after the work; see `Judged`.
+    """
     first = pages[reference or 0]
     if first.labels:
         raise ValueError("its samples are labels, which cannot be averaged; give one frame to `fsr upscale`")
     if first.nodata is None and (fill := unstated_fill([page.samples for page in pages])) is not None:
         marked_pages = [replace(page, nodata=fill) for page in pages]
-        results = upscale_pages(marked_pages, run, noise, luma, volume, corner, device, reference)
+        results = upscale_pages(
+            marked_pages, run, noise, luma, volume, corner, device, reference, kernel, keeps_counts
+        )
         return [replace(page, nodata=None) for page in results]
     pixels, known = stacked(pages, volume or reference is not None)
     alpha = pixels[:, -1:].float() if first.alpha else None
@@ -173,13 +191,17 @@ def upscale_pages(
     if pixels.ndim == 4 and (compression := compression_of(first)) is not None:
         known_of_file["jpeg"] = compression
     error = jpeg_error(first) if noise is None and "jpeg" not in known_of_file else 0
-    for y, weights, low, span in in_photo_range(pixels, first, known):
+    before = first.channel * (pixels.shape[1] - first.alpha)
+    for part, y, weights, low, span in in_photo_range(pixels, first, known):
+        if kernel is not None:
+            channels = slice(None) if first.mosaic else slice(before + part.start, before + part.stop)
+            known_of_file["kernel"] = kernel_of_channels(kernel, channels).to(device)
         level = noise_with(error, y) if error else None if noise is None else noise / span
         confidence = None if weights is None or weights.all() or not weights.any() else weights.to(device)
         x = run(y.to(device), noise=level, luma=luma, confidence=confidence, **known_of_file)
         parts.append(x.cpu().to(pixels.dtype).mul_(span).add_(low))
     colour = pixels[:, :-1] if first.alpha else pixels
-    if (peak := saturation(colour, first.samples.dtype)) is not None:
+    if not keeps_counts() and (peak := saturation(colour, first.samples.dtype)) is not None:
         parts = [part.clamp_max_(peak) for part in parts]
     if reference is not None:
         pixels, alpha, known = (None if v is None else v[:, :, reference] for v in (pixels, alpha, known))  # type: ignore[assignment]
@@ -188,9 +210,8 @@ def upscale_pages(
     x = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
     if first.samples.dtype.kind != "u":  # the method saw another black level than 0
         x = keep_sign(x, pixels[:, :1] if first.mosaic else pixels)
-    return unstacked(
-        x, known, first, [n / m for n, m in zip(x.shape[2:], pixels.shape[2:], strict=True)], corner
-    )
+    scales = [n / m for n, m in zip(x.shape[2:], pixels.shape[2:], strict=True)]
+    return unstacked(x, known, first, scales, corner, keeps_counts())
 
 
 def noise_with(error: float, y: Tensor) -> float:

@@ -76,7 +76,7 @@ def _restore_enlarged(y: Tensor, grid: list[EnlargedAxis] | None, options: Optio
 
 def _restore_as_it_is(y: Tensor, confidence: Tensor | None, options: Options) -> Tensor:
     if (sensor := options.sensor) is None:
-        return Judged(y, confidence, y.shape[2:], options).whole(y, confidence, is_the_sample=True)
+        return Judged(y, confidence, y.shape[2:], options).whole(y, confidence)
     scene = Scene(y, options)
     y = scene.stretch(y)
     source = MosaicPicture(y, confidence, scene.model, sensor, options.align)

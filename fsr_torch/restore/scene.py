@@ -4,10 +4,14 @@ import warnings
 
 from torch import Tensor
 
+from fsr_torch.models.kernel_family import filter_kernel
 from fsr_torch.models.levels import levels
+from fsr_torch.models.light.network import LightNet
+from fsr_torch.restore.blur.acquisition import acquisition
 from fsr_torch.restore.blur.stated import judge_guess, stated_model
 from fsr_torch.restore.methods import noise_level, with_rounding
 from fsr_torch.restore.options import Options
+from fsr_torch.support.checks import whole
 
 _LEFT_WITH_A_FILTER, _LEFT_WITH_A_BLUR = 0.7, 1.4
 """What is left of a JPEG's error counts as noise, of so many times what was undone. These did best on the
@@ -34,6 +38,12 @@ class Scene:
             _LEFT_WITH_A_BLUR * undone if options.noise is None else options.noise / self.span,
         )
         self.model, self.guess = stated_model(picture, options.scale, *stated)
+        if self.model.filter and isinstance(options.prior, LightNet):  # which takes only kernels
+            steps = [
+                whole("scale", s, hint="; the method 'light' takes no fractions") for s in self.model.scales
+            ]
+            kernel = filter_kernel(self.model.filter, steps, y)
+            self.model = acquisition(y, steps, kernel, None, options.align, options.padding)
 
         self.noise: Tensor | None = None
         """With rounding. None leaves it to the method."""

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from fsr_torch.core.geometry import smooth_length
+from fsr_torch.core.geometry import centred, smooth_length, unit_grids
 from fsr_torch.models.kernel_family import filter_kernel, trimmed
+from fsr_torch.models.light.network import LightNet
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import grids, kernel_size, sharp_shape, wraps
 from fsr_torch.operators.resize import ResizeWindow
@@ -17,7 +18,7 @@ from fsr_torch.restore.frames.pieces import Optics, cut
 from fsr_torch.restore.frames.refinement import refine_window
 from fsr_torch.restore.frames.sensor import Sensor
 from fsr_torch.restore.frames.tracks import Track
-from fsr_torch.restore.tiles import Source, Span, TileWindow, Windowed
+from fsr_torch.restore.tiles import Source, Span, TileWindow, Windowed, kept_of
 
 _BLUR_REACH = 6
 """Undoing a blur reaches this many of its widths, and as many samples."""
@@ -30,7 +31,7 @@ _MOST_FRAMES, _LEAST_TILE = 32, 256
 class PictureSource(Source):
     """The geometry of pictures or volumes like y, (B, C, …)."""
 
-    def __init__(self, y: Tensor, model: Acquisition) -> None:
+    def __init__(self, y: Tensor, model: Acquisition, prior: str | nn.Module) -> None:
         self._y = y
         self._model = model
         self.size, self.scales = y.shape[2:], model.scales
@@ -38,16 +39,30 @@ class PictureSource(Source):
         self.is_whole = wraps(model.op)  # no piece of a picture that wraps around does so itself
         taps = kernel_size(model.op, y.ndim - 2) or (0,) * (y.ndim - 2)
         self.reaches = [math.ceil(_BLUR_REACH * (s + k)) for s, k in zip(self.scales, taps, strict=True)]
+        if isinstance(prior, LightNet):  # which assumes nothing beyond a tile, so its border does not ring
+            self.reaches = [k // 4 for k in taps]
 
     def operator(self, tile: Sequence[Span]) -> Degradation:
         op = self._model.op
         is_all = all(span.samples == slice(0, n) for span, n in zip(tile, self.size, strict=True))
-        if is_all or not any(scale % 1 for scale in self.scales):
+        if is_all or not self._model.filter or not any(scale % 1 for scale in self.scales):
             return op
         whole = grids(op, self._y, sharp_shape(op, self._y)[2:])
         return ResizeWindow(
             self._model.filter, [g.window(s.samples, s.pixels) for g, s in zip(whole, tile, strict=True)]
         )
+
+    def kept(self, x: Tensor, tile: Sequence[Span]) -> Tensor:
+        """The kept part of what that operator's solve gives."""
+        margins, planes = self._model.margins, tile[0]
+        if self._model.filter or not (scale := self.scales[0]) % 1:
+            return kept_of(x, tile, margins)
+        # The blur has made the next whole number of planes, and they are reduced.
+        step, depth = math.ceil(scale), self.size[0]
+        solved = slice(planes.samples.start * step, planes.samples.stop * step)
+        x = kept_of(x, [planes._replace(pixels=solved, kept=solved), *tile[1:]], margins)
+        along_z = centred(depth * step, round(depth * scale)).window(planes.kept, solved)
+        return ResizeWindow("bicubic", [along_z, *unit_grids(x.shape[3:])])(x)
 
 
 class MosaicPicture(Windowed):

@@ -197,6 +197,11 @@ def fit(x: Tensor, size: Sequence[int]) -> Tensor:
     return pad(x, [side for end in ends for side in (0, end)]) if any(ends) else x
 
 
+def extended(x: Tensor, dim: int, before: int, after: int) -> Tensor:
+    """x with its first and its last samples along one axis repeated so many times."""
+    return torch.cat([*[x.narrow(dim, 0, 1)] * before, x, *[x.narrow(dim, -1, 1)] * after], dim)
+
+
 def local_max(x: Tensor, radius: int) -> Tensor:
     """The largest value within `radius` samples on every axis."""
     if x.ndim == 4 and torch.compiler.is_compiling():  # engines have it as one operation; eager is slow
@@ -205,7 +210,7 @@ def local_max(x: Tensor, radius: int) -> Tensor:
         return torch.nn.functional.max_pool2d(x, (1, side), 1, (0, radius))
     for dim in spatial(x):
         n = x.shape[dim]
-        x = torch.cat([*[x.narrow(dim, 0, 1)] * radius, x, *[x.narrow(dim, n - 1, 1)] * radius], dim)
+        x = extended(x, dim, radius, radius)
         covered = 1
         while (rest := 2 * radius + 1 - covered) > 0:  # each pass doubles the window
             shift = min(covered, rest)
@@ -213,3 +218,13 @@ def local_max(x: Tensor, radius: int) -> Tensor:
             x = torch.maximum(x.narrow(dim, 0, length), x.narrow(dim, shift, length))
             covered += shift
     return x
+
+
+def local_mean(x: Tensor, radius: int) -> Tensor:
+    """The mean within `radius` samples on every axis, with the border repeated."""
+    for dim in spatial(x):
+        n = x.shape[dim]
+        x = extended(x, dim, radius, radius)
+        first, *others = (x.narrow(dim, shift, n) for shift in range(2 * radius + 1))
+        x = sum(others, first)
+    return x / (2 * radius + 1) ** (x.ndim - 2)

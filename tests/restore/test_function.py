@@ -4,10 +4,10 @@ import torch.nn.functional as F
 
 import fsr_torch as fsr
 from fsr_torch.metrics import psnr
-from fsr_torch.support.names import METHODS
+from fsr_torch.support.names import FOR_LIGHTS, METHODS
 from tests import dense
 
-FOR_PHOTOGRAPHS = [method for method in METHODS if method != "sparse"]
+FOR_PHOTOGRAPHS = [method for method in METHODS if method not in FOR_LIGHTS]
 
 
 def bicubic(y, size):
@@ -83,7 +83,9 @@ def test_luma_leaves_colour_to_interpolation(photo):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("size", [(1, 1), (1, 7), (5, 3)])
 def test_any_size_and_a_flat_picture(method, size):
-    assert fsr.upscale(torch.rand(2, 3, *size), 2.6, method=method).isfinite().all()
+    assert (
+        fsr.upscale(torch.rand(2, 3, *size), 2 if method == "light" else 2.6, method=method).isfinite().all()
+    )
     x = fsr.upscale(torch.full((1, 1, *size), 0.7), (2, 3), method=method, blur=1)
     torch.testing.assert_close(x, torch.full((1, 1, 2 * size[0], 3 * size[1]), 0.7), atol=1e-4, rtol=0)
 

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 import fsr_torch as fsr
 from benchmarks import scenes
 from fsr_torch.metrics import psnr
-from fsr_torch.support.names import METHODS
+from fsr_torch.support.names import FOR_LIGHTS, METHODS
 from tests.simulated.compare import assert_as_on_the_cpu
 
 FLUX, PLACES = 6e5 * scenes.scene("points", 72), scenes.star_places(72)
@@ -20,7 +20,7 @@ def light(x):
     return torch.stack([x[0, 0, i - 5 : i + 6, j - 5 : j + 6] for i, j in PLACES])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [None, "sparse"])
 def test_stars_keep_their_light_and_the_sky_its_noise(method):
     y = scenes.observe(FLUX, 1, 10 / 42500)
     x = fsr.upscale(y + 1000 + SLOPE, 1, method=method, blur=scenes.BLUR) - 1000 - SLOPE
@@ -33,10 +33,30 @@ def test_stars_keep_their_light_and_the_sky_its_noise(method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", scenes.SCENES)
-@pytest.mark.parametrize("method", ["gradient", "tv", "unrolled"])
+@pytest.mark.parametrize("method", ["gradient", "tv", None])
 @pytest.mark.parametrize(("scale", "noise", "peak"), [(1, 0, 1e-3), (2, 0.01, 1e6)])
 def test_every_scene_gains_at_any_range(name, method, scale, noise, peak):
     assert scenes.gain(name, method, scale, noise, peak, 64) > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("points", "light"), ("filaments", "light"), ("text", "unrolled"), ("phantom", "unrolled")],
+)
+def test_the_default_for_a_picture(name, method):
+    y = scenes.observe(scenes.scene(name, 64), 1, 0.01)
+    assert fsr.upscale(y, 1, blur=scenes.BLUR).equal(fsr.upscale(y, 1, blur=scenes.BLUR, method=method))
+
+
+@pytest.mark.parametrize("kind", ["counts", "CT", "signed", "without noise"])
+def test_the_default_for_a_volume(kind):
+    field = fsr.BlurDownsample(fsr.kernels.gaussian(13, [2.0] * 3), 1)(torch.randn(1, 1, 16, 32, 32))
+    x = field / field.std() if kind == "signed" else 100 + 900 * (field > 0).float()
+    y = fsr.BlurDownsample(fsr.kernels.gaussian(9, [1.0] * 3), 1, "reflect")(x)
+    noise = 0.02 * x.std() * torch.randn_like(y) * (kind != "without noise")
+    y = torch.poisson(y) if kind == "counts" else y + noise
+    method = "light" if kind == "counts" else "gradient"
+    assert fsr.upscale(y, 1, blur=1.0).equal(fsr.upscale(y, 1, blur=1.0, method=method))
 
 
 def test_sparse_in_tiles_and_on_a_photograph(photo):
@@ -70,7 +90,7 @@ def test_a_hole_touches_nothing(method, photo):
     )
     torch.testing.assert_close(first, second)
     outside = known.repeat_interleave(2, 0).repeat_interleave(2, 1)
-    assert method == "sparse" or psnr(first[..., outside], photo[..., :64, :64][..., outside]) > 28
+    assert method in FOR_LIGHTS or psnr(first[..., outside], photo[..., :64, :64][..., outside]) > 28
     with pytest.raises(ValueError, match=r"confidence=y\.isfinite"):
         fsr.upscale(y.where(known, math.nan), 2, method=method)
 

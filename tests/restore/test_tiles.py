@@ -4,7 +4,7 @@ import torch
 import fsr_torch as fsr
 from fsr_torch.restore import methods
 from fsr_torch.restore.blur.acquisition import acquisition
-from fsr_torch.support.names import METHODS
+from fsr_torch.support.names import FOR_LIGHTS, METHODS
 
 
 class Watch(torch.nn.Module):
@@ -25,7 +25,7 @@ def levels_apart(y, scale, tile, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [method for method in METHODS if method != "sparse"])
+@pytest.mark.parametrize("method", [method for method in METHODS if method not in FOR_LIGHTS])
 @pytest.mark.parametrize(
     ("scale", "model"),
     [(3, {}), (2.3, {}), (2, {"blur": 1.0}), (2, {"kernel": fsr.kernels.motion(7, 6, 30)})],

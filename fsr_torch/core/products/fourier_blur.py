@@ -27,7 +27,7 @@ class Polyphase(BlurProducts):
         self.fourier = Fourier([axis.outputs for axis in axes], stencil)
         self.spectra = self._transform(fold(stencil, self._size, [axis.start for axis in axes]))
         self._conjugates = self.spectra.conj_physical()
-        self._eigenvalues = power(self.spectra).sum(2)
+        self.eigenvalues = power(self.spectra).sum(2)
         """Those of A Aᵀ, in the order of `rfftn`."""
 
     def apply(self, x: Tensor) -> Tensor:
@@ -52,6 +52,10 @@ class Polyphase(BlurProducts):
         spectrum = self.fourier.forth(fit(w, self.fourier.size))
         return fit(self.fourier.back(self._by_gram(spectrum, mu, divide)), w.shape[2:])
 
+    def pseudo_inverse(self, w: Spectrum, mu: Tensor) -> Tensor:
+        """Aᵀ (A Aᵀ + μ)⁻¹ w, from the spectrum of w."""
+        return self._joined(self._spread(scaled(w, self.eigenvalues + mu, divide=True)))
+
     def closed_form(self) -> ClosedForm:
         return self._solve
 
@@ -65,7 +69,7 @@ class Polyphase(BlurProducts):
 
     def _by_gram(self, w: Spectrum, mu: Tensor, divide: bool) -> Spectrum:
         # In an exported loop, only this tells the tracer that μ's other axes are 1.
-        return scaled(w, self._eigenvalues + mu.view(*mu.shape[:2], *[1] * (mu.ndim - 2)), divide)
+        return scaled(w, self.eigenvalues + mu.view(*mu.shape[:2], *[1] * (mu.ndim - 2)), divide)
 
     def _add_spread(self, x: Tensor, w: Spectrum) -> Tensor:
         step = self._spread(w)

@@ -4,9 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
 from fsr_torch import kernels
+from fsr_torch.core.constants import upload
+from fsr_torch.core.tables import FILTERS
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.blur import BlurDownsample, check_kernel, taps
 from fsr_torch.operators.interface import interpolate
@@ -16,6 +19,9 @@ from fsr_torch.support.devices import pad
 from fsr_torch.support.limits import MOST_SIGMA, at_most, check_kernel_size
 from fsr_torch.support.names import PADDINGS
 from fsr_torch.support.tensors import Size
+
+_SHARP = 1e-3
+"""The standard deviation that stands for 0."""
 
 
 @dataclass(frozen=True)
@@ -72,12 +78,19 @@ def acquisition(
     if filter is not None:
         raise ValueError(f"got both the filter {filter!r} and a kernel or blur; give one of them")
 
-    steps = [
-        whole("scale", s, hint="; leave out the kernel and the blur for a fractional scale") for s in scales
-    ]
     centre = align == "centre"
+    # A stack's planes are solved for at the next whole scale, whose pixels are so many times finer.
+    solved = (math.ceil(scales[0]), *scales[1:]) if axes == 3 and centre else scales
+    steps = [
+        whole("scale", s, hint="; leave out the kernel and the blur for a fractional scale") for s in solved
+    ]
+    finer = [step / s for step, s in zip(steps, scales, strict=True)]
     if kernel is None:
-        sigmas = [real("blur", sigma, above=0) for sigma in per_axis("blur", blur, axes)]
+        sigmas = [
+            (s and real("blur", s, above=0)) * n
+            for s, n in zip(per_axis("blur", blur, axes), finer, strict=True)
+        ]
+        real("blur", max(sigmas), above=0)
         at_most(
             max(sigmas),
             MOST_SIGMA[axes],
@@ -89,8 +102,10 @@ def acquisition(
             2 * math.ceil(4 * sigma) + 1 + (centre and s % 2 == 0)
             for sigma, s in zip(sigmas, steps, strict=True)
         ]
-        kernel = kernels.gaussian(size, sigmas, dtype=y.dtype, device=y.device)
-    check_kernel(kernel)
+        kernel = kernels.gaussian(size, [sigma or _SHARP for sigma in sigmas], dtype=y.dtype, device=y.device)
+    else:
+        check_kernel(kernel)
+        kernel = resampled(kernel, finer)
     check_kernel_size(taps(kernel, axes))
     if centre:
         for dim, step in enumerate(steps, -axes):
@@ -104,11 +119,45 @@ def acquisition(
 
 def _centred(kernel: Tensor, dim: int, scale: int) -> Tensor:
     """The same blur, in an array whose middle can lie on the middle of `scale` samples, and covers them."""
+    if scale == 1 and _peaks_beside_the_middle(kernel, dim):
+        kernel = pad(kernel, [0, 0] * (-dim - 1) + [0, 1])
     if (kernel.shape[dim] - scale) % 2:
         # Half a sample further on, by cubic interpolation, which unlike a mean of two adds no variance.
         windows = _widened(kernel, dim, 3).unfold(dim, 4, 1)
         kernel = (windows * kernel.new_tensor([-1, 9, 9, -1])).sum(-1) / 16
     return _widened(kernel, dim, max(scale - kernel.shape[dim], 0) // 2)
+
+
+def _peaks_beside_the_middle(kernel: Tensor, dim: int) -> bool:
+    """Whether it has an even length n, and is symmetric about n / 2, as PSF generators write it."""
+    n = kernel.shape[dim]
+    if n % 2 or n < 4:
+        return False
+    before, peak, after = kernel.detach().movedim(dim, 0)[n // 2 - 1 : n // 2 + 2].flatten(1).amax(1)
+    return bool(peak == kernel.max() and 3 * (before - after).abs() < peak - before)
+
+
+def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
+    """The same blur, on pixels that are so many times finer along each axis."""
+    dims = tuple(range(-len(factors), 0))
+    if all(factor == 1 for factor in factors):
+        return kernel
+    counts = [
+        2 * round(kernel.shape[dim] // 2 * factor) + 1 for dim, factor in zip(dims, factors, strict=True)
+    ]
+    check_kernel_size(counts)
+    radius, cubic = FILTERS["bicubic"]
+    new = kernel
+    for dim, factor, count in zip(dims, factors, counts, strict=True):
+        if factor != 1:
+            new = _centred(new, dim, 1)
+            old_places, places = (np.arange(n) - n // 2 for n in (new.shape[dim], count))
+            # In pixels of the coarser grid, so that a reduction does not alias.
+            distances = (old_places[:, None] - places / factor) * min(factor, 1)
+            weights = upload(cubic(distances) * (abs(distances) < radius), kernel.dtype, kernel.device)
+            new = (new.movedim(dim, -1) @ weights).movedim(-1, dim)
+    new = new.maximum(kernel.amin(dims, keepdim=True).clamp_max(0))  # the filter's lobes are no light
+    return new * kernel.sum(dims, keepdim=True) / new.sum(dims, keepdim=True)
 
 
 def _widened(kernel: Tensor, dim: int, margin: int) -> Tensor:

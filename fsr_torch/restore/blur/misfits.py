@@ -69,7 +69,9 @@ def check_width(kernel: Tensor, size: Sequence[int]) -> None:
 
 
 def _check_centre(kernel: Tensor, scales: Sequence[float], align: str) -> None:
-    centres = [_moments(kernel, dim)[0] for dim in range(kernel.ndim)]
+    # Aberrations move the mass of a microscope's PSF, and leave its core in place.
+    core = kernel * (kernel > kernel.max() / 2) if kernel.ndim == 3 else kernel
+    centres = [_moments(core, dim)[0] for dim in range(kernel.ndim)]
     offsets = [
         c - (n // 2 if align == "corner" else (n - 1) / 2) for c, n in zip(centres, kernel.shape, strict=True)
     ]
@@ -109,16 +111,28 @@ def _pedestal(kernel: Tensor) -> tuple[float, float] | None:
     if min(kernel.shape[-2:]) < _LEAST_SIDE:
         return None
     plane = kernel.reshape(-1, *kernel.shape[-2:])
-    sides = plane[:, 0], plane[:, -1], plane[:, :, 0], plane[:, :, -1]
+    sides = _sides(plane)
     rim = torch.cat([s.flatten() for s in sides])
     thirds = [s.chunk(3, 1) for s in sides]
     level, scatter = rim.mean().item(), rim.std().item()
     corners, middles = (torch.cat([t[i].flatten() for t in thirds]).mean().item() for i in (0, 1))
     by_chance = _SIGNIFICANT * scatter / math.sqrt(len(rim) / 6)
     is_flat = abs(corners - middles) < _EVEN * level + by_chance and scatter < _STEADY * level
+    # A lens's rings change further in, and so does a widefield PSF's rim towards its focal plane.
+    depth = max(min(plane.shape[1:]) // 8, 1)
+    inner = torch.cat(_sides(plane[:, depth:-depth, depth:-depth]), 1)
+    focal = inner[plane.flatten(1).amax(1).argmax()]
+    is_flat = is_flat and all(
+        abs(part.median() - level) < _EVEN * level + _SIGNIFICANT * scatter / part.numel() ** 0.5
+        for part in (inner, focal)
+    )
     is_heavy = level * kernel.numel() > _HEAVY * kernel.sum()
     has_peak = kernel.max() > max(_PEAK_OVER_LEVEL * level, level + _PEAK_OVER_SCATTER * scatter)
     return (level, scatter) if is_flat and is_heavy and has_peak else None
+
+
+def _sides(planes: Tensor) -> list[Tensor]:
+    return [planes[:, 0], planes[:, -1], planes[:, :, 0], planes[:, :, -1]]
 
 
 def _around_the_peak(above: Tensor, kernel: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from fsr_torch.operators.interface import scale_of, sharp_shape, wraps
 from fsr_torch.support.tensors import along, local_max, middle, spatial
 
 # With these, true kernels give no warning on photographs, and a Gaussian that is twice too wide does.
-_SIDE, _VOLUME_SIDE, _FEWEST_SAMPLES = 256, 64, 256
+_SIDE, _FEWEST_SAMPLES = 256, 256
 """Of the middle that is looked at."""
 _DECADES = 7
 """Where the blur leaves less than so many powers of ten, y holds only noise."""
@@ -45,7 +45,7 @@ _LEAST_DEPTH, _LEAST_SHOWN = 0.2, 0.35
 def check_against_picture(y: Tensor, op: Degradation, least_noise: Tensor | float) -> None:
     """Warn if y holds detail that the blur would have removed, or lacks the blur's pattern of dips."""
     if not wraps(op):
-        y = middle(y, _SIDE if y.ndim == 4 else _VOLUME_SIDE)
+        y = middle(y, _SIDE)
     if y[0, 0].numel() < _FEWEST_SAMPLES:
         return
     centred = y - y.mean(spatial(y), keepdim=True)

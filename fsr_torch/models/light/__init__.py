@@ -1,0 +1,1 @@
+"""The unrolled network for photon counts: microscope stacks, stars and beads."""

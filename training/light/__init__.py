@@ -1,0 +1,1 @@
+"""The training of the light network, on scenes and PSFs that it draws itself."""

@@ -1,0 +1,10 @@
+# The shipped "light". It needs no data.
+model:
+  compiled: true
+data:
+  seed: 1
+trainer:
+  max_epochs: 44
+  precision: bf16-mixed
+  gradient_clip_val: 1.0
+  default_root_dir: results/light
