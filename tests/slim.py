@@ -26,7 +26,7 @@ with torch.no_grad():
 """
 FLOW = "from fsr_torch.restore.frames.flow import optical_flow; optical_flow(*torch.rand(2, 40, 40))"
 LACKS = {
-    "fsr.Wavelet()": "pip install pytorch-wavelets PyWavelets",
+    "fsr.Wavelet()": "pip install PyWavelets",
     FLOW: "pip install scikit-image",
     "import fsr_torch.metrics": "pip install scikit-image",
     "import fsr_torch.lightning": "pip install",

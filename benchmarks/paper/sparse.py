@@ -13,7 +13,7 @@ from torch import Tensor
 import fsr_torch as fsr
 from benchmarks.paper.baselines import split_admm
 from benchmarks.paper.problem import Problem
-from benchmarks.timing import Stopwatch, show
+from benchmarks.timing import Stopwatch, medians, show
 from fsr_torch.metrics import psnr
 
 PICTURES = ("lenna", "monarch", "barbara")
@@ -62,6 +62,10 @@ def ours(problem: Problem, setting: Setting) -> Trace:
     trace, start = Trace(problem, setting.regularizer), problem.bicubic if setting.from_bicubic else None
     arguments = (problem.y, problem.op, setting.regularizer, setting.mu, setting.iterations, 0)
     fsr.admm(*arguments, start=start, callback=lambda result: trace.add(result.x))
+    # For a callback, `admm` computes the objective and the residuals, which is measuring too.
+    seconds = medians({"plain": partial(fsr.admm, *arguments, start=start)}, 0, 3)["plain"] / 1e3
+    share = seconds / trace.points[-1][0]
+    trace.points = [(share * at, value, isnr) for at, value, isnr in trace.points]
     return trace
 
 

@@ -16,7 +16,7 @@ from fsr_torch.io.kernels import WRITTEN, holds_a_volume, read_calibration, read
 from fsr_torch.io.picture import Picture
 from fsr_torch.models.consistent import Consistent
 from fsr_torch.restore.blur.acquisition import acquisition
-from fsr_torch.restore.psf import fitted_kernel
+from fsr_torch.restore.blur.psf import fitted_kernel
 from fsr_torch.support.checks import real
 
 

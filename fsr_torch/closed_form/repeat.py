@@ -18,7 +18,8 @@ from torch.compiler import is_dynamo_compiling
 
 from fsr_torch.core.autograd.elementary import Elementary
 from fsr_torch.core.autograd.system import System
-from fsr_torch.core.products.blur import BoundSolve
+from fsr_torch.core.matrices.blur import Blur
+from fsr_torch.core.products.blur import BlurProducts, BoundSolve
 from fsr_torch.core.solvers.base import Request
 from fsr_torch.core.solvers.cg import Limits
 from fsr_torch.native.library import switch
@@ -117,7 +118,9 @@ class _Call:
     def _prepare(self, prior: Tensor) -> BoundSolve | None:
         """Find the solver. If the back end has the whole solve, that is all that a plain call needs."""
         a = self._system.a
-        products = a.live(prior) or (a.matrix(prior) if prior.is_cpu else None)
+        products: BlurProducts | None = a.live(prior)
+        if products is None and prior.is_cpu and isinstance(matrix := a.matrix(prior), Blur):
+            products = matrix.products
         if products is not None and (bound := products.bound_solve(prior)) is not None:
             return bound
         with no_autocast(prior):

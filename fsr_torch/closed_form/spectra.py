@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fsr_torch.core.fourier import power
 from fsr_torch.core.matrices.diagonal import EPSILON
+from fsr_torch.core.matrices.structure import HasSpectrum
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import grids, interpolate, linearize, same_for_channels, sharp_shape, wraps
 from fsr_torch.operators.penalty import penalty
@@ -47,9 +48,9 @@ def spectra(
         row = fold(row, size, [0] * len(size))
     response = power(torch.fft.fftn(row, dim=dims))
     if transform is not None and (t := penalty(transform, row)) is not None:
-        spectrum = t.matrix(row).circulant(size, row).normal_spectrum()
-        assert spectrum is not None
-        response = response / (spectrum.values + EPSILON)
+        periodic = t.matrix(row).circulant(size, row)
+        assert isinstance(periodic, HasSpectrum)
+        response = response / (periodic.normal_spectrum().values + EPSILON)
     aliased = fold(torch.fft.fftshift(response, dims), coarse, [-(n // 2) for n in size])
     gram = aliased * (math.prod(coarse) / math.prod(size))
 

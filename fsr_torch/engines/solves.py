@@ -4,8 +4,8 @@ A is A₀/c, where A₀ meets zeros beyond the border and c is the share of each
 
     x = prior + A₀ᵀ w,   (A₀ A₀ᵀ + μ c²) w = c y − A₀ prior
 
-The system takes Richardson's steps, with a convolution as the preconditioner. With Chebyshev's roots as their
-lengths they do what the steps of `GramInverse` do, and each length is folded into the taps.
+The system takes the steps of `GramInverse` without their momentum, which would cost two more layers. With
+Chebyshev's roots as their lengths they do the same, and each length is folded into the taps.
 """
 
 import math
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from fsr_torch.engines.graph import Layer, convolve, crop, enlarge, mix, repeat_border
 from fsr_torch.freezing.filters import Filter, Placement, enlargement
-from fsr_torch.freezing.inverse import Design, Plan
+from fsr_torch.freezing.inverse import Design, Plan, iterate
 from fsr_torch.freezing.operator import Convolution, separated
 from fsr_torch.models.data_steps import DataSteps
 
@@ -59,16 +59,15 @@ class Solves:
         plan = self._design.plan_for_engines(mu, self._tolerance)
         taps = plan.preconditioner.weight[:, 0]
         residual = self._data + self._reduced(prior, -self._basis)
-        lengths = _lengths(plan)
-        w = change = _filter(residual, lengths[0] * taps)
         damping = None if self._coverage is None else mix(self._squared_coverage, -mu.diag())
-        for length in lengths[1:]:
+
+        def less_image(r: Layer, change: Layer) -> Layer:
             if damping is None:
-                residual = residual + _filter(change, -self._autocorrelation(mu))
-            else:
-                residual = residual + self._negated_gram(change) + damping * change
-            change = _filter(residual, length * taps)
-            w = w + change
+                return r + _filter(change, -self._autocorrelation(mu))
+            return r + self._negated_gram(change) + damping * change
+
+        steps = [(0.0, length) for length in _lengths(plan)]
+        w = iterate(residual, steps, lambda r, length: _filter(r, length * taps), less_image)
         return prior + _enlarged(w, self._adjoint, self._basis.T)
 
     def _reduced(self, x: Layer, colours: Tensor) -> Layer:

@@ -6,7 +6,7 @@ on the eigenvalues of P (A Aᵀ + μ). Unlike conjugate gradients it needs no su
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from fsr_torch.freezing.borders import extended
 from fsr_torch.freezing.eigenvalues import extremes
 from fsr_torch.freezing.filters import Filter, Placement, reduction
 from fsr_torch.freezing.operator import GRID, Convolution, FrozenOperator, Sized
+from fsr_torch.models.stages import P
 
 _RADII = (0, 1, 2, 3, 4, 6, 8, 11, 15)
 """Those tried for P."""
@@ -71,12 +72,12 @@ class GramInverse(nn.Module):
         self.coefficients = list(chebyshev(plan.least, plan.largest, plan.steps))
 
     def forward(self, r: Tensor, op: Sized) -> Tensor:
-        w = change = self.preconditioner(r) * self.coefficients[0][1]
-        for momentum, length in self.coefficients[1:]:
-            r = r - op.gram(change) - self.mu * change
-            change = momentum * change + length * self.preconditioner(r)
-            w = w + change
-        return w
+        return iterate(
+            r,
+            self.coefficients,
+            lambda r, length: length * self.preconditioner(r),
+            lambda r, change: r - op.gram(change) - self.mu * change,
+        )
 
     def extra_repr(self) -> str:
         return f"steps={len(self.coefficients)}"
@@ -222,3 +223,23 @@ def chebyshev(least: float, largest: float, steps: int) -> Iterator[tuple[float,
         last = rho
         rho = 1 / (2 * centre / half_width - rho)
         yield rho * last, 2 * rho / half_width
+
+
+def iterate(
+    r: P,
+    coefficients: Sequence[tuple[float, float]],
+    precondition: Callable[[P, float], P],
+    less_image: Callable[[P, P], P],
+) -> P:
+    """Solve a system for the right side r, in fixed steps like those of `chebyshev`, on tensors or layers.
+
+    `precondition` takes a residual and a step's length. `less_image` takes a change's image from a residual.
+    """
+    (_, length), *later = coefficients
+    total = change = precondition(r, length)
+    for momentum, length in later:
+        r = less_image(r, change)
+        step = precondition(r, length)
+        change = momentum * change + step if momentum else step  # type: ignore[operator, assignment]
+        total = total + change
+    return total

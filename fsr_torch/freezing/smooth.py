@@ -4,6 +4,7 @@ Away from the borders that is one convolution. With r mirrored beyond them, it b
 band along each border, which Chebyshev's iteration then mends on a narrow strip.
 """
 
+import operator
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from fsr_torch.core.matrices.diagonal import EPSILON
 from fsr_torch.core.matrices.filters import Differences
 from fsr_torch.freezing.filters import Filter, Window, enlargement
-from fsr_torch.freezing.inverse import SAFETY, Design, TooManyTaps, chebyshev
+from fsr_torch.freezing.inverse import SAFETY, Design, TooManyTaps, chebyshev, iterate
 from fsr_torch.freezing.operator import GRID, Convolution, FrozenOperator
 from fsr_torch.support.tensors import along, wrap
 
@@ -58,11 +59,12 @@ class SmoothCorrection(nn.Module):
 
         near_border = along((pixels < band) | (pixels >= d.shape[dim] - band), dim)  # the joint is no border
         residual = (a.adjoint(r - a.apply(strip)) - self.penalty(strip)) * near_border
-        total = change = residual * self.coefficients[0][1]
-        for momentum, length in self.coefficients[1:]:
-            residual = residual - a.adjoint(a.apply(change)) - self.penalty(change)
-            change = momentum * change + length * residual
-            total = total + change
+        total = iterate(
+            residual,
+            self.coefficients,
+            operator.mul,
+            lambda r, change: r - a.adjoint(a.apply(change)) - self.penalty(change),
+        )
         return d.scatter_add(dim, along(pixels, dim).expand_as(total), total)
 
 

@@ -10,9 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from fsr_torch.core.autograd.linear import Linear
-from fsr_torch.core.geometry import Grid
+from fsr_torch.core.geometry import Axes, Grid, blur_axes
 from fsr_torch.operators.base import Builtin, Composed, Degradation
-from fsr_torch.operators.blur import BlurDownsample, check_kernel
+from fsr_torch.operators.blur import BlurDownsample, check_kernel, taps
 from fsr_torch.operators.channels import MixChannels
 from fsr_torch.operators.description import Observed, describe, is_builtin
 from fsr_torch.operators.frames import Frames
@@ -182,6 +182,15 @@ def kernel_size(op: Degradation, axes: int) -> Size | None:
     """That of its kernel, if it convolves with one."""
     kernel = getattr(op, "kernel", None)
     return tuple(kernel.shape[-axes:]) if isinstance(kernel, Tensor) else None
+
+
+def blur_of(op: Degradation, y: Tensor) -> tuple[Tensor, Axes] | None:
+    """If it is a `BlurDownsample`: each plane's kernel, (B, C, …), and its axes for that y."""
+    if not isinstance(op, BlurDownsample):
+        return None
+    size = sharp_shape(op, y)[2:]
+    axes = blur_axes(op._layout(size), taps(op._check_kernel(y), len(size)))
+    return op.kernel.expand(*y.shape[:2], *(axis.taps for axis in axes)), axes
 
 
 def is_reduction(op: Degradation) -> bool:

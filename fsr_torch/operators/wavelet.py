@@ -2,19 +2,16 @@
 
 from functools import partial
 
+import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from fsr_torch.operators.custom import Custom
-from fsr_torch.operators.transform import Transform, WithAdjoint
-from fsr_torch.operators.wavelet_backend import lowlevel, orthogonal_filters
+from fsr_torch.operators.transform import Transform
 from fsr_torch.support.checks import check_images, whole
 from fsr_torch.support.complex import by_parts
-from fsr_torch.support.precision import exactly, is_rounded
-from fsr_torch.support.tensors import Size, no_autocast, with_axes, working, wrap
-
-_convolve = partial(exactly, convolution=True)
+from fsr_torch.support.optional import needed_for
+from fsr_torch.support.tensors import Size, with_axes, working, wrap
 
 
 class Wavelet(Transform):
@@ -42,32 +39,29 @@ class Wavelet(Transform):
         self.wavelet = wavelet
         self.levels = whole("levels", levels)
         self.undecimated = undecimated
-        self._taps = orthogonal_filters(wavelet)  # numbers, which no cast of the module can round
+        self._taps = _orthogonal_filters(wavelet)  # numbers, which no cast of the module can round
 
     def forward(self, x: Tensor) -> Tensor:
         if isinstance(x, Tensor) and x.is_complex():
             return by_parts(self.forward, x)
         _check_plane("x", x)
-        v = self._map(working(x).reshape(-1, 1, *x.shape[2:]), transposed=False)
+        planes = working(x).reshape(-1, 1, *x.shape[2:])
+        v = (_analyse_all_shifts if self.undecimated else _analyse)(
+            planes, self._filters(planes), self.levels
+        )
         return (v if self.undecimated else v[:, 0]).unflatten(0, x.shape[:2]).to(x.dtype)
 
     def _adjoint(self, v: Tensor) -> Tensor:
         if v.is_complex():
             return by_parts(self._adjoint, v)
-        x = self._map(working(v).reshape(v.shape[0] * v.shape[1], -1, *v.shape[-2:]), transposed=True)
+        bands = working(v).reshape(v.shape[0] * v.shape[1], -1, *v.shape[-2:])
+        x = (_synthesise_all_shifts if self.undecimated else _synthesise)(
+            bands, self._filters(bands), self.levels
+        )
         return x.reshape(*v.shape[:2], *v.shape[-2:]).to(v.dtype)
 
     def extra_repr(self) -> str:
         return f"{self.wavelet!r}, levels={self.levels}, undecimated={self.undecimated}"
-
-    def _map(self, planes: Tensor, transposed: bool) -> Tensor:
-        ways = (_analyse_all_shifts, _synthesise_all_shifts) if self.undecimated else (_analyse, _synthesise)
-        maps = [partial(way, filters=self._filters(planes), levels=self.levels) for way in ways]
-        maps = maps[::-1] if transposed else maps
-        with no_autocast(planes):
-            if is_rounded(planes, convolution=True):  # autograd's own convolutions would round
-                return WithAdjoint.apply(planes, *maps)
-            return maps[0](planes)
 
     def _bands(self, axes: int) -> int:
         return 3 * self.levels + 1
@@ -92,13 +86,14 @@ class Wavelet(Transform):
 
     def _details(self, v: Tensor, wraps: bool) -> Tensor:
         """1 for the coefficients that a sparsity prior should shrink, and 0 for the approximation."""
-        mask = v.new_ones(v.shape[2:])
+        has_borders = not self.undecimated or (not wraps and len(self._taps[0]) == 2)
+        mask = v.new_ones(v.shape[2:] if has_borders else (v.shape[2], 1, 1))
         if not self.undecimated:
             height, width = (-(-n >> self.levels) for n in v.shape[2:])
             mask[:height, :width] = 0
             return mask
         mask[-1] = 0
-        if not wraps and len(self._taps[0]) == 2:
+        if has_borders:
             # Haar's level l reads the next 2ˡ − 1 samples. Those that join opposite borders go free.
             for level, bands in enumerate(mask[:-1].split(3), 1):
                 bands[:, 1 - 2**level :] = bands[:, :, 1 - 2**level :] = 0
@@ -108,6 +103,23 @@ class Wavelet(Transform):
         gain = 0.5**0.5 if self.undecimated else 1.0
         build = partial(torch.tensor, self._taps, dtype=x.dtype, device=x.device)
         return gain * self._cache.derive(x, "filters", build)
+
+
+def _orthogonal_filters(name: str) -> tuple[list[float], list[float]]:
+    """The low-pass and high-pass synthesis filters of an orthogonal wavelet."""
+    with needed_for("Wavelet"):
+        import pywt
+
+    if name not in pywt.wavelist(kind="discrete"):
+        raise ValueError(f"wavelet must be a name such as 'haar', 'db4', 'sym8' or 'coif2', got {name!r}")
+    wavelet = pywt.Wavelet(name)
+    low = np.array(wavelet.rec_lo)
+    overlaps = np.correlate(low, low, "full")[len(low) - 1 :: 2]
+    if not np.allclose(overlaps, np.eye(len(overlaps))[0], rtol=0, atol=1e-9):
+        raise ValueError(
+            f"wavelet {name!r} is not orthogonal; use 'haar' or one of the db, sym or coif families"
+        )
+    return wavelet.rec_lo, wavelet.rec_hi
 
 
 def _check_plane(name: str, x: Tensor) -> None:
@@ -149,12 +161,7 @@ def _split(x: Tensor, filters: Tensor, dim: int) -> Tensor:
     if half == 0:
         return x
     even, rest = x.split([2 * half, x.shape[dim] % 2], dim)
-    both = _convolve(
-        lambda u, f: lowlevel().afb1d(u, *f, "periodization", dim),
-        _repeat(even, filters.shape[1], dim),
-        filters,
-    )
-    low, high = both.narrow(dim, 0, half).split(1, 1)
+    low, high = _filtered(even, filters, dim, 1).unflatten(dim, (half, 2)).select(dim + 1, 0).split(1, 1)
     return torch.cat([low, rest, high], dim)
 
 
@@ -163,39 +170,49 @@ def _merge(v: Tensor, filters: Tensor, dim: int) -> Tensor:
     if half == 0:
         return v
     low, rest, high = v.split([half, v.shape[dim] % 2, half], dim)
-    both = _repeat(torch.cat([low, high], 1), filters.shape[1] // 2, dim)
-    even = _convolve(lambda u, f: lowlevel().sfb1d(*u.split(1, 1), *f, "periodization", dim), both, filters)
-    return torch.cat([even.narrow(dim, 0, 2 * half), rest], dim)
-
-
-def _repeat(x: Tensor, least: int, dim: int) -> Tensor:
-    """Whole periods of x. The library wraps only once, which fails for a signal shorter than its filter."""
-    n = x.shape[dim]
-    return wrap(x, dim, 0, -(-least // n) * n)
+    both = torch.cat([low, high], 1)
+    with_gaps = torch.stack([both, torch.zeros_like(both)], dim + 1).flatten(dim, dim + 1)
+    return torch.cat([_joined(with_gaps, filters, dim, 1), rest], dim)
 
 
 def _analyse_all_shifts(x: Tensor, filters: Tensor, levels: int) -> Tensor:
     details = []
     for level in range(levels):
-        for dim in (3, 2):
-            x = _convolve(partial(_split_all_shifts, dim=dim, step=2**level), x, filters)
+        x = _filtered(_filtered(x, filters, 3, 2**level), filters, 2, 2**level)
         details.append(x[:, 1:])
         x = x[:, :1]
     return torch.cat([*details, x], 1)
 
 
-def _split_all_shifts(x: Tensor, filters: Tensor, dim: int, step: int) -> Tensor:
-    return lowlevel().afb1d_atrous(x, *filters, "periodic", dim, step)
-
-
 def _synthesise_all_shifts(v: Tensor, filters: Tensor, levels: int) -> Tensor:
-    """The library has no undecimated synthesis."""
     x = v[:, -1:]
     for level in reversed(range(levels)):
         x = torch.cat([x, v[:, 3 * level : 3 * level + 3]], 1)
-        step, reach = 2**level, 2**level * filters.shape[1] // 2
-        for dim, groups in ((2, 2), (3, 1)):
-            weight = filters.flip(1).unsqueeze(4 - dim).expand(groups, -1, -1, -1)
-            padded = wrap(x, dim, -reach, x.shape[dim] + reach - step)
-            x = _convolve(partial(F.conv2d, dilation=step, groups=groups), padded, weight.contiguous())
+        x = _joined(_joined(x, filters, 2, 2**level), filters, 3, 2**level)
     return x
+
+
+# Sums of shifted pictures are much faster than convolutions of one channel, and TF32 never rounds them.
+
+
+def _filtered(x: Tensor, filters: Tensor, dim: int, step: int) -> Tensor:
+    """From (N, C, H, W) to (N, 2C, H, W): each channel's low and high band, with taps `step` apart."""
+    first = step * (1 - filters.shape[1] // 2)
+    return _sum_of_shifts(x[:, :, None], filters, dim + 1, first, step).flatten(1, 2)
+
+
+def _joined(v: Tensor, filters: Tensor, dim: int, step: int) -> Tensor:
+    """The adjoint of `_filtered`."""
+    first = -step * (filters.shape[1] // 2)
+    low, high = _sum_of_shifts(v.unflatten(1, (-1, 2)), filters.flip(1), dim + 1, first, step).unbind(2)
+    return low + high
+
+
+def _sum_of_shifts(x: Tensor, filters: Tensor, dim: int, first: int, step: int) -> Tensor:
+    """Σₜ filters[:, t] · x[i + first + t·step] along a periodic axis. The filters lie along axis 2."""
+    n, (tap, *others) = x.shape[dim], filters.T[..., None, None]
+    x = wrap(x, dim, first, first + n + step * len(others))
+    total = tap * x.narrow(dim, 0, n)
+    for t, tap in enumerate(others, 1):
+        total = torch.addcmul(total, tap, x.narrow(dim, t * step, n))
+    return total

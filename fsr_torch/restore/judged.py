@@ -16,10 +16,10 @@ from torch import Tensor
 from fsr_torch.models.light.network import LightNet
 from fsr_torch.models.weights import pretrained
 from fsr_torch.operators.interface import interpolate, kernel_size
+from fsr_torch.restore.blur.lights import suits_light
 from fsr_torch.restore.bounds import local_bounds
 from fsr_torch.restore.bracketing import longer_exposure
 from fsr_torch.restore.inspection import inspect, warn_of_doubt
-from fsr_torch.restore.lights import suits_light
 from fsr_torch.restore.luma import as_solved, luma_of
 from fsr_torch.restore.methods import tune
 from fsr_torch.restore.options import Options
@@ -56,8 +56,7 @@ class Judged:
         # A kernel that sums to 0 keeps neither light nor levels.
         keeps_light = bool(torch.as_tensor(scene.model.gain).gt(_FAINT).all())
         has_psf = keeps_light and not scene.model.filter
-        op: Any = scene.model.op
-        if options.may_choose and has_psf and suits_light(y, op):
+        if options.may_choose and has_psf and suits_light(y, scene.model.op):
             options = replace(options, prior=pretrained("light").to(y))
         self._options = options
         takes_lights = isinstance(options.prior, LightNet) or options.prior == "sparse"

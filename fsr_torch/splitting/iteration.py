@@ -14,7 +14,7 @@ from fsr_torch.splitting.regularizers import Regularizer, Term
 from fsr_torch.splitting.schedules import Schedule
 from fsr_torch.splitting.steps import BOX, XStep
 from fsr_torch.splitting.terms import DataTerm, box_of
-from fsr_torch.splitting.updates import HALF_QUADRATIC, Splitting, relaxed
+from fsr_torch.splitting.updates import HALF_QUADRATIC, Splitting
 from fsr_torch.support.checks import per_plane, per_sample
 from fsr_torch.support.tensors import across_bands, is_map, no_autocast, spatial
 
@@ -73,10 +73,10 @@ class Iteration:
         self.box = box_of(bounds, x)
         self._data = DataTerm(observed, self._guide, fidelity, x.ndim)
 
-        steps = relaxed(regularizer._relaxation if method.relaxation is None else method.relaxation)
-        self._steps = dict.fromkeys((PRIOR, DATA, BOUNDS), steps)
+        relaxation = regularizer._relaxation if method.relaxation is None else method.relaxation
+        self._relaxations = dict.fromkeys((PRIOR, DATA, BOUNDS), relaxation)
         if not method.has_dual:
-            self._steps[PRIOR] = HALF_QUADRATIC
+            self._relaxations[PRIOR] = HALF_QUADRATIC
         self.schedule = method.schedule
         self._unit = self._unit_of_schedule(method.mu)
         self._use_mu_of(0)
@@ -88,21 +88,22 @@ class Iteration:
     def first(self, x: Tensor) -> State:
         """With duals of 0."""
         tx = self._x_step.transformed(x)
-        splittings = {name: Splitting(image, image) for name, image in self._images(x, tx).items()}
+        splittings = {name: Splitting.without_dual(image) for name, image in self._images(x, tx).items()}
         return State(x, tx, torch.zeros_like(self._x_step.objective.y), splittings, None, 0)
 
     def resumed(self, last: State) -> State:
         """The state of another run. Its duals are kept, even if μ or the splittings have changed."""
         state = self.first(last.x.to(self._mu.dtype))
         for name in state.splittings.keys() & last.splittings.keys():
-            new, (_, u, dual, _) = state.splittings[name], last.splittings[name]
+            new, (image, u, v, _) = state.splittings[name], last.splittings[name]
             if u.shape != new.u.shape:
                 raise ValueError(
                     f"start is from a run whose {name} term had shape {tuple(u.shape)}, and this "
                     f"one's has {tuple(new.u.shape)}; pass start=result.x to keep only the picture"
                 )
-            dual = None if dual is None or self._steps[name] == HALF_QUADRATIC else dual.to(new.u.dtype)
-            state.splittings[name] = new._replace(u=u.to(new.u.dtype), dual=dual)
+            image, u, v = (part.to(new.u.dtype) for part in (image, u, v))
+            v = new.v if self._relaxations[name] == HALF_QUADRATIC else v + (new.image - image)
+            state.splittings[name] = new._replace(u=u, v=v)
         w = last.w.to(state.w.dtype) if last.w.shape == state.w.shape else state.w
         return state._replace(w=w, mu=last.mu, iterations=last.iterations)
 
@@ -112,24 +113,24 @@ class Iteration:
                 self._use_mu_of(state.iterations)
             splittings = self._rescaled(state)
         for name, splitting in splittings.items():
-            v = splitting.for_prox()
-            u = self._prox(name, v, state.iterations)
-            splittings[name] = splitting.after_prox(v, u, self._steps[name])
+            splittings[name] = splitting._replace(u=self._prox(name, splitting.v, state.iterations))
 
         with no_autocast(state.x):
-            targets = {name: splitting.for_solve() for name, splitting in splittings.items()}
+            targets = {
+                name: splitting.for_solve(self._relaxations[name]) for name, splitting in splittings.items()
+            }
             y = targets.get(DATA, self._x_step.objective.y)
             x, w = self._x_step(y, targets[PRIOR], targets.get(BOUNDS), state[:3])
             tx = self._x_step.transformed(x)
             for name, image in self._images(x, tx).items():
-                splittings[name] = splittings[name].after_solve(image, self._steps[name])
+                splittings[name] = splittings[name].after_solve(image, self._relaxations[name])
         return State(x, tx, w, splittings, self._mu, state.iterations + 1)
 
     @torch.no_grad()
     def change(self, before: State, after: State) -> Tensor:
         """How far each sample is from a fixed point. Without a dual, L x − u stays, so T x must settle."""
         moves = [
-            after.tx - before.tx if self._steps[name] == HALF_QUADRATIC else splitting.gap
+            after.tx - before.tx if self._relaxations[name] == HALF_QUADRATIC else splitting.gap
             for name, splitting in after.splittings.items()
         ]
         return torch.stack([norm(move) for move in moves if move is not None]).amax(0)
@@ -202,8 +203,8 @@ class Iteration:
             return splittings
         ratio = state.mu.to(self._mu) / self._mu
         for name, factor in ((PRIOR, across_bands(ratio, state.tx)), (BOUNDS, _mean(ratio))):
-            if name in splittings and (dual := splittings[name].dual) is not None:
-                splittings[name] = splittings[name]._replace(dual=dual * factor)
+            if (old := splittings.get(name)) is not None and self._relaxations[name] != HALF_QUADRATIC:
+                splittings[name] = old._replace(v=old.v.addcmul(old.dual, factor - 1))
         return splittings
 
     def _images(self, x: Tensor, tx: Tensor) -> dict[str, Tensor]:

@@ -214,7 +214,9 @@ class WaveletL1(Regularizer):
             return self.transform._details(v.real, wraps)
 
         return self._fixed(
-            self.transform, lambda v, step: v - clip(v, step) * details(v), lambda v: v.abs() * details(v)
+            self.transform,
+            lambda v, step: v.addcmul(clip(v, step), details(v), value=-1),
+            lambda v: v.abs() * details(v),
         )
 
 

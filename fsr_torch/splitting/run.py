@@ -121,7 +121,7 @@ class Run:
             primal_residual=primal,
             dual_residual=dual,
             u=self._for_user(prior.u),
-            dual=self._for_user(torch.zeros_like(prior.u) if prior.dual is None else prior.dual),
+            dual=self._for_user(prior.dual),
             mu=unpaired(state.mu) if self._as_pairs else state.mu,
         )
 
@@ -132,11 +132,13 @@ class Run:
 
         def step_from(points: Sequence[Tensor]) -> State:
             # An iteration depends on L x and the dual only through their sum.
-            splittings = {name: Splitting(v, v) for name, v in zip(before.splittings, points, strict=True)}
+            splittings = {
+                name: Splitting.without_dual(v) for name, v in zip(before.splittings, points, strict=True)
+            }
             return self.iteration(before._replace(splittings=splittings))
 
         def points_of(state: State) -> list[Tensor]:
-            return [splitting.for_prox() for splitting in state.splittings.values()]
+            return [splitting.v for splitting in state.splittings.values()]
 
         fixed = [point.detach() for point in points_of(before)]
         accuracy = Accuracy(self.state.iterations, tol)

@@ -1,57 +1,43 @@
 """The updates of one splitting u = L x in `admm`.
 
-With the scaled dual d, an iteration is
+They keep v = L x + d, where d is the scaled dual, which takes the fewest passes. With the relaxation α:
 
-    u = prox(L x + d)
-    d = d + r (L x − u)
-    x = the closed form, which pulls L x towards u − d
-    d = d + s (L x − u)
+    u = prox(v)
+    x = the closed form, which pulls L x towards 2 u − v
+    v = v + α (L x − u)
 
-This is symmetric ADMM (He et al. 2016). The methods differ only in the steps r and s of the dual.
+This is the form of Douglas and Rachford. Half-quadratic splitting pulls L x towards u, and keeps v = L x.
 """
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-
-class DualSteps(NamedTuple):
-    after_prox: bool
-    """Whether r is 1 or 0."""
-    after_solve: float
-    """s"""
-
-
-HALF_QUADRATIC = DualSteps(False, 0)
-
-
-def relaxed(relaxation: float) -> DualSteps:
-    """The paper's ADMM, over-relaxed by a factor from 1 to 2."""
-    return DualSteps(True, relaxation - 1)
+HALF_QUADRATIC = 0.0
+"""The relaxation that stands for it."""
 
 
 class Splitting(NamedTuple):
     image: Tensor
     """L x"""
     u: Tensor
-    dual: Tensor | None = None
-    """None is 0."""
+    v: Tensor
     gap: Tensor | None = None
     """L x − u, after a solve."""
 
-    def for_prox(self) -> Tensor:
-        return self.image if self.dual is None else self.image + self.dual
+    @staticmethod
+    def without_dual(image: Tensor) -> "Splitting":
+        return Splitting(image, image, image)
 
-    def after_prox(self, v: Tensor, u: Tensor, steps: DualSteps) -> "Splitting":
-        """u is the prox of v, which `for_prox` gave."""
-        return Splitting(self.image, u, v - u if steps.after_prox else self.dual)
+    @property
+    def dual(self) -> Tensor:
+        return self.v - self.image
 
-    def for_solve(self) -> Tensor:
-        return self.u if self.dual is None else self.u - self.dual
+    def for_solve(self, relaxation: float) -> Tensor:
+        return self.u if relaxation == HALF_QUADRATIC else torch.lerp(self.v, self.u, 2)
 
-    def after_solve(self, image: Tensor, steps: DualSteps) -> "Splitting":
+    def after_solve(self, image: Tensor, relaxation: float) -> "Splitting":
         gap = image - self.u
-        dual = self.dual
-        if step := steps.after_solve:
-            dual = gap * step if dual is None else dual.add(gap, alpha=step)
-        return Splitting(image, self.u, dual, gap)
+        v = image if relaxation == HALF_QUADRATIC else self.v.add(gap, alpha=relaxation)
+        return Splitting(image, self.u, v, gap)

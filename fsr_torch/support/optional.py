@@ -5,8 +5,7 @@ from contextlib import contextmanager
 
 _DISTRIBUTIONS = {
     "PIL": "pillow",
-    "pytorch_wavelets": "pytorch-wavelets PyWavelets",
-    "pywt": "pytorch-wavelets PyWavelets",
+    "pywt": "PyWavelets",
     "skimage": "scikit-image",
 }
 """What to install for a module, where that has another name."""

@@ -11,6 +11,7 @@ import torch
 import fsr_torch as fsr
 from fsr_torch.closed_form.functional import set_up
 from fsr_torch.closed_form.observation import observe
+from fsr_torch.core.matrices import structure
 from fsr_torch.core.solvers import choice
 from fsr_torch.core.solvers.base import Request, Solver
 from fsr_torch.core.solvers.choice import SOLVERS, choose_solver
@@ -154,9 +155,13 @@ def test_the_table_names_each_solver_and_there_are_no_others():
     assert len(SOLVERS) <= 8
 
 
-def test_no_solver_asks_a_matrix_for_its_class():
-    for module in {inspect.getmodule(thing) for thing in (*SOLVERS, choice, choice.Problem)}:
-        names = {
-            node.id for node in ast.walk(ast.parse(inspect.getsource(module))) if isinstance(node, ast.Name)
-        }
-        assert not names & {"isinstance", "issubclass"}, module.__name__
+def test_a_solver_asks_for_a_structure_and_never_for_a_kind_of_matrix():
+    modules = {inspect.getmodule(thing) for thing in (*SOLVERS, choice, choice.Problem)}
+    asked = {
+        ast.unparse(node.args[1])
+        for module in modules
+        for node in ast.walk(ast.parse(inspect.getsource(module)))
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass")
+    }
+    assert asked
+    assert {getattr(structure, name).__module__ for name in asked} == {structure.__name__}

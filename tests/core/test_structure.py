@@ -65,6 +65,7 @@ def imports(name):
 def layer(name):
     path = PACKAGE.parent.joinpath(*name.split("."))
     folder = path if path.is_dir() or path.parent == PACKAGE else path.parent
+    folder = folder.parent if folder.name == "light" else folder  # a part of `models`
     return LAYERS.index(".".join(folder.relative_to(PACKAGE).parts) or "support")
 
 

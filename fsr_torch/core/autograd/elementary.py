@@ -11,6 +11,7 @@ from fsr_torch.core.autograd.linear import Gradients, Linear, total
 from fsr_torch.core.backends import Backend, backend_for
 from fsr_torch.core.geometry import Layout
 from fsr_torch.core.matrices.base import ElementaryMatrix
+from fsr_torch.core.matrices.structure import HasSpectrum
 from fsr_torch.core.products.blur import LiveBlur, Pairs
 from fsr_torch.support.cache import Cache
 from fsr_torch.support.compat import is_static, may_transform, refuse_old_vmap
@@ -31,7 +32,7 @@ class Elementary(Linear):
         self.key = kind.tag, layout
         self.cache = cache
         self.mixes_channels = len(layout.channels) > 0
-        self.has_spectrum = kind.has_spectrum
+        self.has_spectrum = issubclass(kind, HasSpectrum)
         self._take(tuple(tensors))
 
     def _take(self, tensors: tuple[Tensor, ...]) -> None:

@@ -1,6 +1,5 @@
-"""What a solver may ask of a matrix. Each default is the answer of a matrix without that structure."""
+"""What every matrix answers. It defines `apply` and `adjoint`; structure.py has what only some know."""
 
-import math
 import zlib
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -10,11 +9,9 @@ import torch
 from torch import Tensor
 
 from fsr_torch.core.backends import Backend
-from fsr_torch.core.geometry import Axes, Layout
-from fsr_torch.core.phases import impulses
-from fsr_torch.core.products.blur import BoundSolve, ClosedForm, LiveBlur, Products
-from fsr_torch.core.tables import Array
-from fsr_torch.support.tensors import Map, Size, probe
+from fsr_torch.core.geometry import Layout
+from fsr_torch.core.products.blur import ClosedForm, LiveBlur, Products
+from fsr_torch.support.tensors import Size, probe
 
 Inverse = Callable[[Tensor, Tensor], Tensor]
 """The inverse of a matrix that depends on μ. It takes a vector and μ, and returns a new tensor."""
@@ -52,49 +49,6 @@ class Factors(NamedTuple):
 
     mix: Tensor | None
     planes: "Matrix | None"
-
-
-class Sensors(NamedTuple):
-    """A as parts that each read x. `unpack` turns y into the y of each part, and `pack` is its reverse."""
-
-    parts: list[Factors | None]
-    unpack: Callable[[Tensor], list[Tensor]]
-    pack: Callable[[Sequence[Tensor]], Tensor]
-
-
-class Spectrum(NamedTuple):
-    """Eigenvalues (B|1, C|1, …): in the order of `fftn` if `periodic`, or else of the cosine transform."""
-
-    values: Tensor
-    periodic: bool
-    spacing: tuple[float, ...] = ()
-    """Of each axis, if the matrix takes differences."""
-
-
-class Basis(NamedTuple):
-    """A change of variables. `forth` gives the new ones, and `back` is its adjoint."""
-
-    forth: Map
-    back: Map
-
-
-class Rebased(NamedTuple):
-    """A between other bases of x and y. `arrange` puts a spectrum's values in the order of x's new basis."""
-
-    a: "Matrix"
-    size: Size
-    """That of x's coefficients."""
-    of_x: Basis
-    of_y: Basis | None
-    arrange: Map
-
-
-class Estimate(NamedTuple):
-    """For an A that is itself only estimated: a rough x, and the limits past which digits are its errors."""
-
-    start: Tensor
-    steps: int
-    tolerance: float
 
 
 class Matrix(Products):
@@ -141,14 +95,6 @@ class Matrix(Products):
         """The shape of A x, for an x of that shape."""
         return shape[0], self.outputs or shape[1], *self.low
 
-    def is_tall(self, shape: Sequence[int]) -> bool:
-        """Whether y has more samples than x, which makes A Aᵀ singular."""
-        return math.prod(self.low_shape(shape)) > math.prod(shape)
-
-    def acts_like_a_blur(self, x: Tensor) -> bool:
-        """`is_blur`, which a user's matrix answers by a trial."""
-        return self.is_blur
-
     def split(self, y: Tensor) -> list[Tensor]:
         """The pictures that y holds."""
         return [y] if self.frames == 1 else list(y.chunk(self.frames, 2))
@@ -169,10 +115,6 @@ class Matrix(Products):
         """The residual, the exact Gram inverse and the adjoint, fused to save passes over the pictures."""
         return None
 
-    def bound_solve(self, prior: Tensor) -> BoundSolve | None:
-        """The closed form for priors like that one, if there is a shorter way to call it."""
-        return None
-
     # ---- Shifts
 
     @property
@@ -184,32 +126,10 @@ class Matrix(Products):
         """The closest periodic matrix, for a size that the period divides and for tensors like that one."""
         raise NotImplementedError(f"{type(self).__name__} has no period")
 
-    def periodic_blur(self) -> tuple[Tensor, Axes] | None:
-        """The stencil and the axes, if it is one blur that wraps around."""
-        return None
-
-    def rows(self, x: Tensor, grid: Size, each_channel: bool) -> Iterator[Tensor]:
-        """Aᵀ of the `impulses` of each picture in y, for pictures like x."""
-        blanks = self.split(x.new_zeros(self.low_shape(x.shape)))
-        for i, blank in enumerate(blanks):
-            for impulse in impulses(blank, grid, each_channel):
-                yield self.adjoint(self.join(iter([*blanks[:i], impulse, *blanks[i + 1 :]])))
-
     # ---- Factors
 
     def factors(self) -> Factors | None:
         return Factors(None, self) if self.same_for_channels else None
-
-    def sensors(self) -> Sensors:
-        return Sensors([self.factors()], lambda y: [y], lambda parts: parts[0])
-
-    def axis_matrices(self) -> list[Array] | None:
-        """A dense matrix (B|1, C|1, m, n) for each axis, if it acts on each by itself."""
-        return None
-
-    def absorb(self, inner: "Matrix") -> "Matrix | None":
-        """This matrix after `inner` as one matrix, if that keeps a structure which a chain would hide."""
-        return None
 
     @property
     def root(self) -> Tensor | None:
@@ -219,28 +139,6 @@ class Matrix(Products):
     @property
     def unweighted(self) -> "Matrix":
         return self
-
-    # ---- Diagonal forms
-
-    def normal_spectrum(self) -> Spectrum | None:
-        """The eigenvalues of AᵀA, if the Fourier or the cosine transform makes it diagonal."""
-        return None
-
-    def rebased(self, periodic: bool) -> Rebased | None:
-        """The matrix for x's Fourier coefficients if `periodic`, or else its cosines, if it is fast there."""
-        return None
-
-    def gram_diagonal(self, gains: Tensor) -> Tensor | None:
-        """The diagonal of A diag(gains) Aᵀ, if that is nearly all of it."""
-        return None
-
-    def normal_diagonal(self) -> Tensor | None:
-        """The diagonal of AᵀA, if that is nearly all of it."""
-        return None
-
-    @property
-    def estimate(self) -> Estimate | None:
-        return None
 
 
 class ElementaryMatrix(Matrix):
@@ -252,8 +150,6 @@ class ElementaryMatrix(Matrix):
     """The number that stands for the class in a compiled graph."""
     host_reads_tensors: ClassVar[bool] = False
     """Whether building it needs their values, which an accelerator waits for and an export lacks."""
-    has_spectrum: ClassVar[bool] = False
-    """Whether it has a `normal_spectrum`."""
     reads_halves: ClassVar[bool] = False
     """Whether its float32 matrix takes pictures in half precision, where the back end does."""
 

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from fsr_torch.core.host import host, moved, on_host
 from fsr_torch.core.matrices.base import Matrix
+from fsr_torch.core.matrices.chain import Chain
 from fsr_torch.core.matrices.diagonal import Regularization
-from fsr_torch.core.matrices.stack import common_period
+from fsr_torch.core.matrices.stack import StackMatrix, common_period
 from fsr_torch.core.phases import Aliases, Phases, impulses
 from fsr_torch.support.cache import lazy
-from fsr_torch.support.tensors import stand_in
+from fsr_torch.support.tensors import Size, stand_in
 
 MOST_ENTRIES = 1 << 27
 """Of all blocks and their factors, which is 1 GB in float32."""
@@ -141,7 +142,7 @@ class FrequencyBlocks:
         size = tuple(m * p for m, p in zip(grid, self.period, strict=True))
         small = stand_in((*self._planes, *size), host())
 
-        of_a = self._spectra(self._a.circulant(size, small).rows(small, grid, self._joint), sign=1)
+        of_a = self._spectra(_rows(self._a.circulant(size, small), small, grid, self._joint), sign=1)
         diagonal = self.diagonal_of_m()
         of_m = None
         if self._m is not None and diagonal is None:
@@ -201,3 +202,17 @@ class FrequencyBlocks:
             return (sign * 2j * math.pi * turns).exp() * (offsets % p == entry)
         turns = ((frequency + length * entry) * offsets % (length * p)).double() / (length * p)
         return (sign * 2j * math.pi * turns).exp() / math.sqrt(p)
+
+
+def _rows(a: Matrix, x: Tensor, grid: Size, each_channel: bool) -> Iterator[Tensor]:
+    """Aᵀ of the `impulses` of each picture in y, for pictures like x."""
+    if isinstance(a, Chain):
+        yield from map(a.inner.adjoint, _rows(a.outer, a.between(x), grid, each_channel))
+    elif isinstance(a, StackMatrix):
+        for part in a.parts:
+            yield from _rows(part, x, grid, each_channel)
+    else:
+        blanks = a.split(x.new_zeros(a.low_shape(x.shape)))
+        for i, blank in enumerate(blanks):
+            for impulse in impulses(blank, grid, each_channel):
+                yield a.adjoint(a.join(iter([*blanks[:i], impulse, *blanks[i + 1 :]])))

@@ -12,7 +12,8 @@ from fsr_torch.core.eigen import blur_basis, factorize
 from fsr_torch.core.geometry import Axes, Layout, blur_axes, wrapped
 from fsr_torch.core.host import moved
 from fsr_torch.core.matrices.base import ElementaryMatrix, GramSolve, Period
-from fsr_torch.core.products.blur import BoundSolve, ClosedForm, LiveBlur
+from fsr_torch.core.matrices.structure import Convolves
+from fsr_torch.core.products.blur import ClosedForm, LiveBlur
 from fsr_torch.core.products.kronecker import Kronecker
 from fsr_torch.core.tables import Array, convolution, dense
 from fsr_torch.support.cache import lazy
@@ -22,7 +23,7 @@ from fsr_torch.support.tensors import Size, cast, spatial
 _axes_once = lru_cache(maxsize=256)(blur_axes)  # a small solve with a new kernel feels their cost
 
 
-class Blur(ElementaryMatrix):
+class Blur(ElementaryMatrix, Convolves):
     """`stencil` is the flipped kernel, (B|1, C|1, …)."""
 
     is_blur = True
@@ -87,9 +88,6 @@ class Blur(ElementaryMatrix):
     @lazy
     def closed_form(self) -> ClosedForm | None:
         return self.products.closed_form()
-
-    def bound_solve(self, prior: Tensor) -> BoundSolve | None:
-        return self.products.bound_solve(prior)
 
     @property
     def period(self) -> Period:

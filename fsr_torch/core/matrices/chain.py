@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from fsr_torch.core.matrices.base import Factors, GramSolve, Matrix, Period, Sensors
+from fsr_torch.core.matrices.base import Factors, GramSolve, Matrix, Period
 from fsr_torch.core.matrices.stack import FrameStack
+from fsr_torch.core.matrices.structure import Absorbs
 from fsr_torch.support.precision import exactly
 from fsr_torch.support.tensors import Size, stand_in
 
@@ -16,7 +17,7 @@ _LEAST_POWER = 1e-30
 
 def chain(outer: Matrix, inner: Matrix) -> Matrix:
     """`outer` after `inner`, and after each of its frames if it makes several."""
-    if (merged := outer.absorb(inner)) is not None:
+    if isinstance(outer, Absorbs) and (merged := outer.absorb(inner)) is not None:
         return merged
     if isinstance(inner, FrameStack):
         return inner.with_parts([chain(outer, frame) for frame in inner.parts], inner.size)
@@ -66,7 +67,7 @@ class Chain(Matrix):
 
     def gram_inverse(self, x: Tensor) -> GramSolve | None:
         """Without a circulant approximation, the outer inverse serves, as if the inner matrix only scaled."""
-        outer = None if self.period else self.outer.gram_inverse(self._between(x))
+        outer = None if self.period else self.outer.gram_inverse(self.between(x))
         if outer is None or not outer.exact:
             return None
         power = self.inner.gain(x).square().clamp_min(_LEAST_POWER)
@@ -92,21 +93,15 @@ class Chain(Matrix):
         assert period is not None
         return Chain(self.outer.circulant(period.low(size), like), self.inner.circulant(size, like))
 
-    def rows(self, x: Tensor, grid: Size, each_channel: bool) -> Iterator[Tensor]:
-        return map(self.inner.adjoint, self.outer.rows(self._between(x), grid, each_channel))
-
     def factors(self) -> Factors | None:
-        return _product(self.outer.factors(), self.inner.factors())
+        return after(self.outer.factors(), self.inner.factors())
 
-    def sensors(self) -> Sensors:
-        outer, before = self.outer.sensors(), self.inner.factors()
-        return outer._replace(parts=[_product(part, before) for part in outer.parts])
-
-    def _between(self, x: Tensor) -> Tensor:
+    def between(self, x: Tensor) -> Tensor:
+        """A stand-in for what the inner matrix makes of x."""
         return stand_in(self.inner.low_shape(x.shape), x)
 
 
-def _product(outer: Factors | None, inner: Factors | None) -> Factors | None:
+def after(outer: Factors | None, inner: Factors | None) -> Factors | None:
     if outer is None or inner is None:
         return None
     mix = inner.mix if outer.mix is None else outer.mix

@@ -15,7 +15,7 @@ from torch import Tensor
 from fsr_torch.core.backends import backend_for
 from fsr_torch.core.constants import upload
 from fsr_torch.core.geometry import Grid, Layout
-from fsr_torch.core.matrices.base import Basis, Matrix, Rebased
+from fsr_torch.core.matrices.structure import Basis, NearlyDiagonalGram, Rebased
 from fsr_torch.core.products.cosine import in_cosine_order
 from fsr_torch.core.tables import Array, dense, reduction_taps, resampling, transposed_table
 from fsr_torch.support.compat import has_values
@@ -53,7 +53,7 @@ def in_cosines(name: str, layout: Layout, like: Tensor) -> Rebased | None:
     )
 
 
-class _InCosines(Matrix):
+class _InCosines(NearlyDiagonalGram):
     """S + U Vᵀ on each axis. The axes are in the order of `CosineBasis`."""
 
     is_blur = True

@@ -11,6 +11,7 @@ from fsr_torch.core.geometry import Axis
 from fsr_torch.core.host import moved
 from fsr_torch.core.matrices.base import GramSolve, Matrix, Period
 from fsr_torch.core.matrices.blur import Blur
+from fsr_torch.core.matrices.structure import Absorbs, KnownByTrial
 from fsr_torch.core.matrices.weighted import Weighted
 from fsr_torch.support.compat import has_values
 from fsr_torch.support.tensors import Size, along, probe, shape_with_axes, with_axes
@@ -20,7 +21,7 @@ _AGREEMENT = 1e-5
 _DISTINCT_GAINS = 17
 
 
-class CustomMatrix(Matrix):
+class CustomMatrix(Absorbs, KnownByTrial):
     """The matrix for pictures like x. Autograd can follow its products, if it can follow the methods.
 
     Args:

@@ -12,7 +12,8 @@ from torch import Tensor
 from fsr_torch.core.fourier import filter_spectra, power
 from fsr_torch.core.geometry import Layout
 from fsr_torch.core.host import moved
-from fsr_torch.core.matrices.base import ElementaryMatrix, Period, Spectrum
+from fsr_torch.core.matrices.base import ElementaryMatrix, Period
+from fsr_torch.core.matrices.structure import HasSpectrum, Spectrum
 from fsr_torch.support.tensors import Size, along, spatial, wrap
 
 Spacing = tuple[float, ...]
@@ -20,13 +21,13 @@ _ANCHOR = 1e-5
 """Far above ε, so that what only the penalty holds has derivatives, and yet it pulls no picture to 0."""
 
 
-class Differences(ElementaryMatrix):
+class Differences(ElementaryMatrix, HasSpectrum):
     """x[i + 1] − x[i] along each axis, over its spacing. If `anchored`, a last band holds a little of x.
 
     The layout's options are the spacings, each as a numerator and a power of 2.
     """
 
-    same_for_channels = has_spectrum = True
+    same_for_channels = True
 
     def __init__(self, size: Size, wraps: bool, anchored: bool, spacing: Spacing, like: Tensor) -> None:
         self._spacing = spacing
@@ -101,10 +102,10 @@ def transposed_differences(v: Tensor, wraps: bool, spacing: Spacing) -> Tensor:
     return out
 
 
-class Filters(ElementaryMatrix):
+class Filters(ElementaryMatrix, HasSpectrum):
     """Circular convolutions with `filters`, (F, …), each about index `k // 2`."""
 
-    same_for_channels = wraps = is_periodic = has_spectrum = True
+    same_for_channels = wraps = is_periodic = True
 
     def __init__(self, filters: Tensor, size: Size) -> None:
         self._filters = filters

@@ -7,6 +7,7 @@ from fsr_torch.core.host import decomposed, host, moved, on_host
 from fsr_torch.core.matrices.base import Matrix, Period
 from fsr_torch.core.matrices.channels import mix
 from fsr_torch.core.matrices.diagonal import Diagonal, Regularization, Separated
+from fsr_torch.core.matrices.structure import HasSpectrum
 from fsr_torch.support.cache import lazy
 from fsr_torch.support.compat import has_values
 from fsr_torch.support.tensors import Size, origin, probe, spatial, stand_in
@@ -23,8 +24,9 @@ def regularization(t: Matrix, floor: float, x: Tensor) -> Regularization:
 
 
 def _diagonal(t: Matrix, floor: float) -> Diagonal | None:
-    if (spectrum := t.normal_spectrum()) is None:
+    if not isinstance(t, HasSpectrum):
         return None
+    spectrum = t.normal_spectrum()
 
     def circulant(size: Size, like: Tensor) -> Diagonal:
         periodic = _diagonal(t.circulant(size, like), floor)

@@ -10,9 +10,10 @@ from torch import Tensor
 from fsr_torch.core.backends import backend_for
 from fsr_torch.core.constants import constants, upload
 from fsr_torch.core.geometry import Axes, Axis, Layout, wrapped
-from fsr_torch.core.matrices.base import ElementaryMatrix, GramSolve, Period, Rebased
+from fsr_torch.core.matrices.base import ElementaryMatrix, GramSolve, Period
 from fsr_torch.core.matrices.blur import Blur, blur_period
 from fsr_torch.core.matrices.cosines import in_cosines
+from fsr_torch.core.matrices.structure import Convolves, Rebased, Rebases
 from fsr_torch.core.products.kronecker import Kronecker
 from fsr_torch.core.tables import Array, dense, reduction_taps, resampling
 from fsr_torch.support.cache import lazy
@@ -60,7 +61,7 @@ class Banded(ElementaryMatrix):
         return w
 
 
-class Reduction(Banded):
+class Reduction(Banded, Convolves, Rebases):
     """The layout's option is the filter's number. At a whole scale it is a blur, but for its borders."""
 
     is_blur = True

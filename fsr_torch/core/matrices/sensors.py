@@ -1,18 +1,38 @@
 """A as a coarse sensor and sharp ones, which is how many bands are usually seen."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fsr_torch.core.host import decomposed, host, moved, on_host
-from fsr_torch.core.matrices.base import Factors, Matrix, Sensors
+from fsr_torch.core.matrices.base import Factors, Matrix
+from fsr_torch.core.matrices.chain import Chain, after
+from fsr_torch.core.matrices.stack import FrameStack, StackMatrix
 from fsr_torch.support.compat import has_values
 
 _WORST_CONDITION = 1e3
 """The condition number of K. Its pseudo-inverse would cost too many digits beyond that."""
 _ROUNDINGS = 4
 """A singular value of R below so many roundings of the largest is 0, lest a tiny μ divide by it."""
+
+
+class Sensors(NamedTuple):
+    """A as parts that each read x. `unpack` turns y into the y of each part, and `pack` is its reverse."""
+
+    parts: list[Factors | None]
+    unpack: Callable[[Tensor], list[Tensor]]
+    pack: Callable[[Sequence[Tensor]], Tensor]
+
+
+def _sensors_of(a: Matrix) -> Sensors:
+    if isinstance(a, Chain):
+        outer, before = _sensors_of(a.outer), a.inner.factors()
+        return outer._replace(parts=[after(part, before) for part in outer.parts])
+    if isinstance(a, StackMatrix) and not isinstance(a, FrameStack):  # frames are one sensor's readings
+        return Sensors([part.factors() for part in a.parts], a.unpack, a.pack)
+    return Sensors([a.factors()], lambda y: [y], lambda parts: parts[0])
 
 
 class Bands(NamedTuple):
@@ -43,7 +63,7 @@ class CoarseAndSharp(NamedTuple):
         """The sensors of A, for an x with so many channels. None unless A has that form."""
         if not a.mixes_channels:
             return None
-        sensors = a.sensors()
+        sensors = _sensors_of(a)
         parts = [part for part in sensors.parts if part is not None]
         coarse = [i for i, part in enumerate(parts) if part.planes is not None]
         if len(parts) < len(sensors.parts) or len(coarse) > 1:

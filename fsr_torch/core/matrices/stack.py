@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from fsr_torch.core.matrices.base import Matrix, Period, Sensors
+from fsr_torch.core.matrices.base import Matrix, Period
 from fsr_torch.core.packing import pack, packed_shape, unpack
 from fsr_torch.support.tensors import Size
 
@@ -59,19 +59,12 @@ class StackMatrix(Matrix):
     def circulant(self, size: Size, like: Tensor) -> Matrix:
         return self.with_parts([part.circulant(size, like) for part in self.parts], size)
 
-    def sensors(self) -> Sensors:
-        return Sensors([part.factors() for part in self.parts], self.unpack, self.pack)
-
     def split(self, y: Tensor) -> list[Tensor]:
         pairs = zip(self.parts, self.unpack(y), strict=True)
         return [picture for part, share in pairs for picture in part.split(share)]
 
     def join(self, pictures: Iterator[Tensor]) -> Tensor:
         return self.pack([part.join(pictures) for part in self.parts])
-
-    def rows(self, x: Tensor, grid: Size, each_channel: bool) -> Iterator[Tensor]:
-        for part in self.parts:
-            yield from part.rows(x, grid, each_channel)
 
 
 class FrameStack(StackMatrix):
@@ -94,10 +87,6 @@ class FrameStack(StackMatrix):
 
     def with_parts(self, parts: Sequence[Matrix], size: Size) -> StackMatrix:
         return FrameStack(parts, size)
-
-    def sensors(self) -> Sensors:
-        """Frames are the readings of one sensor."""
-        return Matrix.sensors(self)
 
 
 def common_period(periods: Sequence[Period | None]) -> Period | None:

@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 
 from fsr_torch.core.fourier import filter_spectra, power
-from fsr_torch.core.matrices.base import Basis, Estimate, Matrix, Rebased
+from fsr_torch.core.matrices.base import Matrix
 from fsr_torch.core.matrices.channels import mix
 from fsr_torch.core.matrices.sampling import Sampling, apply_stencil
+from fsr_torch.core.matrices.structure import Absorbs, Basis, Estimated, Rebased, Rebases
 from fsr_torch.support.tensors import Size
 
-_MOST_STEPS, _TOLERANCE = 60, 0.006
-"""The motion is an estimate, so more digits of a solve would be those of its errors."""
 
-
-class Warp(Matrix):
+class Warp(Absorbs, Rebases):
     """√confidence times the blurred picture at `places`, (2, h, w), for one periodic picture of `size`.
 
     Args:
@@ -99,17 +97,17 @@ class Warp(Matrix):
         if not periodic:
             return None
         a = _OfSpectrum(self)
-        return Rebased(
-            a, tuple(a.estimate.start.shape[2:]), Basis(a.coefficients, a.picture), None, a.arranged
-        )
+        return Rebased(a, tuple(a.start.shape[2:]), Basis(a.coefficients, a.picture), None, a.arranged)
 
 
-class _OfSpectrum(Matrix):
+class _OfSpectrum(Estimated):
     """A `Warp` of x's Fourier coefficients, where a step of a solve costs the same for any number of frames.
 
     The coefficients are the real and imaginary parts of `rfft2`, side by side. Each is scaled by the root of
     the number of frequencies that it stands for, so that they have x's norm.
     """
+
+    steps, tolerance = 60, 0.006
 
     def __init__(self, warp: Warp) -> None:
         self._warp = warp
@@ -120,7 +118,7 @@ class _OfSpectrum(Matrix):
         self._counts = (1 + (2 * column % warp.size[1] != 0).to(warp.start.dtype)).sqrt()
         self._blur = warp.spectrum / self._counts
         self._blur_back = warp.spectrum.conj_physical() * self._counts
-        self._estimate = Estimate(self.coefficients(warp.start), _MOST_STEPS, _TOLERANCE)
+        self.start = self.coefficients(warp.start)
 
     def coefficients(self, x: Tensor) -> Tensor:
         return self._analyse(x, self._counts)
@@ -145,10 +143,6 @@ class _OfSpectrum(Matrix):
 
     def normal_diagonal(self) -> Tensor:
         return self.arranged(self._warp.density * power(self._warp.spectrum))[None]
-
-    @property
-    def estimate(self) -> Estimate:
-        return self._estimate
 
     def _analyse(self, x: Tensor, gains: Tensor) -> Tensor:
         spectrum = torch.fft.rfft2(x, norm="ortho").mul_(gains)

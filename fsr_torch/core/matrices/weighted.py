@@ -7,10 +7,11 @@ from torch import Tensor
 
 from fsr_torch.core.geometry import Layout
 from fsr_torch.core.matrices.base import ElementaryMatrix, Matrix, Period
+from fsr_torch.core.matrices.structure import Absorbs
 from fsr_torch.support.tensors import Size
 
 
-class Gains(ElementaryMatrix):
+class Gains(ElementaryMatrix, Absorbs):
     """The diagonal matrix of `gains`, which broadcast to the picture."""
 
     def __init__(self, gains: Tensor, size: Size) -> None:

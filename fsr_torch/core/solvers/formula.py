@@ -1,6 +1,7 @@
 """The closed form."""
 
 from fsr_torch.core.matrices.modes import Modes, SeparableModes
+from fsr_torch.core.matrices.structure import Convolves
 from fsr_torch.core.solvers.base import Request, Solution, Solver
 from fsr_torch.core.solvers.problem import Problem
 from fsr_torch.support.modes import tracing
@@ -13,8 +14,7 @@ class Formula(Solver):
 
     @staticmethod
     def claims(problem: Problem) -> bool:
-        a, x = problem.a, problem.x
-        if not a.is_known and (x.is_cpu or a.is_tall(x.shape) or tracing()):
+        if not problem.a.is_known and (problem.x.is_cpu or problem.is_tall or tracing()):
             return False  # a user's A Aᵀ may be singular, so `LeastSquares` checks where that costs no wait
         return Formula.applies_to(problem)
 
@@ -38,5 +38,5 @@ class Formula(Solver):
         return Solution(a.add_adjoint(prior, w), w)
 
     def modes(self, problem: Problem) -> Modes | None:
-        matrices = None if problem.a.is_periodic else problem.a.axis_matrices()
+        matrices = a.axis_matrices() if isinstance(a := problem.a, Convolves) and not a.is_periodic else None
         return super().modes(problem) if matrices is None else SeparableModes(matrices, problem.x)

@@ -19,6 +19,7 @@ from fsr_torch.core.matrices.channels import add_mix, mix
 from fsr_torch.core.matrices.diagonal import EPSILON, Diagonal
 from fsr_torch.core.matrices.modes import FusedModes, Modes
 from fsr_torch.core.matrices.sensors import Bands, CoarseAndSharp
+from fsr_torch.core.matrices.structure import periodic_blur
 from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
 from fsr_torch.core.solvers.cg import Limits, conjugate_gradients
 from fsr_torch.core.solvers.problem import Problem
@@ -104,7 +105,7 @@ class Fusion(Solver):
         s = found.sensors.coarse_factors.planes
         if s is None or found.is_plain:
             return True
-        return s.periodic_blur() is not None and (found.planes is None or found.planes.is_periodic)
+        return periodic_blur(s) is not None and (found.planes is None or found.planes.is_periodic)
 
     def __init__(self, problem: Problem, choose: Choose) -> None:
         super().__init__(problem, choose)
@@ -187,7 +188,7 @@ class Fusion(Solver):
             assert planes is not None
             gains = torch.where((planes.values > 2 * EPSILON) | (stiffness > 0), m.values.reciprocal(), 0)
             return Solution(m.filter(gains)(request.b), None)
-        blur = s.periodic_blur()
+        blur = periodic_blur(s)
         assert blur is not None
         return SpectralSystem(*blur, m, self._bands.coupling if self._structure.coupled else None).solve(
             request

@@ -93,7 +93,7 @@ class LeastSquares(Solver):
         faults = {}
         if request.mu.shape[1] > 1:
             faults[MIXES_CHANNELS] = ~commutes_with_gains(a, x.detach())
-        if a.is_tall(x.shape):
+        if self._problem.is_tall:
             error = self._magnification(request, solution) * torch.finfo(x.dtype).eps
             faults[_SINGULAR] = (error > _MOST_TRACED_ERROR).any()
         for message, fault in faults.items():
@@ -178,7 +178,7 @@ def _faster_method(problem: Problem, choose: Choose) -> Solver | None:
     """A solver that does not claim the problem, since A may be singular, but that is usually right."""
     if Formula.applies_to(problem):
         return Formula(problem, choose)
-    if problem.a.is_tall(problem.x.shape):
+    if problem.is_tall:
         return None if circulant_normal_inverse(problem, choose) is None else Primal(problem, choose)
     if problem.a.root is None and gram_inverse(problem, choose) is None:
         return None

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fsr_torch.core.matrices.base import Inverse, Matrix
 from fsr_torch.core.matrices.diagonal import Diagonal
+from fsr_torch.core.matrices.structure import Estimated, NearlyDiagonalGram
 from fsr_torch.core.solvers.base import Choose, times_weights
 from fsr_torch.core.solvers.circulant import circulant_gram_inverse, circulant_normal_inverse
 from fsr_torch.core.solvers.problem import Problem
@@ -81,8 +82,9 @@ def _scale_for_map(problem: Problem, weights: Tensor, level: Tensor | float) -> 
 
 def _diagonal(a: Matrix, m: Diagonal) -> Preconditioner | None:
     """For an A Ψ Aᵀ that is nearly diagonal."""
-    if (diagonal := a.gram_diagonal(m.inverse_gains())) is None:
+    if not isinstance(a, NearlyDiagonalGram):
         return None
+    diagonal = a.gram_diagonal(m.inverse_gains())
     typical = _mean(m.baseband(a.low).values, joint=False)
     return lambda mu: Approximation((diagonal + mu).reciprocal().mul, diagonal, typical)
 
@@ -155,8 +157,10 @@ def primal_preconditioner(problem: Problem, choose: Choose) -> Callable[[Tensor]
             level = level / _mean(a.root.square(), problem.mixes_channels).clamp_min(_LEAST_CONFIDENCE)
         return lambda mu: lambda r: inverse(r, mu * level)
 
-    x, normal = problem.x, a.normal_diagonal()
-    if normal is None:  # as if AᵀA were a multiple of the identity
+    x = problem.x
+    if isinstance(a, Estimated):
+        normal = a.normal_diagonal()
+    else:  # as if AᵀA were a multiple of the identity
         normal = a.apply(torch.ones_like(x)).square().sum() / x.numel()
     if m is None:
         return lambda mu: (normal / mu + times_weights(x.new_ones(()), weights)).reciprocal().mul

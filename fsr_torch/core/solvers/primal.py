@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fsr_torch.core.matrices.base import Estimate
+from fsr_torch.core.matrices.structure import Estimated
 from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver, times_weights
 from fsr_torch.core.solvers.cg import Limits, conjugate_gradients, inner_product
 from fsr_torch.core.solvers.preconditioners import primal_preconditioner
@@ -26,7 +26,7 @@ class Primal(Solver):
 
     @staticmethod
     def claims(problem: Problem) -> bool:
-        return problem.m is not None or problem.a.estimate is not None
+        return problem.m is not None or isinstance(problem.a, Estimated)
 
     def __init__(self, problem: Problem, choose: Choose) -> None:
         super().__init__(problem, choose)
@@ -35,8 +35,8 @@ class Primal(Solver):
     def _solve(self, request: Request) -> Solution:
         y, b, mu, limits, need_w = request
         a = self._problem.a
-        if a.estimate is not None:
-            x = self._roughly(request, a.estimate)
+        if isinstance(a, Estimated):
+            x = self._roughly(request, a)
         else:
             x = b.clone() if self._problem.m is None else torch.zeros_like(b)
             limits = limits._replace(tol=min(limits.tolerance(b) ** _SHARE_OF_DIGITS, _ROUGHEST))
@@ -51,7 +51,7 @@ class Primal(Solver):
         is_rough = limits.tolerance(b) >= _ROUGHEST or not limits.warn
         if is_rough or self._problem.m is None or not has_values(b):
             return False
-        if self._problem.a.estimate is not None:
+        if isinstance(self._problem.a, Estimated):
             return False
         ratio = self._balance / mu
         return bool(ratio.maximum(1 / ratio).max() * torch.finfo(b.dtype).eps > _MOST_ROUNDING)
@@ -64,7 +64,7 @@ class Primal(Solver):
         penalty = (v * times_weights(self._regularized(v), problem.weights)).sum() / v.square().sum()
         return problem.a.gain(problem.x).square() / penalty
 
-    def _roughly(self, request: Request, estimate: Estimate) -> Tensor:
+    def _roughly(self, request: Request, estimate: Estimated) -> Tensor:
         """One short pass. What no sample sees converges slowly, so it starts from a good picture."""
         y, b, mu, limits, _ = request
         problem = self._problem

@@ -8,6 +8,7 @@ Without a transform, M is the identity and b the prior. With one, M = TᵀT + ε
 c weighs the samples of y, and W the channels or pixels of x. Each is 1 unless it is given.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -15,11 +16,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from fsr_torch.core.matrices.base import Basis, GramSolve, Matrix
+from fsr_torch.core.matrices.base import GramSolve, Matrix
 from fsr_torch.core.matrices.blocks import FrequencyBlocks
 from fsr_torch.core.matrices.chain import chain
 from fsr_torch.core.matrices.channels import Mix
 from fsr_torch.core.matrices.diagonal import Diagonal, InOwnBasis, Regularization
+from fsr_torch.core.matrices.structure import Basis, KnownByTrial, Rebases
 from fsr_torch.core.matrices.weighted import Weighted
 from fsr_torch.support.compat import has_values, is_compiling
 from fsr_torch.support.streams import is_capturing
@@ -100,10 +102,17 @@ class Problem:
         """The axes of x or y that one linear system spans. A μ for each channel shows that none mix."""
         return (1, *spatial(mu)) if self.mixes_channels and mu.shape[1] == 1 else spatial(mu)
 
+    @property
+    def is_tall(self) -> bool:
+        """Whether y has more samples than x, which makes A Aᵀ singular."""
+        return math.prod(self.a.low_shape(self.x.shape)) > self.x.numel()
+
     def acts_like_a_blur(self) -> bool:
         """Whether A without its confidence does, and there are no weights."""
         a = self.a.unweighted
-        return self.weights is None and self.remember("like a blur", lambda: a.acts_like_a_blur(self.x))
+        if self.weights is not None or not isinstance(a, KnownByTrial):
+            return self.weights is None and a.is_blur
+        return self.remember("like a blur", lambda: a.acts_like_a_blur(self.x))
 
     def gram_inverse(self) -> GramSolve | None:
         """That of A without its confidence."""
@@ -131,7 +140,7 @@ class Problem:
             yield from self._substituted(chain(a, turn), diagonal, channels, None).forms()
             return
         is_diagonal = m is None or m.diagonal is not None
-        if is_diagonal and (rebased := a.rebased(periodic=m is None or m.is_periodic)) is not None:
+        if is_diagonal and isinstance(a, Rebases) and (rebased := a.rebased(m is None or m.is_periodic)):
             own = None if self.diagonal is None else InOwnBasis(rebased.arrange(self.diagonal.values))
             form = self._substituted(rebased.a, own, rebased.of_x, rebased.of_y)
             form.x = stand_in((*x.shape[:2], *rebased.size), x)

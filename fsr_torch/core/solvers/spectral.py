@@ -13,6 +13,7 @@ from fsr_torch.core.fourier import power
 from fsr_torch.core.geometry import Axes
 from fsr_torch.core.host import solve_definite
 from fsr_torch.core.matrices.diagonal import Diagonal
+from fsr_torch.core.matrices.structure import periodic_blur
 from fsr_torch.core.solvers.base import Choose, Request, Solution, Solver
 from fsr_torch.core.solvers.mean import solve_mean
 from fsr_torch.core.solvers.problem import Problem
@@ -29,11 +30,11 @@ class Spectral(Solver):
         m = problem.diagonal
         if m is None or not m.is_periodic or problem.weights is not None:
             return False
-        return problem.a.periodic_blur() is not None
+        return periodic_blur(problem.a) is not None
 
     def __init__(self, problem: Problem, choose: Choose) -> None:
         super().__init__(problem, choose)
-        blur, m = problem.a.periodic_blur(), problem.diagonal
+        blur, m = periodic_blur(problem.a), problem.diagonal
         assert blur is not None
         assert m is not None
         self._system = SpectralSystem(*blur, m)

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fsr_torch.closed_form.missing import checked, filled
-from fsr_torch.core.geometry import Layout, blur_axes, smooth_length
+from fsr_torch.core.geometry import smooth_length
 from fsr_torch.models.calls import plain_call
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.data_steps import noise_variance
@@ -18,8 +18,7 @@ from fsr_torch.models.light.canvas import Canvas, centred_start
 from fsr_torch.models.light.stage import MEMORY, Estimate, Stage
 from fsr_torch.models.stages import unroll
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.blur import BlurDownsample, check_planes, taps
-from fsr_torch.operators.interface import grids, sharp_shape, wraps
+from fsr_torch.operators.interface import blur_of, is_complex, wraps
 from fsr_torch.support.checks import check_images, whole
 from fsr_torch.support.devices import pad
 from fsr_torch.support.tensors import extended, local_mean, no_autocast, spatial, working, wrap
@@ -70,17 +69,15 @@ class LightNet(nn.Module):
         """
         y, op, noise, _ = plain_call(y, op, noise, None)
         check_images("y", y)
-        if not isinstance(op, BlurDownsample) or op.kernel.is_complex():
+        if (blur := blur_of(op, y)) is None or is_complex(op):
             raise TypeError(f"this network takes a real fsr.BlurDownsample, got {op!r:.60}; state the PSF")
-        check_planes(op.kernel, y)
-        shape = sharp_shape(op, y)
-        axes = blur_axes(Layout(op.padding, grids(op, y, shape[2:])), taps(op.kernel, y.ndim - 2))
+        kernel, axes = blur
         scales = tuple(axis.scale for axis in axes)
         samples, weights = working(y), torch.ones_like(working(y))
         if confidence is not None:
             samples, weights = checked(confidence, samples)
             samples, weights = filled(samples, weights), weights.clamp_max(1)
-        kernel = op.kernel.to(samples.dtype).expand(*y.shape[:2], *(axis.taps for axis in axes))
+        kernel = kernel.to(samples.dtype)
         samples, weights, kernel = (v.flatten(0, 1)[:, None] for v in (samples, weights, kernel))
         total = kernel.sum(spatial(kernel), keepdim=True)
         if not (total > 0).all():
@@ -112,7 +109,7 @@ class LightNet(nn.Module):
         for dim, (axis, (before, _)) in enumerate(zip(axes, margins, strict=True), 2):
             first = centred_start(axis.taps, axis.scale) + before * axis.scale - axis.start
             x = wrap(x, dim, first, first + axis.size)
-        return (torch.addcmul(black, x, span) / total).reshape(shape).to(y.dtype)
+        return (torch.addcmul(black, x, span) / total).unflatten(0, y.shape[:2]).squeeze(2).to(y.dtype)
 
     def on_canvas(self, canvas: Canvas) -> Tensor:
         """x on the whole canvas."""

@@ -9,12 +9,12 @@ from torch import Tensor
 from fsr_torch import kernels
 from fsr_torch.models.estimator import Guess
 from fsr_torch.models.kernel_family import trimmed
-from fsr_torch.operators.blur import BlurDownsample, check_kernel, taps
+from fsr_torch.operators.blur import check_kernel, taps
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.estimation import Weights, guess_blur
+from fsr_torch.restore.blur.lights import is_photograph
 from fsr_torch.restore.blur.misfits import check_width, correct_kernel
 from fsr_torch.restore.blur.spectrum import check_against_picture
-from fsr_torch.restore.lights import is_photograph
 from fsr_torch.support.checks import check_choice, check_device, per_axis
 from fsr_torch.support.limits import check_kernel_size
 
@@ -57,8 +57,8 @@ def stated_model(
         kernel = correct_kernel(kernel, per_axis("scale", scale, y.ndim - 2), align)
     model = acquisition(y, scale, kernel, blur, align, padding, filter)
     # Other scenes may be thinner than their PSF, and have any spectrum.
-    if isinstance(model.op, BlurDownsample) and is_photograph(y, model.op):
-        check_width(model.op.kernel, [round(n * s) for n, s in zip(y.shape[2:], model.scales, strict=True)])
+    if (stated := getattr(model.op, "kernel", None)) is not None and is_photograph(y, model.op):
+        check_width(stated, [round(n * s) for n, s in zip(y.shape[2:], model.scales, strict=True)])
         check_against_picture(y, model.op, least_noise)
     return model, None
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from fsr_torch.closed_form.noise import estimate_noise
 from fsr_torch.models.light.camera import block_noise
 from fsr_torch.models.light.canvas import envelopes
-from fsr_torch.operators.blur import BlurDownsample
-from fsr_torch.support.checks import per_axis
+from fsr_torch.operators.base import Degradation
+from fsr_torch.operators.interface import blur_of
 from fsr_torch.support.tensors import Size, dot, local_mean, spatial
 
 _MOST_FILLED = 0.3
@@ -20,18 +20,18 @@ Their quartiles lie within the second, as those of detail that passes for noise 
 
 
 @torch.no_grad()
-def suits_light(y: Tensor, op: BlurDownsample) -> bool:
+def suits_light(y: Tensor, op: Degradation) -> bool:
     """Stars, beads and filaments do, and so does a volume of photon counts. CT and photographs do not."""
     return (y.ndim == 5 and _has_shot_noise(y, op)) or _shows_lights(y, op)
 
 
 @torch.no_grad()
-def is_photograph(y: Tensor, op: BlurDownsample) -> bool:
+def is_photograph(y: Tensor, op: Degradation) -> bool:
     """Whether it is a picture, and neither a microscope's nor a telescope's."""
     return y.ndim == 4 and not _shows_lights(y, op) and not _has_shot_noise(y, op)
 
 
-def _shows_lights(y: Tensor, op: BlurDownsample) -> bool:
+def _shows_lights(y: Tensor, op: Degradation) -> bool:
     kernel, scales = _mean_blur(y, op)
     y, dims = y.mean(1, keepdim=True), spatial(y)
     floor, ceiling = envelopes(y, max(n // (2 * s) for n, s in zip(kernel.shape, scales, strict=True)))
@@ -41,7 +41,7 @@ def _shows_lights(y: Tensor, op: BlurDownsample) -> bool:
     return bool(((filled < _MOST_FILLED) & (is_floor.float().mean(dims, keepdim=True) > _LEAST_FLOOR)).all())
 
 
-def _has_shot_noise(y: Tensor, op: BlurDownsample) -> bool:
+def _has_shot_noise(y: Tensor, op: Degradation) -> bool:
     for plane in y.mean(1):
         levels, variances = block_noise(plane, torch.ones_like(plane, dtype=torch.bool), *_mean_blur(y, op))
         if not (tenth := len(levels) // 10):
@@ -53,7 +53,8 @@ def _has_shot_noise(y: Tensor, op: BlurDownsample) -> bool:
     return True
 
 
-def _mean_blur(y: Tensor, op: BlurDownsample) -> tuple[Tensor, Size]:
+def _mean_blur(y: Tensor, op: Degradation) -> tuple[Tensor, Size]:
     """One kernel for all samples and channels, and the scales."""
-    axes = y.ndim - 2
-    return op.kernel.reshape(-1, *op.kernel.shape[-axes:]).mean(0), per_axis("scale", op.scale, axes)
+    blur = blur_of(op, y)
+    assert blur is not None
+    return blur[0].mean((0, 1)), tuple(axis.scale for axis in blur[1])
