@@ -17,6 +17,7 @@ from nbclient import NotebookClient
 
 import fsr_torch
 from benchmarks.scenes import scene
+from benchmarks.specimens import SPECIMENS
 from fsr_torch.cli import main
 from fsr_torch.io.files import to_image
 from fsr_torch.support.compat import CAN_COMPILE
@@ -48,6 +49,10 @@ def _examples(photo, tmp_path, monkeypatch):
     tifffile.imwrite(
         "sensor.tif", (fsr_torch.Mosaic("RGGB")(photo)[0, 0, :40, :48] * 4095).numpy().astype(np.uint16)
     )
+    beads = SPECIMENS[10]._replace(planes=12).stack(32)
+    Path("stacks").mkdir()
+    for name, array in (("beads", beads.y.astype(np.uint16)), ("psf", beads.psf), ("stacks/a", beads.truth)):
+        tifffile.imwrite(f"{name}.tif", array)
     np.savetxt("kernel.csv", fsr_torch.kernels.gaussian(5, 1.0), delimiter=",")
 
 

@@ -44,6 +44,8 @@ class _Band(NamedTuple):
 
     def fits(self, y: Tensor) -> bool:
         """Whether those samples are neither far beyond the ones seen, nor lost in their range."""
+        if self.judged.is_light:  # which judges each tile itself
+            return True
         (least, most), (low, high) = self.seen, (value.item() for value in y.aminmax())
         reach = _BEYOND * (most - least)
         return least - reach <= low and high <= most + reach and not 0 < high - low < _LOST * self.span
@@ -94,6 +96,7 @@ class ArrayPlan(BlockGrid):
         enlarge = partial(bands[0].judged.nearest, spans=spans)
         kept = None if known is None else enlarge(known)
         x = pixels.new_zeros(*pixels.shape[:2], *(span.kept.stop - span.kept.start for span in spans))
+        keeps_counts = False
         for part, band in zip(layout.parts, bands, strict=True):
             if kept is not None and not kept[:, part].any():
                 continue
@@ -103,12 +106,13 @@ class ArrayPlan(BlockGrid):
                 with warnings.catch_warnings(action="ignore"):  # they have been given for the whole
                     band = self._band(y, own, self._for_part(options, place, part), device)
             judged, low, span, peak, light, _ = band
+            keeps_counts |= judged.keeps_counts
             solved = judged.tile(((y - low) / span).float().to(device), own, spans)
             x[:, part] = keep_sign(solved.cpu().to(x.dtype) * span + low, y, light.cpu(), enlarge)
             if peak is not None and y.max() <= peak:
                 x[:, part].clamp_max_(peak)
-        if self.keeps_counts and not self.is_widened and passes_range(x, layout.dtype):
-            raise OverflowError(f"the result passes the range of {layout.dtype}")
+        if keeps_counts and not self.is_widened and passes_range(x, layout.dtype):
+            raise OverflowError(f"the result passes the range of {layout.dtype}; give the array as floats")
         coded = to_counts(x, layout.dtype) if self.is_widened else to_samples(x, layout.dtype)
         page = Picture(coded, nodata=self._nodata(samples))
         result = marked(page, None if kept is None else kept[0].movedim(0, -1).numpy(), masked=False).samples

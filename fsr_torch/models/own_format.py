@@ -30,10 +30,10 @@ def shipped(name: str) -> Any:
 
 
 @cache
-def shipped_helper(kind: Any, dtype: torch.dtype, device: torch.device) -> Any:
-    """A network that only `upscale` calls. Its file, which is named after its class, holds tensors alone."""
+def shipped_helper(name: str, kind: Any, dtype: torch.dtype, device: torch.device) -> Any:
+    """One frozen copy for all calls of `upscale`. Its class builds it without arguments."""
     with torch.inference_mode(False):
-        _, tensors = read_tensors(_SHIPPED / f"{kind.__name__.lower()}.safetensors")
+        _, tensors = read_tensors(_SHIPPED / f"{name}.safetensors")
         return filled_with(tensors, kind).requires_grad_(False).to(dtype).to(device)
 
 

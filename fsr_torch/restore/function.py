@@ -52,8 +52,8 @@ def upscale(
         method: A network: "unrolled", "prior", or "light" for photon counts. Or a classical prior: "l2"
             (bicubic interpolation), "gradient", "tv", "wavelet", or "sparse" for points on a background. None
             is the best choice, which a later release may change. With a kernel or a blur, that is "light" for
-            stacks of photon counts, stars, beads and filaments. Otherwise it is "unrolled", or "gradient" for
-            volumes.
+            stars, beads, filaments and any volume that has noise. Otherwise it is "unrolled", or "gradient"
+            for volumes.
         weights: Another network instead: a file that `pretrained` opens, or a module on y's device that is
             called as ours are, such as a `Consistent`.
         filter: The filter of `Resize` that reduced y. Without it, a kernel or a blur, it is "bicubic", and

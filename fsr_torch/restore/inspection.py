@@ -47,7 +47,7 @@ def inspect(y: Tensor, white: Tensor, decoded: Tensor | None) -> Verdict:
     """
     if min(y.shape[2:]) < _LEAST_SIDE:
         return Verdict(white, torch.ones_like(white), is_doubtful=False)
-    network = shipped_helper(Inspector, y.dtype, y.device)
+    network = shipped_helper("inspector", Inspector, y.dtype, y.device)
     with no_autocast(y):
         findings = [network(_crops(one)) for one in (y if decoded is None else decoded)]
     fit = torch.cat([found.fit for found in findings]).view(-1, 1, 1, 1)

@@ -42,7 +42,7 @@ def stated_compression(jpeg: Any, y: Tensor) -> Compression | None:
 
 def dequantized(y: Tensor, compression: Compression) -> tuple[Tensor, Tensor]:
     """Of grey or RGB pictures: the estimate, and its RMS distance from y, (B, 1, 1, 1)."""
-    network = shipped_helper(Dequantizer, y.dtype, y.device)
+    network = shipped_helper("dequantizer", Dequantizer, y.dtype, y.device)
     steps, reduction = _for_colour(compression, y)
     top, left = (-start % _CELL for start in compression.corner)
     aligned = replicate(y, (left, 0, top, 0)).expand(-1, 3, -1, -1)

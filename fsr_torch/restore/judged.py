@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from fsr_torch.models.light.network import LightNet
-from fsr_torch.models.weights import pretrained
+from fsr_torch.models.own_format import shipped_helper
 from fsr_torch.operators.interface import interpolate, kernel_size
 from fsr_torch.restore.blur.lights import suits_light
 from fsr_torch.restore.bounds import local_bounds
@@ -57,9 +57,10 @@ class Judged:
         keeps_light = bool(torch.as_tensor(scene.model.gain).gt(_FAINT).all())
         has_psf = keeps_light and not scene.model.filter
         if options.may_choose and has_psf and suits_light(y, scene.model.op):
-            options = replace(options, prior=pretrained("light").to(y))
+            options = replace(options, prior=shipped_helper("light", LightNet, y.dtype, y.device))
         self._options = options
-        takes_lights = isinstance(options.prior, LightNet) or options.prior == "sparse"
+        self.is_light = isinstance(options.prior, LightNet)
+        takes_lights = self.is_light or options.prior == "sparse"
         self.keeps_counts = takes_lights or (y.ndim == 5 and has_psf)
         """Whether the result is a measurement, whose peaks may pass the white of y's type by far."""
         options.report(self)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from fsr_torch.closed_form.missing import filled
 from fsr_torch.models.conditions import ROUNDING
+from fsr_torch.models.light.network import LightNet
 from fsr_torch.restore.blur.acquisition import Acquisition, acquisition
 from fsr_torch.restore.blur.enlarged import EnlargedAxis, earlier_grid, from_earlier_grid, to_earlier_grid
 from fsr_torch.restore.blur.stated import narrow_kernel
@@ -87,6 +88,8 @@ def restore_several(
     frames: Tensor, confidence: Tensor | None, reference: int | None, options: Options
 ) -> Outcome:
     """(K, C, h, w) frames, with a confidence of their shape. No reference means the sharpest."""
+    if isinstance(options.prior, LightNet):
+        raise ValueError("the light network takes one frame; use upscale, or other weights")
     weights = frames.new_ones(()).expand_as(frames[:, 0]) if confidence is None else confidence.amin(1)
     with no_autocast(frames):
         burst = Burst(frames, weights, options.sensor)

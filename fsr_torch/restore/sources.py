@@ -22,6 +22,8 @@ from fsr_torch.restore.tiles import Source, Span, TileWindow, Windowed, kept_of
 
 _BLUR_REACH = 6
 """Undoing a blur reaches this many of its widths, and as many samples."""
+_LIGHT_REACH = 8
+"""Under "light", the margin that any prior gets is enough for a PSF of this radius."""
 _MIRRORED = 8
 """A mosaic is extended by this many samples before it wraps around."""
 _MOST_FRAMES, _LEAST_TILE = 32, 256
@@ -40,7 +42,7 @@ class PictureSource(Source):
         taps = kernel_size(model.op, y.ndim - 2) or (0,) * (y.ndim - 2)
         self.reaches = [math.ceil(_BLUR_REACH * (s + k)) for s, k in zip(self.scales, taps, strict=True)]
         if isinstance(prior, LightNet):  # which assumes nothing beyond a tile, so its border does not ring
-            self.reaches = [k // 4 for k in taps]
+            self.reaches = [max(k // 2 - _LIGHT_REACH, 0) for k in taps]
 
     def operator(self, tile: Sequence[Span]) -> Degradation:
         op = self._model.op

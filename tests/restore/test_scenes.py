@@ -55,8 +55,10 @@ def test_the_default_for_a_volume(kind):
     y = fsr.BlurDownsample(fsr.kernels.gaussian(9, [1.0] * 3), 1, "reflect")(x)
     noise = 0.02 * x.std() * torch.randn_like(y) * (kind != "without noise")
     y = torch.poisson(y) if kind == "counts" else y + noise
-    method = "light" if kind == "counts" else "gradient"
-    assert fsr.upscale(y, 1, blur=1.0).equal(fsr.upscale(y, 1, blur=1.0, method=method))
+    method = "gradient" if kind == "without noise" else "light"
+    found = {name: fsr.upscale(y, 1, blur=1.0, method=name) for name in (None, "light", "gradient")}
+    assert found[None].equal(found[method])
+    assert psnr(found[None], x) > psnr(found["gradient"], x) - 0.3
 
 
 def test_sparse_in_tiles_and_on_a_photograph(photo):

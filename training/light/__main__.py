@@ -42,7 +42,7 @@ class Deconvolution(Training):
 
     network: LightNet
 
-    def __init__(self, lr: float = 3e-3, weights: str | None = None, compiled: bool = False) -> None:
+    def __init__(self, lr: float = 2.5e-3, weights: str | None = None, compiled: bool = False) -> None:
         network = LightNet() if weights is None else pretrained(weights)
         super().__init__(network, lr, weight_decay=0.005)
         for stage in network.get_submodule("priors").children() if compiled else ():
@@ -57,7 +57,9 @@ class Deconvolution(Training):
     def validation_step(self, batch: Counted) -> None:
         with torch.compiler.set_stance("force_eager"):
             losses = self._losses(batch)
-        self.log_dict({f"val_{name}": loss for name, loss in losses.items()}, batch_size=len(batch.x))
+        self.log_dict(
+            {f"val_{name}": loss for name, loss in losses.items()}, batch_size=len(batch.x), sync_dist=True
+        )
 
     def _losses(self, batch: Counted) -> dict[str, Tensor]:
         x, y, known, kernel, scales, camera = batch

@@ -51,11 +51,11 @@ def _sample(shape: list[int], scales: Size) -> tuple[Tensor, Tensor, Tensor, Ten
             psf = F.pad(psf.movedim(dim, -1), (1, 1)).unfold(-1, 2, 1).mean(-1).movedim(-1, dim)
     is_scan = happens(0.13)  # such as CT and MRI, which count no photons
     x = random_scene(shape, is_dense=is_scan and happens(0.6))[None, None]
-    true_psf = psf ** between(0.9, 1.1) if happens(0.12) else psf  # no measured one is exact
+    true_psf = psf ** between(0.9, 1.1) if happens(0.06) else psf  # no measured one is exact
     op = BlurDownsample(true_psf / true_psf.sum(), scales, offset=[(s - 1) // 2 for s in scales])
     x = x / op(x).max().clamp_min(1e-6)
-    x = x + happens(0.75) * between(1e-3, 1) * glow(shape)
-    peak = between(4, 4e4)
+    x = x + happens(0.7) * between(1e-3, 1) * glow(shape)
+    peak = between(8, 4e4)
     y = op(x).clamp_min(0)
     y = (
         y + between(3e-4, 0.1) * happens(0.9) * torch.randn_like(y)

@@ -16,7 +16,7 @@ def random_scene(shape: Shape, is_dense: bool) -> Tensor:
     """Light from 0 up, at any scale."""
     kinds = [pick(_KINDS) for _ in range(pick((1, 1, 1, 2, 2, 3)))]
     kinds += [_tissue] * is_dense
-    is_crisp = happens(0.45)
+    is_crisp = happens(0.55)
     scene = torch.zeros(*shape)
     for kind in kinds:
         part = kind(shape)
@@ -83,7 +83,7 @@ def _filaments(shape: Shape) -> Tensor:
     count, length = math.ceil(between(1, 16)), pick((30, 80, 160))
     axes = len(shape)
     heading = torch.randn(count, 1, axes)
-    if happens(0.15):  # along the grid
+    if happens(0.2):  # along the grid
         heading = torch.eye(axes)[torch.randint(axes, (count, 1))]
     else:
         bends = pick((0, between(0.02, 0.3), between(0.02, 0.3))) * torch.randn(count, length, axes)
@@ -151,4 +151,4 @@ def _tissue(shape: Shape) -> Tensor:
     return torch.rand(4)[labels] * (_texture(shape) ** uniform(0, 0.5) if happens(0.5) else 1)
 
 
-_KINDS = (*[_points] * 3, *[_filaments] * 3, *[_bodies] * 3, _membranes, *[_tissue] * 2)
+_KINDS = (*[_points] * 3, *[_filaments] * 4, *[_bodies] * 3, _membranes, *[_tissue] * 2)

@@ -79,7 +79,8 @@ class Polyphase(BlurProducts):
         return self.fourier.forth(split_phases(x, self.fourier.size))
 
     def _blurred(self, x: Tensor) -> Spectrum:
-        return self._transform(x).mul(self._conjugates).sum(2)
+        terms = self._transform(x).mul(self._conjugates)
+        return terms[:, :, 0] if isinstance(terms, Tensor) and terms.shape[2] == 1 else terms.sum(2)
 
     def _spread(self, w: Spectrum) -> Tensor:
         return interleave(self.fourier.back(self.spectra.mul(w.unsqueeze(2))), self._size)

@@ -1,40 +1,48 @@
-"""Run a local function block by block, so that its temporaries stay in a processor's cache."""
+"""Run a stage block by block, so that its temporaries stay in a processor's cache."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from itertools import product
-from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
 
-T = TypeVar("T")
-_PIXELS = {"cpu": 100_000}
+from fsr_torch.models.light.canvas import Start
+from fsr_torch.models.light.stage import Estimate
+
+_PIXELS = {"cpu": 70_000}
 _PIXELS_ELSEWHERE = 1 << 23
 """A block has about so many. On an accelerator that only bounds the memory."""
 
+Window = tuple[slice, ...]
 
-def by_blocks(function: Callable[..., T], *maps: Any) -> T:
-    """Its arguments and its result are nested tensors (B, C, …). A pixel may depend on its neighbours."""
-    like: Tensor = tree_leaves(maps)[0]
-    count = like.numel() / _PIXELS.get(like.device.type, _PIXELS_ELSEWHERE)
+
+def by_blocks(stage: Callable[[Estimate, Start], Estimate], x: Estimate, start: Start) -> Estimate:
+    """A pixel of the result depends on its neighbours alone. Without gradients, x is overwritten."""
+    count = x.light.numel() / _PIXELS.get(x.light.device.type, _PIXELS_ELSEWHERE)
     if count < 2 or torch.is_grad_enabled():
-        return function(*maps)
+        return stage(x, start)
     # Rows stay whole. The axes before them are cut into pieces of about one length.
-    lengths = like.shape[2:-1]
+    lengths = x.light.shape[2:-1]
     side = (math.prod(lengths) / count) ** (1 / len(lengths))
     first = max(round(lengths[0] / side), 1)
-    pieces = [first, math.ceil(count / first)][: len(lengths)]
-    whole = None
-    for cuts in product(*map(_cuts, lengths, pieces)):
-        read, written, kept = ((slice(None), slice(None), *slices) for slices in zip(*cuts, strict=True))
-        block = function(*tree_map(lambda part, at=read: part[at], maps))
-        if whole is None:
-            whole = tree_map(lambda part: part.new_empty(*part.shape[:2], *like.shape[2:]), block)
-        for target, part in zip(tree_leaves(whole), tree_leaves(block), strict=True):
-            target[written] = part[kept]
-    return whole  # type: ignore[return-value]
+    cuts = list(map(_cuts, lengths, (first, math.ceil(count / first))))
+
+    def write(written: Window, kept: Window, block: Estimate) -> None:
+        for whole, part in zip(x[:-1], block[:-1], strict=True):
+            whole[written] = part[kept]
+
+    # New pages would take as long as the stage, so a result waits until its neighbours have read x.
+    waiting: deque[tuple[Window, Window, Estimate]] = deque()
+    patience = len(cuts[1]) + 1 if cuts[1:] else 1
+    for pieces in product(*cuts):
+        read, written, kept = ((slice(None), slice(None), *at) for at in zip(*pieces, strict=True))
+        waiting.append((written, kept, stage(x.within(read), Start(*(part[read] for part in start)))))
+        if len(waiting) > patience:
+            write(*waiting.popleft())
+    for result in waiting:
+        write(*result)
+    return x._replace(steps=[])
 
 
 def _cuts(length: int, pieces: int) -> list[tuple[slice, slice, slice]]:

@@ -40,20 +40,22 @@ def estimate_camera(y: Tensor, known: Tensor, kernel: Tensor, scales: Size) -> C
     """For planes y, (B, 1, …), whose `known` samples count, and their kernels. Each field is (B, 1, 1, …)."""
     found = []
     for plane, is_known, blur in zip(y[:, 0], known[:, 0], kernel[:, 0], strict=True):
-        levels, variances = block_noise(plane, is_known, blur, scales)
-        found.append(_fitted(levels, variances) if len(levels) else (0.0, plane.min().item(), 0.0))
+        levels, squares = block_noise(plane, is_known, blur, scales)
+        found.append(_fitted(levels, squares.mean(1)) if len(levels) else (0.0, plane.min().item(), 0.0))
     return Camera(*y.new_tensor(found).view(len(y), 3, *[1] * (y.ndim - 1)).unbind(1))
 
 
 def block_noise(plane: Tensor, known: Tensor, kernel: Tensor, scales: Size) -> tuple[Tensor, Tensor]:
-    """The level and the noise's variance in each of many small blocks, in float64 on the CPU."""
+    """For many small blocks, in float64 on the CPU: the level, (N,), and squares whose mean is the variance.
+
+    The squares, (N, patterns), begin with the pattern that the blur passes least.
+    """
     shape = [min(side, n) for side, n in zip(_BLOCKS[plane.ndim], plane.shape, strict=True)]
     blocks = _blocks(plane.detach(), shape)[_blocks(known, shape).all(1)].cpu().double()
     # A blank block is saturated or painted, and says nothing of the noise.
     blocks = blocks[blocks.amax(1) > blocks.amin(1)]
     patterns = _least_passed(kernel.detach().cpu().double(), scales, shape)
-    variances = ((blocks - blocks.mean(1, keepdim=True)) @ patterns).square().mean(1)
-    return blocks @ patterns.square().mean(1), variances
+    return blocks @ patterns.square().mean(1), ((blocks - blocks.mean(1, keepdim=True)) @ patterns).square()
 
 
 def _blocks(plane: Tensor, shape: list[int]) -> Tensor:

@@ -14,10 +14,12 @@ from fsr_torch.support.tensors import Size, local_max, local_mean, spatial
 
 _SMOOTHING, _NEARBY = 2, 8
 """The floor is the least mean over the first radius, within the second or the blur's. Both are in samples."""
-_UNSEEN = 0.03
-"""A pixel of which the samples hold less than about this share takes smaller steps."""
+_UNSEEN, _LEAST_SEEN = 0.03, 0.2
+"""A pixel of which the samples hold less than those shares takes smaller steps, in a stage and at the end."""
 _FINEST, _ROUNDING = 3e-4, 1e-6
 """Noise is at least the first share of the contrast nearby, and the second of the peak, as an FFT rounds."""
+_POLISHING, _DAMPING = 2, 3
+"""So many steps come before the last. They hardly move light that is below so many times the noise."""
 _MOST_RESIDUAL = 4
 _FREQUENCIES = 20_011
 """So many stand for all."""
@@ -80,12 +82,16 @@ class Canvas:
         return (eigenvalues / (eigenvalues + mus[:, None]).square()).mean(2).sqrt()
 
     def with_all_light(self, light: Tensor, floor: Tensor) -> Tensor:
-        """x after one step of Richardson and Lucy, which makes its light sum to that of y everywhere."""
+        """x after a few steps of Richardson and Lucy, which make its light sum to that of y everywhere."""
+        seen = (self.start.seen - _UNSEEN).clamp_min(_LEAST_SEEN)
+        for _ in range(_POLISHING):
+            residual = self._relative_residual(light, floor, _DAMPING * self._floor_noise)
+            light = light * (1 + self._spread(residual) / seen).clamp_min(0.01)
         least = self._floor_noise / 2
         residual = self._relative_residual(light, floor, least)
         # The share of the residual that the faintest light cannot take goes to the floor.
         floor = floor + self._enlarged(local_mean(residual * least, _NEARBY // 2))
-        return floor + light * (1 + self._spread(residual))
+        return floor + light * (1 + self._spread(residual) / seen)
 
     def _relative_residual(self, light: Tensor, floor: Tensor, least: Tensor) -> Tensor:
         light, floor = self._blur.apply(light), self._blur.apply(floor)

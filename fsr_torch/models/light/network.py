@@ -40,7 +40,7 @@ class LightNet(nn.Module):
 
         d = Aᵀ (A Aᵀ + μ)⁻¹ ((y − A x) / A light)        light ← light · exp(Σ weight · d)
 
-    where a small network weighs them for each pixel. One step of Richardson and Lucy ends it.
+    where a small network weighs them for each pixel. A few steps of Richardson and Lucy end it.
 
     Args:
         stages: How many.
@@ -125,7 +125,10 @@ class LightNet(nn.Module):
             return by_blocks(partial(self.priors[k], **known), x, start), []
 
         nothing = torch.zeros_like(start.light)
-        x = data_step(0, Estimate(start.light, start.floor, nothing, torch.cat([nothing] * MEMORY, 1), []))
+        x = data_step(
+            0,
+            Estimate(start.light.clone(), start.floor.clone(), nothing, torch.cat([nothing] * MEMORY, 1), []),
+        )
         priors = [partial(prior, k) for k in range(self.stages)]
         x = unroll(x, priors, data_step, ends_with_data=False, recalls=False)  # type: ignore[type-var]
         with no_autocast(x.light):

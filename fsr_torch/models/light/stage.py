@@ -29,6 +29,11 @@ class Estimate(NamedTuple):
     steps: list[Tensor]
     """Those that the data ask for."""
 
+    def within(self, window: tuple[slice, ...]) -> "Estimate":
+        light, floor, last_step, memory, steps = self
+        steps = [step[window] for step in steps]
+        return Estimate(light[window], floor[window], last_step[window], memory[window], steps)
+
 
 class Stage(nn.Module):
     """Four layers: across the clues, along z, within the plane, and to the outputs.
@@ -50,10 +55,8 @@ class Stage(nn.Module):
         channels = -1, *[1] * (x.light.ndim - 2)
         gains = gains * (1 + mus)
         first, *others = x.steps
-        # Each of them now keeps a constant.
-        steps = torch.cat([first / start.seen, *others, x.last_step], 1) * F.pad(
-            1 + mus, (0, 1), value=1
-        ).view(channels)
+        steps = torch.cat([first / start.seen, *others, x.last_step], 1)
+        steps = steps * F.pad(1 + mus, (0, 1), value=1).view(channels)  # each now keeps a constant
         clarity = start.light / start.noise
         in_sigmas = steps[:, :STEPS] * (clarity + 1) / gains.view(len(gains), *channels)
         clues = [
@@ -61,9 +64,9 @@ class Stage(nn.Module):
             (start.contrast / start.noise).log() / 3 - 1,
             2 - 2 * start.seen.clamp_max(2),
             (x.light / start.light).log() / 2,
-            _squashed((start.floor - x.floor) / x.light),
-            _squashed(2 * steps),
-            _squashed(in_sigmas / 3),
+            _squashed(start.floor - x.floor, x.light),
+            _squashed(steps, 0.5),
+            _squashed(in_sigmas, 3),
             x.memory,
         ]
         outputs = self._layers(torch.cat(clues, 1), torch.cat([blur_clues, gains.log() / 2], 1))
@@ -109,9 +112,9 @@ class _ConditionalLinear(nn.Module):
         return both[..., 1:], both[..., :1]
 
 
-def _squashed(v: Tensor) -> Tensor:
-    """From −2 to 2."""
-    return v / v.abs().add_(1).mul_(0.5)
+def _squashed(v: Tensor, unit: Tensor | float) -> Tensor:
+    """From −2 to 2, and 1 at the unit."""
+    return v / v.abs().add_(unit).mul_(0.5)
 
 
 def _rectified(h: Tensor) -> Tensor:

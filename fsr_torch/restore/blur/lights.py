@@ -14,15 +14,16 @@ _MOST_FILLED = 0.3
 """Lights fill less than this share of the range around them. A photograph's edges fill half."""
 _ON_THE_FLOOR, _LEAST_FLOOR = 0.05, 0.4
 """Within its noise and the first share of that range, at least the second share of the picture is floor."""
-_SHOT, _STEADY = 1.25, 4
-"""Shot noise makes the brightest tenth of the blocks vary more than the darkest third, by the first factor.
-Their quartiles lie within the second, as those of detail that passes for noise do not."""
+_SHOT = 1.25
+"""Shot noise makes the brightest tenth of the blocks vary more than the darkest third, by this factor."""
+_WHITE = 2.5
+"""Detail that passes for noise is stronger, by this factor, in the patterns that the blur passes more."""
 
 
 @torch.no_grad()
 def suits_light(y: Tensor, op: Degradation) -> bool:
-    """Stars, beads and filaments do, and so does a volume of photon counts. CT and photographs do not."""
-    return (y.ndim == 5 and _has_shot_noise(y, op)) or _shows_lights(y, op)
+    """Stars, beads and filaments do, and so does a volume with noise. Without, a linear inverse is best."""
+    return (y.ndim == 5 and _has_white_noise(y, op)) or _shows_lights(y, op)
 
 
 @torch.no_grad()
@@ -41,16 +42,24 @@ def _shows_lights(y: Tensor, op: Degradation) -> bool:
     return bool(((filled < _MOST_FILLED) & (is_floor.float().mean(dims, keepdim=True) > _LEAST_FLOOR)).all())
 
 
-def _has_shot_noise(y: Tensor, op: Degradation) -> bool:
-    for plane in y.mean(1):
-        levels, variances = block_noise(plane, torch.ones_like(plane, dtype=torch.bool), *_mean_blur(y, op))
-        if not (tenth := len(levels) // 10):
-            return False
-        variances = variances[levels.argsort()]
-        low, typical, high = variances[-tenth:].quantile(variances.new_tensor([0.25, 0.5, 0.75]))
-        if typical < _SHOT * variances[: 3 * tenth].median() or high > _STEADY * low:
+def _has_white_noise(y: Tensor, op: Degradation) -> bool:
+    for _, squares in _blocks(y, op):
+        least, more = (half.mean(1).median() for half in squares.tensor_split(2, 1))
+        if not more < _WHITE * least:  # as without any block, whose median is NaN
             return False
     return True
+
+
+def _has_shot_noise(y: Tensor, op: Degradation) -> bool:
+    for levels, squares in _blocks(y, op):
+        variances, tenth = squares.mean(1)[levels.argsort()], len(levels) // 10
+        if not variances[len(levels) - tenth :].median() > _SHOT * variances[: 3 * tenth].median():
+            return False
+    return _has_white_noise(y, op)
+
+
+def _blocks(y: Tensor, op: Degradation) -> list[tuple[Tensor, Tensor]]:
+    return [block_noise(plane, plane.isfinite(), *_mean_blur(y, op)) for plane in y.mean(1)]
 
 
 def _mean_blur(y: Tensor, op: Degradation) -> tuple[Tensor, Size]:
