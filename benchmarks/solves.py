@@ -19,6 +19,7 @@ from torch import Tensor
 import fsr_torch as fsr
 from benchmarks.cases import CASES, COMMON, MU, Case
 from benchmarks.timing import machine, medians, show
+from fsr_torch.models.kernel_family import filter_kernel, trimmed
 
 ROOT = Path(__file__).parents[1]
 MOST_ITERATIONS = 1000
@@ -164,9 +165,16 @@ def learned(build: Callable[[Tensor], Any]) -> Callable[[], object]:
     return step
 
 
+def after_bicubic(kernels: Tensor) -> fsr.Degradation:
+    """The usual model of blind SR, but for the two samples at each border."""
+    bicubic = trimmed(filter_kernel("bicubic", (4, 4), kernels))
+    return fsr.BlurDownsample(torch.conv_transpose2d(kernels, bicubic[None, None]), 4, "reflect", 1)
+
+
 JOBS: dict[str, Callable[[], Callable[[], object]]] = {
     "learned, circular": lambda: learned(lambda k: fsr.BlurDownsample(k, 4)),
     "learned, blind": lambda: learned(lambda k: fsr.Resize(4) @ fsr.BlurDownsample(k, 1, "reflect")),
+    "learned, blind as one blur": lambda: learned(after_bicubic),
     "tv": lambda: total_variation(bell()),
     "tv, resize": lambda: total_variation(fsr.Resize(2)),
     "upscale": lambda: partial(fsr.upscale, small(fsr.Resize(2)), 2),

@@ -8,6 +8,7 @@ import torch
 from fsr_torch.cli.messages import say
 from fsr_torch.cli.options import Model, set_mu
 from fsr_torch.engines.export import ExportJob, require, to_ncnn, to_onnx
+from fsr_torch.models.light.network import LightNet
 from fsr_torch.models.weights import foreign_network, load, pretrained, save_weights
 from fsr_torch.restore.blur.acquisition import acquisition
 from fsr_torch.restore.blur.misfits import correct_kernel
@@ -53,7 +54,9 @@ def _job(source: Path, model: Model, mu: float | None) -> ExportJob:
         )
     if model.volume:
         raise ValueError("an exported network takes pictures, not volumes; give one scale or two")
-    network = pretrained(str(source) if str(source) in SHIPPED else source)
+    network = pretrained(str(source) if str(source) in (*SHIPPED, "light") else source)
+    if isinstance(network, LightNet):
+        raise ValueError("the light network looks at a whole tile, and cannot be exported; use fsr upscale")
     set_mu(network, mu)
     kernel = None if model.kernel is None else correct_kernel(model.kernel, model.scales, model.rest["align"])
     stated = acquisition(torch.empty(1, 3, 1, 1), model.scales, kernel, **model.rest)

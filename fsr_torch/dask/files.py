@@ -75,9 +75,7 @@ def stream(raster: Raster, target: Path, run: StreamOptions) -> Size:
         plan = ArrayPlan(layout, lambda window: (windows[window], None), options, run.device)
     shape = tuple(map(sum, plan.chunks))
     scratch = target.resolve().with_name(f".{target.resolve().name}.part")
-    plan.is_widened = (scratch / _RUN).is_file() and (
-        scratch / _RUN
-    ).read_text() == f"{_digest(plan, run.name)} True"
+    plan.is_widened = _is_from(scratch, _digest(plan, run.name, is_widened=True))
     try:
         _write(plan, windows, _enlarged(raster, plan, shape, corner), target, scratch, run)
     except OverflowError:  # only now is it known that a peak needs a wider type
@@ -157,14 +155,18 @@ def _zarr_axes(page: Picture) -> tuple[str, Size]:
     return axes, tuple(map(names.index, axes))
 
 
-def _digest(plan: BlockGrid, name: str) -> str:
-    return hashlib.sha256(f"{name} {plan.chunks}".encode()).hexdigest()
+def _digest(plan: BlockGrid, name: str, is_widened: bool) -> str:
+    return hashlib.sha256(f"{name} {plan.chunks} {is_widened}".encode()).hexdigest()
+
+
+def _is_from(folder: Path, digest: str) -> bool:
+    return (folder / _RUN).is_file() and (folder / _RUN).read_text() == digest
 
 
 def _unfinished(folder: Path, plan: BlockGrid, axes: str, order: Size, page: Picture, name: str) -> Any:
     """The array that a stopped run of that name has left, or else a new one."""
-    digest = f"{_digest(plan, name)} {plan.is_widened}"
-    if (folder / _RUN).is_file() and (folder / _RUN).read_text() == digest:
+    digest = _digest(plan, name, plan.is_widened)
+    if _is_from(folder, digest):
         return zarr.open_array(folder / "0", mode="r+")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)

@@ -64,14 +64,14 @@ class Judged:
         self.keeps_counts = takes_lights or (y.ndim == 5 and has_psf)
         """Whether the result is a measurement, whose peaks may pass the white of y's type by far."""
         options.report(self)
-        self._noise = (
-            y.new_zeros(()) if takes_lights else scene.noise_of(y)
-        )  # their methods estimate their own
+        # The methods for lights estimate their own noise.
+        self._noise = y.new_zeros(()) if takes_lights else scene.noise_of(y)
         self._share, self._fit = scene.share, None
         is_estimated_later = isinstance(options.prior, str) or takes_lights or options.luma
         noise = scene.noise if is_estimated_later else self._noise
 
-        if options.needs_inspection and y.ndim == 4 and not _has_scattered_gaps(confidence):
+        is_picture = y.ndim == 4 and not takes_lights
+        if options.needs_inspection and is_picture and not _has_scattered_gaps(confidence):
             verdict = inspect(y, self._noise, options.decoded)
             noise = verdict.noise if scene.noise is None else noise
             self._fit = verdict.share

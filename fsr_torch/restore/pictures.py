@@ -195,7 +195,8 @@ def upscale_pages(
     for part, y, weights, low, span in in_photo_range(pixels, first, known):
         if kernel is not None:
             channels = slice(None) if first.mosaic else slice(before + part.start, before + part.stop)
-            known_of_file["kernel"] = kernel_of_channels(kernel, channels).to(device)
+            own = kernel_of_channels(kernel, channels).to(device)
+            known_of_file["kernel"] = own.mean(1, keepdim=True) if luma and own.ndim > 3 else own
         level = noise_with(error, y) if error else None if noise is None else noise / span
         confidence = None if weights is None or weights.all() or not weights.any() else weights.to(device)
         x = run(y.to(device), noise=level, luma=luma, confidence=confidence, **known_of_file)

@@ -128,6 +128,7 @@ def test_each_colour_takes_its_own_psf(fsr, name):
     fsr(f"upscale in.png -s 1 --kernel {name} -o out.png")
     x = np.asarray(Image.open("out.png"))
     assert all(error(x[..., c], truth[..., c]) < 0.7 * error(y[..., c], truth[..., c]) for c in range(3))
+    fsr(f"upscale in.png -s 1 --kernel {name} --luma -o luma.png")
 
 
 @pytest.mark.parametrize("output", ["out.tif", "out.zarr"])
@@ -169,6 +170,25 @@ def test_a_blur_along_z_alone_at_any_scale(fsr, scale, method):
     assert tifffile.TiffFile("out.tif").imagej_metadata["spacing"] == pytest.approx(0.2 / scale)
     fsr(f"{line} --tile 16 -o tiled.tif")
     assert error(read("tiled.tif"), truth) < 1.03 * error(read("out.tif"), truth)
+
+
+def test_a_stated_size_that_no_psf_has_is_named(fsr):
+    write("in.tif", counted(cells()))
+    write("psf.tif", bell(0.3, (3, 3, 3)), depth=1, width=1)
+    assert "pixels 10 times as large" in fsr("upscale in.tif -s 1 --kernel psf.tif -o out.tif")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("export light -s 2 -o out.onnx", "cannot be exported"),
+        ("fuse small.png small.png -s 2 --method light -o out.png", "takes one frame"),
+        ("upscale small.png -s 2.5 --method light -o out.png", "takes no fractions"),
+        ("degrade small.png -s 2.5,1,1 --blur 1 -o out.tif", "whole number"),
+    ],
+)
+def test_what_light_cannot_do(fsr, line, message):
+    assert message in fsr(line, status=1)
 
 
 def test_the_stated_noise_is_obeyed(fsr):

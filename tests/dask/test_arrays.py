@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import fsr_torch as fsr
 from benchmarks.scenes import scene
+from benchmarks.specimens import SPECIMENS
 from fsr_torch.dask import upscale, workers
 from fsr_torch.dask.plan import ArrayPlan
 from fsr_torch.restore.judged import Judged
@@ -78,9 +79,20 @@ def test_a_volume(photo):
 def test_stars_keep_their_dark_background():
     stars = fsr.BlurDownsample(fsr.kernels.gaussian(13, 1.5), 1)(scene("points", 64))[0]
     y = (stars * 1e5 + 1000 + 10 * torch.randn_like(stars)).numpy()
-    expected = whole(y, 1, blur=1.5, method="gradient")
-    x = upscale(y, 1, axes="CYX", blur=1.5, method="gradient").compute()
+    expected = whole(y, 1, blur=1.5)
+    x = upscale(y, 1, axes="CYX", blur=1.5).compute()
     assert np.abs(x - expected).max() < 1e-3 * np.ptp(expected)
+
+
+@pytest.mark.slow
+def test_a_stack_of_counts_becomes_floats_and_has_no_seam():
+    truth, y, psf, _ = SPECIMENS[11]._replace(planes=12).stack(80)
+    lazy = upscale(y.astype(np.uint16), (1, 1, 1), kernel=torch.from_numpy(psf), tile=40)
+    assert lazy.dtype == np.float32
+    assert lazy.npartitions == 4
+    expected = whole(y[None], 1, kernel=torch.from_numpy(psf))[0]
+    difference, error = ((x - expected)[:, 39:41].std() for x in (lazy.compute(), truth))
+    assert difference < 0.1 * error
 
 
 def test_missing_cells_stay_marked_touch_no_others_and_cost_nothing(band):

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fsr_torch.closed_form.missing import checked, filled
-from fsr_torch.core.geometry import smooth_length
+from fsr_torch.core.geometry import Axes, Axis, smooth_length
 from fsr_torch.models.calls import plain_call
 from fsr_torch.models.conditions import ROUNDING
 from fsr_torch.models.data_steps import noise_variance
@@ -18,7 +18,7 @@ from fsr_torch.models.light.canvas import Canvas, centred_start
 from fsr_torch.models.light.stage import MEMORY, Estimate, Stage
 from fsr_torch.models.stages import unroll
 from fsr_torch.operators.base import Degradation
-from fsr_torch.operators.interface import blur_of, is_complex, wraps
+from fsr_torch.operators.interface import blur_of, is_complex
 from fsr_torch.support.checks import check_images, whole
 from fsr_torch.support.devices import pad
 from fsr_torch.support.tensors import extended, local_mean, no_autocast, spatial, working, wrap
@@ -72,44 +72,45 @@ class LightNet(nn.Module):
         if (blur := blur_of(op, y)) is None or is_complex(op):
             raise TypeError(f"this network takes a real fsr.BlurDownsample, got {op!r:.60}; state the PSF")
         kernel, axes = blur
-        scales = tuple(axis.scale for axis in axes)
         samples, weights = working(y), torch.ones_like(working(y))
+        variance = noise_variance(noise, samples, rounding=0).repeat_interleave(y.shape[1])
         if confidence is not None:
             samples, weights = checked(confidence, samples)
             samples, weights = filled(samples, weights), weights.clamp_max(1)
-        kernel = kernel.to(samples.dtype)
-        samples, weights, kernel = (v.flatten(0, 1)[:, None] for v in (samples, weights, kernel))
+        samples, weights, kernel = (
+            v.to(samples.dtype).flatten(0, 1)[:, None] for v in (samples, weights, kernel)
+        )
         total = kernel.sum(spatial(kernel), keepdim=True)
         if not (total > 0).all():
             raise ValueError(f"a PSF has a positive sum, got {total.min().item():.3g}; use another method")
-        kernel = kernel / total
+        x = self._planes(samples, weights, kernel / total, axes, variance.sqrt().view_as(total)) / total
+        return x.view(*y.shape[:2], *x.shape[2:]).to(y.dtype)
 
+    def _planes(self, y: Tensor, weights: Tensor, kernel: Tensor, axes: Axes, noise: Tensor) -> Tensor:
+        """Each of (B, 1, …) has a kernel that sums to 1, and a stated noise or 0."""
+        scales = tuple(axis.scale for axis in axes)
         # From 0 to 1, or a large offset would take the digits.
-        black = samples.detach().amin(spatial(y), keepdim=True)
-        span = samples.detach().amax(spatial(y), keepdim=True) - black
+        black = y.detach().amin(spatial(y), keepdim=True)
+        span = y.detach().amax(spatial(y), keepdim=True) - black
         span = span.where(span > 0, 1)
-        samples = (samples - black) / span
-        camera = estimate_camera(samples, weights > 0, kernel, scales)
-        stated = noise_variance(noise, working(y), rounding=0).repeat_interleave(y.shape[1]).view_as(span)
-        rounding = camera.read_noise.minimum(ROUNDING / span)
-        camera = camera._replace(
-            read_noise=rounding.hypot(stated.sqrt() / span).where(stated > 0, camera.read_noise)
-        )
+        y = (y - black) / span
+        camera = estimate_camera(y, weights > 0, kernel, scales)
+        stated = camera.read_noise.minimum(ROUNDING / span).hypot(noise / span)
+        camera = camera._replace(read_noise=stated.where(noise > 0, camera.read_noise))
 
-        margins = [_margins(y.shape[dim], kernel, dim, scale) for dim, scale in enumerate(scales, 2)]
-        margins = [(0, 0)] * len(axes) if wraps(op) else margins
+        margins = [_margins(axis, kernel, dim) for dim, axis in enumerate(axes, 2)]
         for dim, margin in enumerate(margins, 2):
-            samples = extended(samples, dim, *margin)
+            y = extended(y, dim, *margin)
         weights = pad(weights, [side for margin in reversed(margins) for side in margin])
         with no_autocast(y):
-            canvas = Canvas(samples, weights, kernel, scales, camera)
+            canvas = Canvas(y, weights, kernel, scales, camera)
         x = self.on_canvas(canvas)
-        if (has_no_light := (samples == 0).float().mean(spatial(y), keepdim=True) > _DARK).any():
+        if (has_no_light := (y == 0).float().mean(spatial(y), keepdim=True) > _DARK).any():
             x = torch.where(has_no_light, _non_negative(x), x)
         for dim, (axis, (before, _)) in enumerate(zip(axes, margins, strict=True), 2):
             first = centred_start(axis.taps, axis.scale) + before * axis.scale - axis.start
             x = wrap(x, dim, first, first + axis.size)
-        return (torch.addcmul(black, x, span) / total).unflatten(0, y.shape[:2]).squeeze(2).to(y.dtype)
+        return torch.addcmul(black, x, span)
 
     def on_canvas(self, canvas: Canvas) -> Tensor:
         """x on the whole canvas."""
@@ -125,10 +126,8 @@ class LightNet(nn.Module):
             return by_blocks(partial(self.priors[k], **known), x, start), []
 
         nothing = torch.zeros_like(start.light)
-        x = data_step(
-            0,
-            Estimate(start.light.clone(), start.floor.clone(), nothing, torch.cat([nothing] * MEMORY, 1), []),
-        )
+        memory = torch.cat([nothing] * MEMORY, 1)
+        x = data_step(0, Estimate(start.light.clone(), start.floor.clone(), nothing, memory, []))
         priors = [partial(prior, k) for k in range(self.stages)]
         x = unroll(x, priors, data_step, ends_with_data=False, recalls=False)  # type: ignore[type-var]
         with no_autocast(x.light):
@@ -143,14 +142,16 @@ def _non_negative(x: Tensor) -> Tensor:
     return light * (1 - local_mean(owed, _LENDERS)).clamp_min(0)
 
 
-def _margins(samples: int, kernel: Tensor, dim: int, scale: int) -> tuple[int, int]:
+def _margins(axis: Axis, kernel: Tensor, dim: int) -> tuple[int, int]:
     """The unknown samples before and after y along one axis, so that the FFT is fast.
 
     Both borders share them. What one sees of the blur's core lies beyond the other's reach.
     """
+    if axis.periodic:
+        return 0, 0
     profile = kernel.detach().abs().movedim(dim, 0).flatten(1).sum(1).cpu()
     reach = len(profile) // 2
     tails = (profile + profile.flip(0)).cumsum(0)[:reach] / profile.sum()
     core = int((tails > _TAILS).sum())
-    both = smooth_length(samples + math.ceil((reach + core) / scale), 7) - samples
+    both = smooth_length(axis.outputs + math.ceil((reach + core) / axis.scale), 7) - axis.outputs
     return both // 2, both - both // 2

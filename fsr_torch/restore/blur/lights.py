@@ -8,7 +8,7 @@ from fsr_torch.models.light.camera import block_noise
 from fsr_torch.models.light.canvas import envelopes
 from fsr_torch.operators.base import Degradation
 from fsr_torch.operators.interface import blur_of
-from fsr_torch.support.tensors import Size, dot, local_mean, spatial
+from fsr_torch.support.tensors import Size, dot, local_mean, middle, spatial
 
 _MOST_FILLED = 0.3
 """Lights fill less than this share of the range around them. A photograph's edges fill half."""
@@ -16,6 +16,8 @@ _ON_THE_FLOOR, _LEAST_FLOOR = 0.05, 0.4
 """Within its noise and the first share of that range, at least the second share of the picture is floor."""
 _SHOT = 1.25
 """Shot noise makes the brightest tenth of the blocks vary more than the darkest third, by this factor."""
+_SIDE = 512
+"""Of the middle that tells a photograph."""
 _WHITE = 2.5
 """Detail that passes for noise is stronger, by this factor, in the patterns that the blur passes more."""
 
@@ -29,6 +31,7 @@ def suits_light(y: Tensor, op: Degradation) -> bool:
 @torch.no_grad()
 def is_photograph(y: Tensor, op: Degradation) -> bool:
     """Whether it is a picture, and neither a microscope's nor a telescope's."""
+    y = middle(y, _SIDE)
     return y.ndim == 4 and not _shows_lights(y, op) and not _has_shot_noise(y, op)
 
 
