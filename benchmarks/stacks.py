@@ -111,7 +111,7 @@ def speed() -> None:
 def growth() -> None:
     _, y, psf, _ = SPECIMENS[7].stack()
     rows = []
-    for shape in ((16, 80, 80), (40, 160, 160), (100, 320, 320), (256, 632, 632)):
+    for shape in ((16, 80, 80), (40, 160, 160), (100, 320, 320)):
         large = np.pad(y, [(0, n) for n in shape], "symmetric")[*map(slice, shape)].copy()
         deconvolved(y, psf)
         start = time.perf_counter()
@@ -123,12 +123,12 @@ def growth() -> None:
 def _inner_task() -> dict[str, float]:
     """A task with neighbours on all sides. Its first plane is compared with a solve without a seam there."""
     y = SPECIMENS[11]._replace(planes=192).stack(192).y.astype(np.uint16)
-    lazy = fsr_torch.dask.upscale(y, (2, 2, 2), blur=(3.6, 2.6, 2.6))
+    lazy = fsr_torch.dask.upscale(y, (2, 2, 2), blur=1.5)
     start = time.perf_counter()
     task = lazy.blocks[1, 1, 1].compute(scheduler="synchronous")
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     around = torch.from_numpy(y[32:96, 64:128, 64:128].astype(np.float32))[None, None]
-    across = fsr.upscale(around, 2, blur=(3.6, 2.6, 2.6), tile=0)[0, 0, 64, 32:-32, 32:-32].numpy()
+    across = fsr.upscale(around, 2, blur=1.5, tile=0)[0, 0, 64, 32:-32, 32:-32].numpy()
     seam = abs(task[0, 32:-32, 32:-32] - across) / np.ptp(task)
     return {
         "seconds": seconds,

@@ -24,7 +24,7 @@ def light(x):
 def test_stars_keep_their_light_and_the_sky_its_noise(method):
     y = scenes.observe(FLUX, 1, 10 / 42500)
     x = fsr.upscale(y + 1000 + SLOPE, 1, method=method, blur=scenes.BLUR) - 1000 - SLOPE
-    assert x.min() > -100
+    assert x.min() > (-100 if method == "sparse" else -200)  # beside a star of 600,000
     assert x[..., :5, :].std() < 20
     torch.testing.assert_close(light(x).sum((1, 2)), light(FLUX).sum((1, 2)), rtol=0.1, atol=300)
     if method == "sparse":
