@@ -121,6 +121,7 @@ def training(clock: Clock) -> None:
         gradient_clip_val=recipe["trainer"]["gradient_clip_val"],
         callbacks=[busy := _Busy()],
         logger=False,
+        default_root_dir=folder.name,  # or its weights would land in the checkout
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
