@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from fsr_torch import kernels
@@ -18,6 +19,7 @@ from fsr_torch.support.checks import check_choice, per_axis, real, whole
 from fsr_torch.support.devices import pad
 from fsr_torch.support.limits import MOST_SIGMA, at_most, check_kernel_size
 from fsr_torch.support.names import PADDINGS
+from fsr_torch.support.precision import exactly
 from fsr_torch.support.tensors import Size
 
 _SHARP = 1e-3
@@ -155,7 +157,7 @@ def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
             # In pixels of the coarser grid, so that a reduction does not alias.
             distances = (old_places[:, None] - places / factor) * min(factor, 1)
             weights = upload(cubic(distances) * (abs(distances) < radius), kernel.dtype, kernel.device)
-            new = (new.movedim(dim, -1) @ weights).movedim(-1, dim)
+            new = exactly(torch.matmul, new.movedim(dim, -1), weights).movedim(-1, dim)
     new = new.maximum(kernel.amin(dims, keepdim=True).clamp_max(0))  # the filter's lobes are no light
     return new * kernel.sum(dims, keepdim=True) / new.sum(dims, keepdim=True)
 

@@ -25,14 +25,14 @@ _WHITE = 2.5
 @torch.no_grad()
 def suits_light(y: Tensor, op: Degradation) -> bool:
     """Stars, beads and filaments do, and so does a volume with noise. Without, a linear inverse is best."""
-    return (y.ndim == 5 and _has_white_noise(y, op)) or _shows_lights(y, op)
+    return (y.ndim == 5 and _has_white_noise(_blocks(y, op))) or _shows_lights(y, op)
 
 
 @torch.no_grad()
 def is_photograph(y: Tensor, op: Degradation) -> bool:
     """Whether it is a picture, and neither a microscope's nor a telescope's."""
     y = middle(y, _SIDE)
-    return y.ndim == 4 and not _shows_lights(y, op) and not _has_shot_noise(y, op)
+    return y.ndim == 4 and not _shows_lights(y, op) and not _has_shot_noise(_blocks(y, op))
 
 
 def _shows_lights(y: Tensor, op: Degradation) -> bool:
@@ -45,24 +45,26 @@ def _shows_lights(y: Tensor, op: Degradation) -> bool:
     return bool(((filled < _MOST_FILLED) & (is_floor.float().mean(dims, keepdim=True) > _LEAST_FLOOR)).all())
 
 
-def _has_white_noise(y: Tensor, op: Degradation) -> bool:
-    for _, squares in _blocks(y, op):
+def _has_white_noise(planes: list[tuple[Tensor, Tensor]]) -> bool:
+    for _, squares in planes:
         least, more = (half.mean(1).median() for half in squares.tensor_split(2, 1))
         if not more < _WHITE * least:  # as without any block, whose median is NaN
             return False
     return True
 
 
-def _has_shot_noise(y: Tensor, op: Degradation) -> bool:
-    for levels, squares in _blocks(y, op):
+def _has_shot_noise(planes: list[tuple[Tensor, Tensor]]) -> bool:
+    for levels, squares in planes:
         variances, tenth = squares.mean(1)[levels.argsort()], len(levels) // 10
         if not variances[len(levels) - tenth :].median() > _SHOT * variances[: 3 * tenth].median():
             return False
-    return _has_white_noise(y, op)
+    return _has_white_noise(planes)
 
 
 def _blocks(y: Tensor, op: Degradation) -> list[tuple[Tensor, Tensor]]:
-    return [block_noise(plane, plane.isfinite(), *_mean_blur(y, op)) for plane in y.mean(1)]
+    """The `block_noise` of each sample."""
+    kernel, scales = _mean_blur(y, op)
+    return [block_noise(plane, plane.isfinite(), kernel, scales) for plane in y.mean(1)]
 
 
 def _mean_blur(y: Tensor, op: Degradation) -> tuple[Tensor, Size]:
